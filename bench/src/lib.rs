@@ -1,0 +1,1 @@
+//! Benchmarks of the stratafs engine and its peers.

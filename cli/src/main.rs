@@ -1,0 +1,3 @@
+//! A FUSE filesystem with instant snapshots, branches, diffs and merges.
+
+fn main() {}

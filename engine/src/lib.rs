@@ -1,0 +1,9 @@
+//! A versioned ordered dictionary and an extent store on one device.
+
+pub mod codec;
+pub mod device;
+mod error;
+mod types;
+
+pub use error::{Error, Result};
+pub use types::{BLOCK_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Object, Version};

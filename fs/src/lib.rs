@@ -1,0 +1,1 @@
+//! A versioned POSIX filesystem on the stratafs engine, with its FUSE adapter.

@@ -1,0 +1,1 @@
+//! Creates stratafs images.

@@ -1,0 +1,1 @@
+//! The reference model, the crash simulator and end-to-end tests of stratafs.
