@@ -1,11 +1,16 @@
 //! The seam through which all I/O passes, so that tests can cut power, tear writes and flip bits.
 
+mod block;
 mod buffer;
+mod file;
+mod lock;
 mod memory;
+mod transfer;
 
 use std::io;
 
 pub use buffer::AlignedBuf;
+pub use file::FileDevice;
 pub use memory::MemoryDevice;
 
 /// Storage addressed by byte offset.

@@ -1,0 +1,319 @@
+//! An image file or a block device.
+//!
+//! I/O bypasses the host's page cache wherever the host allows that. Errors state a cause but not the path, which the
+//! caller knows better how to show.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Seek};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use rustix::fs::{FallocateFlags, Mode, OFlags, SeekFrom};
+use rustix::io::Errno;
+
+use super::transfer::{self, Batch};
+use super::{AlignedBuf, Device, block, lock, past_the_end};
+use crate::BLOCK_BYTES;
+
+const MIN_IMAGE_BYTES: u64 = 32 << 20;
+/// How much is read or cleared at a time. Other filesystems keep their signatures within this much of either end.
+const SCAN_BYTES: u64 = 1 << 20;
+/// A block device cannot say where its data is, so only this much of each end is searched.
+const DEVICE_SCAN_BYTES: u64 = 64 << 20;
+
+/// An image file or a block device, locked against other processes until it is dropped.
+pub struct FileDevice {
+    file: File,
+    /// For a block device: an exclusive open, which keeps kernel filesystems off it.
+    claim: Option<OwnedFd>,
+    size_bytes: AtomicU64,
+    direct: bool,
+    /// Why io_uring is not in use, if it is not.
+    without_ring: Option<String>,
+}
+
+impl FileDevice {
+    /// Opens an existing image. Waits briefly for an owner that is leaving, then fails with `ResourceBusy`.
+    pub fn open(path: impl AsRef<Path>, read_only: bool) -> io::Result<Self> {
+        Self::lock(path.as_ref(), File::options().read(true).write(!read_only)).map(Self::prefer_direct)
+    }
+
+    /// Prepares an empty image: a sparse file, made if it does not exist, or a block device.
+    ///
+    /// Without a size, an existing file or device keeps its own. One that holds data is refused with `AlreadyExists`
+    /// unless `force` is set, and one in use is always refused. A refusal changes nothing.
+    pub fn create(path: impl AsRef<Path>, size_bytes: Option<u64>, force: bool) -> io::Result<Self> {
+        let path = path.as_ref();
+        let is_new = !path.try_exists()?;
+        if is_new {
+            check_size(size_bytes.unwrap_or(0))?;
+        }
+        // The image holds every file in it, whatever their modes, so it is as private as the most private of them.
+        let device = Self::lock(path, File::options().read(true).write(true).create_new(is_new).mode(0o600))?;
+        let outcome = device.clear(size_bytes.unwrap_or(device.size_bytes()), force);
+        if is_new && outcome.is_err() {
+            fs::remove_file(path)?;
+        }
+        outcome?;
+        // The name must be as durable as what is later synced under it. A folder that cannot be read cannot be synced.
+        if is_new && let Some(Ok(folder)) = fs::canonicalize(path)?.parent().map(File::open) {
+            folder.sync_all()?;
+        }
+        Ok(device.prefer_direct())
+    }
+
+    /// Uses `pread` and `pwrite` even where io_uring is allowed.
+    #[must_use]
+    pub fn without_io_uring(self) -> Self {
+        Self { without_ring: Some("turned off".into()), ..self }
+    }
+
+    /// Tells processes that wait for the image that it will be free once the last commit ends, however long that is.
+    pub fn announce_closing(&self) {
+        lock::announce_closing(&self.file);
+    }
+
+    fn lock(path: &Path, options: &fs::OpenOptions) -> io::Result<Self> {
+        // Checked before opening, which would block on a FIFO.
+        let kind = fs::metadata(path).map(|metadata| metadata.file_type()).ok();
+        if kind.is_some_and(|kind| kind.is_dir()) {
+            return Err(io::Error::new(ErrorKind::IsADirectory, "is a folder, not an image file or a block device"));
+        }
+        if kind.is_some_and(|kind| !kind.is_file() && !kind.is_block_device()) {
+            return Err(io::Error::new(ErrorKind::InvalidInput, "is neither a regular file nor a block device"));
+        }
+        let mut file = options.open(path)?;
+        lock::acquire(&file)?;
+        let claim = || rustix::fs::open(path, OFlags::RDONLY | OFlags::EXCL | OFlags::CLOEXEC, Mode::empty());
+        let claim =
+            kind.is_some_and(|kind| kind.is_block_device()).then(|| lock::wait_for(&file, claim)).transpose()?;
+        let size_bytes = AtomicU64::new(file.seek(io::SeekFrom::End(0))?);
+        let without_ring = transfer::probe_ring().err().map(|error| error.to_string());
+        Ok(Self { file, claim, size_bytes, direct: false, without_ring })
+    }
+
+    /// Some hosts accept the flag and then refuse the reads, so one is tried.
+    fn prefer_direct(mut self) -> Self {
+        self.direct = rustix::fs::fcntl_setfl(&self.file, OFlags::DIRECT).is_ok();
+        let probe = rustix::io::pread(&self.file, &mut AlignedBuf::for_overwrite(BLOCK_BYTES)[..], BLOCK_BYTES as u64);
+        if self.direct && probe == Err(Errno::INVAL) {
+            self.direct = rustix::fs::fcntl_setfl(&self.file, OFlags::empty()).is_err();
+        }
+        self
+    }
+
+    fn is_block_device(&self) -> bool {
+        self.claim.is_some()
+    }
+
+    fn clear(&self, size_bytes: u64, force: bool) -> io::Result<()> {
+        check_size(size_bytes)?;
+        if !force && self.holds_data()? {
+            return Err(io::Error::new(ErrorKind::AlreadyExists, "already holds data; use --force to erase it"));
+        }
+        // Growing comes first, so that a size which the host refuses costs no data.
+        self.grow(size_bytes)?;
+        if self.is_block_device() {
+            let zeros = vec![0; SCAN_BYTES as usize];
+            self.file.write_all_at(&zeros, 0)?;
+            self.file.write_all_at(&zeros, self.size_bytes() - SCAN_BYTES)?;
+        } else {
+            self.file.set_len(0)?;
+            self.file.set_len(size_bytes)?;
+        }
+        self.size_bytes.store(size_bytes, Ordering::Release);
+        self.file.sync_all()
+    }
+
+    fn holds_data(&self) -> io::Result<bool> {
+        let size_bytes = self.size_bytes();
+        let mut buffer = vec![0; SCAN_BYTES as usize];
+        let mut offset = 0;
+        while offset < size_bytes {
+            if !self.is_block_device() {
+                match rustix::fs::seek(&self.file, SeekFrom::Data(offset)) {
+                    Err(Errno::NXIO) => break,
+                    found => offset = found.unwrap_or(offset),
+                }
+            } else if offset >= DEVICE_SCAN_BYTES {
+                offset = offset.max(size_bytes - DEVICE_SCAN_BYTES);
+            }
+            let piece = &mut buffer[..size_bytes.saturating_sub(offset).min(SCAN_BYTES) as usize];
+            self.file.read_exact_at(piece, offset)?;
+            if piece.iter().fold(0, |bits, byte| bits | byte) != 0 {
+                return Ok(true);
+            }
+            offset += SCAN_BYTES;
+        }
+        Ok(false)
+    }
+
+    fn transfer(&self, batch: Batch) -> io::Result<()> {
+        if batch.end() > self.size_bytes() {
+            return Err(past_the_end());
+        }
+        batch.transfer(&self.file, self.without_ring.is_none()).map_err(blame_host)
+    }
+}
+
+fn check_size(size_bytes: u64) -> io::Result<()> {
+    let problem = match size_bytes {
+        0 => "an image needs a size; give one with --size".into(),
+        1..MIN_IMAGE_BYTES => {
+            format!("{size_bytes} bytes is too small; an image needs at least {} MiB", MIN_IMAGE_BYTES >> 20)
+        }
+        _ => return Ok(()),
+    };
+    Err(io::Error::new(ErrorKind::InvalidInput, problem))
+}
+
+/// A bare "no space left" would send the user to look for room in the wrong filesystem.
+fn blame_host(error: io::Error) -> io::Error {
+    match error.kind() {
+        kind @ (ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
+            io::Error::new(kind, format!("the host filesystem that holds the image is full: {error}"))
+        }
+        _ => error,
+    }
+}
+
+impl Device for FileDevice {
+    fn size_bytes(&self) -> u64 {
+        self.size_bytes.load(Ordering::Acquire)
+    }
+
+    fn read(&self, requests: &mut [(u64, &mut [u8])]) -> io::Result<()> {
+        self.transfer(Batch::reads(requests))
+    }
+
+    fn write(&self, requests: &[(u64, &[u8])]) -> io::Result<()> {
+        self.transfer(Batch::writes(requests))
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.file.sync_data().map_err(blame_host)
+    }
+
+    fn discard(&self, offset: u64, length_bytes: u64) -> io::Result<()> {
+        let outcome = if length_bytes == 0 {
+            Ok(())
+        } else if self.is_block_device() {
+            block::discard(&self.file, offset, length_bytes)
+        } else {
+            let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+            rustix::fs::fallocate(&self.file, punch, offset, length_bytes)
+        };
+        match outcome {
+            // A discard is advice, which not every host can take. Splitting an extent may even need space.
+            Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::NOTTY | Errno::NOSPC) => Ok(()),
+            outcome => Ok(outcome?),
+        }
+    }
+
+    fn grow(&self, size_bytes: u64) -> io::Result<()> {
+        let present_bytes = (&self.file).seek(io::SeekFrom::End(0))?;
+        if present_bytes < size_bytes {
+            if self.is_block_device() {
+                let problem = format!("the device holds only {present_bytes} bytes; enlarge it first");
+                return Err(io::Error::new(ErrorKind::InvalidInput, problem));
+            }
+            self.file.set_len(size_bytes).map_err(|error| match error.kind() {
+                kind @ (ErrorKind::FileTooLarge | ErrorKind::InvalidInput) => {
+                    io::Error::new(kind, format!("{size_bytes} bytes is too large a file for the host filesystem"))
+                }
+                _ => blame_host(error),
+            })?;
+            self.flush()?;
+        }
+        self.size_bytes.fetch_max(size_bytes, Ordering::AcqRel);
+        Ok(())
+    }
+
+    fn backend(&self) -> String {
+        let caching = if self.direct { "direct" } else { "buffered" };
+        match &self.without_ring {
+            None => format!("io_uring, {caching}"),
+            Some(reason) => format!("pread/pwrite, {caching} (io_uring: {reason})"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::MetadataExt;
+
+    use super::*;
+
+    const SIZE: Option<u64> = Some(MIN_IMAGE_BYTES);
+
+    fn refusal(outcome: io::Result<FileDevice>) -> ErrorKind {
+        outcome.err().unwrap().kind()
+    }
+
+    #[test]
+    fn scattered_batches_read_back_on_both_back_ends() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut rng = fastrand::Rng::with_seed(1);
+        let create = |name| FileDevice::create(folder.path().join(name), SIZE, false).unwrap();
+        for device in [create("ring"), create("calls").without_io_uring()] {
+            // More runs than a ring holds, and one run of more buffers than a call takes.
+            let mut blocks: Vec<u64> = (0..300).map(|run| run * 2).chain(1000..2100).collect();
+            rng.shuffle(&mut blocks);
+            let offsets = || blocks.iter().map(|block| block * BLOCK_BYTES as u64);
+            let mut written = AlignedBuf::zeroed(blocks.len() * BLOCK_BYTES);
+            rng.fill(&mut written);
+            device.write(&offsets().zip(written.chunks(BLOCK_BYTES)).collect::<Vec<_>>()).unwrap();
+            let mut read = AlignedBuf::zeroed(written.len());
+            device.read(&mut offsets().zip(read.chunks_mut(BLOCK_BYTES)).collect::<Vec<_>>()).unwrap();
+            assert!(read[..] == written[..], "{}", device.backend());
+        }
+    }
+
+    #[test]
+    fn only_grow_extends_an_image_and_discard_frees_its_blocks() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("image");
+        let device = FileDevice::create(&path, SIZE, false).unwrap();
+        let data = AlignedBuf::padded(&[1; 1 << 16]);
+        assert_eq!(device.write(&[(MIN_IMAGE_BYTES, &data)]).unwrap_err().kind(), ErrorKind::UnexpectedEof);
+        device.grow(2 * MIN_IMAGE_BYTES).unwrap();
+        device.write(&[(MIN_IMAGE_BYTES, &data)]).unwrap();
+        device.flush().unwrap();
+        let blocks_before = path.metadata().unwrap().blocks();
+        device.discard(MIN_IMAGE_BYTES, data.len() as u64).unwrap();
+        assert!(path.metadata().unwrap().blocks() < blocks_before);
+    }
+
+    #[test]
+    fn a_refused_create_changes_nothing() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("image");
+        for size_bytes in [None, Some(1 << 20), Some(u64::MAX)] {
+            assert!(FileDevice::create(&path, size_bytes, false).is_err());
+            assert!(!path.exists());
+        }
+        File::create(&path).unwrap().write_all_at(b"precious", 5 << 20).unwrap();
+        let before = fs::read(&path).unwrap();
+        assert_eq!(refusal(FileDevice::create(&path, SIZE, false)), ErrorKind::AlreadyExists);
+        assert_eq!(refusal(FileDevice::create(&path, None, true)), ErrorKind::InvalidInput);
+        assert!(FileDevice::create(&path, Some(u64::MAX), true).is_err());
+        assert!(fs::read(&path).unwrap() == before);
+        assert_eq!(refusal(FileDevice::create(folder.path(), SIZE, true)), ErrorKind::IsADirectory);
+        FileDevice::create(&path, SIZE, true).unwrap();
+        assert!(fs::read(&path).unwrap().iter().all(|&byte| byte == 0));
+    }
+
+    #[test]
+    fn an_image_has_one_owner_at_a_time() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("image");
+        let owner = FileDevice::create(&path, SIZE, false).unwrap();
+        assert_eq!(refusal(FileDevice::create(&path, SIZE, true)), ErrorKind::ResourceBusy);
+        owner.announce_closing();
+        let waiter = std::thread::spawn(move || FileDevice::open(path, true).map(|device| device.size_bytes()));
+        drop(owner);
+        assert_eq!(waiter.join().unwrap().unwrap(), MIN_IMAGE_BYTES);
+    }
+}

@@ -1,0 +1,200 @@
+//! Moves a batch of buffers to or from a file.
+//!
+//! Requests that are adjacent on the device join into one vectored run. Several runs go through io_uring together;
+//! each thread has its own ring, so no lock is held across I/O. A lone run uses a plain system call, which costs less
+//! than a trip through the ring, and so does whatever the ring leaves of a short transfer.
+//!
+//! Invariant: no function returns while the kernel can still touch a buffer.
+#![allow(unsafe_code)]
+
+use std::cell::RefCell;
+use std::fs::File;
+use std::io;
+use std::marker::PhantomData;
+use std::os::fd::AsRawFd;
+
+use io_uring::{IoUring, opcode, types};
+use smallvec::{SmallVec, smallvec};
+
+use super::past_the_end;
+
+const RING_ENTRIES: u32 = 128;
+/// `IOV_MAX` of Linux.
+const MAX_RUN_BUFFERS: usize = 1024;
+
+thread_local! {
+    static RING: RefCell<Option<IoUring>> = const { RefCell::new(None) };
+}
+
+fn new_ring() -> io::Result<IoUring> {
+    // Deferred completions spare the thread an interrupt for each request, but need Linux 6.1.
+    IoUring::builder()
+        .setup_single_issuer()
+        .setup_defer_taskrun()
+        .build(RING_ENTRIES)
+        .or_else(|_| IoUring::new(RING_ENTRIES))
+}
+
+/// Says why this process may not use io_uring, if it may not.
+pub(super) fn probe_ring() -> io::Result<()> {
+    new_ring().map(drop)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Direction {
+    Read,
+    Write,
+}
+
+/// What remains to be moved of some buffers that are adjacent on the device.
+struct Run {
+    offset: u64,
+    length_bytes: usize,
+    buffers: SmallVec<[libc::iovec; 2]>,
+}
+
+impl Run {
+    fn end(&self) -> u64 {
+        self.offset.saturating_add(self.length_bytes as u64)
+    }
+
+    fn advance(&mut self, mut moved_bytes: usize) {
+        self.offset += moved_bytes as u64;
+        self.length_bytes -= moved_bytes;
+        self.buffers.retain(|buffer| {
+            let step = moved_bytes.min(buffer.iov_len);
+            moved_bytes -= step;
+            buffer.iov_base = buffer.iov_base.wrapping_byte_add(step);
+            buffer.iov_len -= step;
+            buffer.iov_len > 0
+        });
+    }
+}
+
+/// Requests in one direction, which borrow their buffers for `'a`: exclusively, if they are reads.
+pub(super) struct Batch<'a> {
+    direction: Direction,
+    runs: SmallVec<[Run; 2]>,
+    buffers: PhantomData<&'a mut [u8]>,
+}
+
+impl<'a> Batch<'a> {
+    pub(super) fn reads(requests: &'a mut [(u64, &mut [u8])]) -> Self {
+        let requests = requests.iter_mut().map(|(offset, buffer)| (*offset, buffer.as_mut_ptr(), buffer.len()));
+        Self::new(Direction::Read, requests)
+    }
+
+    pub(super) fn writes(requests: &'a [(u64, &[u8])]) -> Self {
+        let requests = requests.iter().map(|(offset, buffer)| (*offset, buffer.as_ptr().cast_mut(), buffer.len()));
+        Self::new(Direction::Write, requests)
+    }
+
+    fn new(direction: Direction, requests: impl Iterator<Item = (u64, *mut u8, usize)>) -> Self {
+        let mut requests: SmallVec<[_; 8]> = requests.filter(|&(_, _, length_bytes)| length_bytes > 0).collect();
+        requests.sort_unstable_by_key(|&(offset, ..)| offset);
+        let mut runs = SmallVec::<[Run; 2]>::new();
+        for (offset, address, length_bytes) in requests {
+            let buffer = libc::iovec { iov_base: address.cast(), iov_len: length_bytes };
+            match runs.last_mut() {
+                Some(run) if run.end() == offset && run.buffers.len() < MAX_RUN_BUFFERS => {
+                    run.buffers.push(buffer);
+                    run.length_bytes += length_bytes;
+                }
+                _ => runs.push(Run { offset, length_bytes, buffers: smallvec![buffer] }),
+            }
+        }
+        Self { direction, runs, buffers: PhantomData }
+    }
+
+    /// The offset just past the last byte.
+    pub(super) fn end(&self) -> u64 {
+        self.runs.iter().map(Run::end).max().unwrap_or(0)
+    }
+
+    /// Moves every byte, or returns the first error.
+    pub(super) fn transfer(mut self, file: &File, use_ring: bool) -> io::Result<()> {
+        if use_ring && self.runs.len() > 1 {
+            // A thread that is exiting, or has no memory for a ring, still has plain system calls.
+            RING.try_with(|ring| self.transfer_by_ring(file, &mut ring.borrow_mut())).unwrap_or(Ok(()))?;
+        }
+        self.transfer_by_calls(file)
+    }
+
+    fn transfer_by_calls(&mut self, file: &File) -> io::Result<()> {
+        let call = if self.direction == Direction::Read { libc::preadv } else { libc::pwritev };
+        for run in &mut self.runs {
+            while run.length_bytes > 0 {
+                // SAFETY: the iovecs point into buffers that `self` borrows, exclusively if they are to be filled.
+                let moved =
+                    unsafe { call(file.as_raw_fd(), run.buffers.as_ptr(), run.buffers.len() as _, run.offset as _) };
+                match usize::try_from(moved).map_err(|_| io::Error::last_os_error()) {
+                    Ok(0) => return Err(past_the_end()),
+                    Ok(moved_bytes) => run.advance(moved_bytes),
+                    Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives each run one try, and advances it by what was moved.
+    fn transfer_by_ring(&mut self, file: &File, slot: &mut Option<IoUring>) -> io::Result<()> {
+        let Some(mut ring) = slot.take().or_else(|| new_ring().ok()) else { return Ok(()) };
+        let fd = types::Fd(file.as_raw_fd());
+        let mut outcome = Ok(());
+        for runs in self.runs.chunks_mut(RING_ENTRIES as usize) {
+            let mut pending = 0;
+            for (index, run) in runs.iter().enumerate() {
+                let (buffers, count) = (run.buffers.as_ptr(), run.buffers.len() as u32);
+                let entry = match self.direction {
+                    Direction::Read => opcode::Readv::new(fd, buffers, count).offset(run.offset).build(),
+                    Direction::Write => opcode::Writev::new(fd, buffers, count).offset(run.offset).build(),
+                };
+                // SAFETY: the file, the iovecs and their buffers outlive the loop below, which ends only when the
+                // kernel has completed every entry that it took.
+                pending += usize::from(unsafe { ring.submission().push(&entry.user_data(index as u64)) }.is_ok());
+            }
+            while pending > 0 {
+                if ring.submit_and_wait(pending).is_err() && ring.submission().len() == pending {
+                    // The kernel holds none of the entries, and dropping the ring keeps it so.
+                    return outcome;
+                }
+                for completion in ring.completion() {
+                    pending -= 1;
+                    match completion.result() {
+                        moved @ 0.. => runs[completion.user_data() as usize].advance(moved as usize),
+                        // These mean that nothing was tried. A real failure is never retried.
+                        error if matches!(-error, libc::EAGAIN | libc::EINTR | libc::ECANCELED) => {}
+                        error => outcome = outcome.and(Err(io::Error::from_raw_os_error(-error))),
+                    }
+                }
+            }
+        }
+        *slot = Some(ring);
+        outcome
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn adjacent_requests_join_in_any_order() {
+        let block = [0; 8];
+        let requests = [(8, &block[..]), (32, &block), (0, &block), (16, &[])];
+        let runs: Vec<_> = Batch::writes(&requests).runs.iter().map(|run| (run.offset, run.length_bytes)).collect();
+        assert_eq!(runs, [(0, 16), (32, 8)]);
+    }
+
+    #[test]
+    fn a_short_transfer_resumes_inside_a_buffer() {
+        let requests = [(0, &b"abcd"[..]), (4, b"efgh"), (8, b"ijkl")];
+        let mut batch = Batch::writes(&requests);
+        batch.runs[0].advance(6);
+        let file = tempfile::tempfile().unwrap();
+        batch.transfer(&file, false).unwrap();
+        assert_eq!(io::read_to_string(file).unwrap(), "\0\0\0\0\0\0ghijkl");
+    }
+}
