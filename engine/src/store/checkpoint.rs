@@ -1,0 +1,169 @@
+//! The catalog, and the writing of a checkpoint.
+//!
+//! The catalog is the small map from which everything else is reached. It holds a summary of each region that has
+//! blocks in use, and whatever the index keeps there.
+
+use std::mem;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Mirror, Store, Superblock};
+use crate::Result;
+use crate::codec::{Decoder, Encode};
+use crate::device::AlignedBuf;
+use crate::part::{PageRef, PagedPart, Pages};
+use crate::types::{Extent, checksum};
+
+const INDEX_PREFIX: u8 = b'i';
+const REGION_PREFIX: u8 = b'r';
+/// Pages in one batch of writes.
+const PAGE_BATCH: usize = 256;
+
+#[derive(Default)]
+pub(crate) struct Catalog(PagedPart);
+
+impl Catalog {
+    /// Reads the catalog, and tells `store` which blocks are in use.
+    pub(crate) fn load(store: &Store, root: Mirror) -> Result<Self> {
+        let catalog = Self(PagedPart::load(root.into(), &mut PageIo::new(store))?);
+        let mut space = store.space.lock();
+        for (key, value) in catalog.0.prefix(&[REGION_PREFIX]) {
+            let index = Decoder::new(&key[1..], "region number").ordered()? as usize;
+            let mut summary = Decoder::new(value, "region summary");
+            space.restore_region(index, Mirror::decode(&mut summary)?, summary.narrow()?)?;
+        }
+        Ok(catalog)
+    }
+
+    /// What the index has put in the catalog, in order.
+    pub(crate) fn index_entries(&self) -> Vec<(Vec<u8>, Vec<u8>)> {
+        self.0.prefix(&[INDEX_PREFIX]).map(|(key, value)| (key[1..].to_vec(), value.to_vec())).collect()
+    }
+}
+
+/// The difference between the last checkpoint and the next.
+pub(crate) struct Checkpoint<'a> {
+    catalog: &'a mut Catalog,
+    pages: PageIo<'a>,
+    /// In order, since a block may be claimed and released between two checkpoints.
+    changes: Vec<(Extent, bool)>,
+    released_data_blocks: u64,
+}
+
+impl<'a> Checkpoint<'a> {
+    pub(crate) fn new(store: &'a Store, catalog: &'a mut Catalog) -> Self {
+        Self { catalog, pages: PageIo::new(store), changes: Vec::new(), released_data_blocks: 0 }
+    }
+
+    /// This checkpoint refers to allocated blocks, and the last did not.
+    pub(crate) fn claim(&mut self, extent: Extent) {
+        self.changes.push((extent, true));
+    }
+
+    /// The last checkpoint referred to these blocks. This one does not, nor can a reader made from now on.
+    pub(crate) fn release(&mut self, extent: Extent) {
+        self.changes.push((extent, false));
+    }
+
+    /// As [`release`](Self::release), for blocks that were passed to [`Store::note_released`].
+    pub(crate) fn release_data(&mut self, extent: Extent) {
+        self.released_data_blocks += extent.blocks;
+        self.release(extent);
+    }
+
+    pub(crate) fn put(&mut self, key: &[u8], value: &[u8]) {
+        self.catalog.0.insert(&[&[INDEX_PREFIX], key].concat(), value);
+    }
+
+    pub(crate) fn remove(&mut self, key: &[u8]) {
+        self.catalog.0.remove(&[&[INDEX_PREFIX], key].concat());
+    }
+
+    /// Writes the free-space map and the catalog, makes all that has been written durable, and then publishes it in
+    /// the next generation of `superblock`.
+    pub(crate) fn publish(mut self, superblock: &mut Superblock) -> Result<()> {
+        let store = self.pages.store;
+        let mut released = Vec::new();
+        for (extent, used) in mem::take(&mut self.changes) {
+            store.space.lock().record(&store.disk, extent, used)?;
+            released.extend((!used).then_some(extent));
+        }
+        self.save_regions()?;
+        superblock.catalog = self.catalog.0.save(&mut self.pages)?.into();
+        self.pages.submit()?;
+        for page in self.pages.replaced {
+            store.space.lock().release_page(&store.disk, page)?;
+            released.extend(page.copies.map(Extent::block));
+        }
+        store.disk.flush()?;
+        superblock.generation = superblock.generation.wrapping_add(1);
+        superblock.write(&store.disk)?;
+        store.limbo.enter(released);
+        store.collect();
+        store.released_blocks.fetch_sub(self.released_data_blocks, Relaxed);
+        store.space.lock().evict();
+        Ok(())
+    }
+
+    fn save_regions(&mut self) -> Result<()> {
+        let store = self.pages.store;
+        for (index, bitmap, replaced) in std::iter::from_fn(|| store.space.lock().pop_unsaved()) {
+            self.pages.replaced.extend(replaced);
+            let mut key = vec![REGION_PREFIX];
+            key.put_ordered(index as u64);
+            let used_blocks = bitmap.count();
+            if used_blocks == 0 {
+                self.catalog.0.remove(&key);
+                continue;
+            }
+            let page = Mirror::from(self.pages.write(&bitmap.encode())?);
+            store.space.lock().set_page(index, page);
+            let mut summary = Vec::new();
+            page.encode(&mut summary);
+            summary.put_varint(used_blocks as u64);
+            self.catalog.0.insert(&key, &summary);
+        }
+        Ok(())
+    }
+}
+
+/// Reads pages while an image is opened, and writes them in a checkpoint.
+struct PageIo<'a> {
+    store: &'a Store,
+    unwritten: Vec<(Mirror, AlignedBuf)>,
+    replaced: Vec<Mirror>,
+}
+
+impl<'a> PageIo<'a> {
+    fn new(store: &'a Store) -> Self {
+        Self { store, unwritten: Vec::new(), replaced: Vec::new() }
+    }
+
+    fn submit(&mut self) -> Result<()> {
+        let pages = mem::take(&mut self.unwritten);
+        let requests = pages.iter().flat_map(|(page, bytes)| page.copies.map(|copy| (copy.offset_bytes(), &bytes[..])));
+        self.store.disk.write(&requests.collect::<Vec<_>>())
+    }
+}
+
+impl Pages for PageIo<'_> {
+    fn write(&mut self, page: &[u8]) -> Result<PageRef> {
+        let mut bytes = AlignedBuf::zeroed(1);
+        bytes[..page.len()].copy_from_slice(page);
+        let copies = self.store.space.lock().allocate_page(&self.store.disk)?;
+        let mirror = Mirror { copies, checksum: checksum(&bytes) };
+        self.unwritten.push((mirror, bytes));
+        if self.unwritten.len() == PAGE_BATCH {
+            self.submit()?;
+        }
+        Ok(mirror.into())
+    }
+
+    fn read(&mut self, page: PageRef) -> Result<Vec<u8>> {
+        self.store.space.lock().restore_page(page.into())?;
+        Ok(Mirror::from(page).read(&self.store.disk)?.to_vec())
+    }
+
+    fn release(&mut self, page: PageRef) {
+        self.replaced.push(page.into());
+    }
+}

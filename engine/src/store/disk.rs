@@ -1,0 +1,136 @@
+//! The device, counted, and guarded so that nothing is written after a write has failed.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::health::{ErrorStats, Health};
+use crate::device::{AlignedBuf, Device};
+use crate::types::Extent;
+use crate::{Error, Result};
+
+/// Requests made of the device since the image was opened.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct IoStats {
+    /// How I/O is done.
+    pub backend: String,
+    /// Read requests.
+    pub reads: u64,
+    /// Bytes read.
+    pub read_bytes: u64,
+    /// Write requests, before the device joins adjacent ones.
+    pub writes: u64,
+    /// Bytes written.
+    pub written_bytes: u64,
+    /// Flushes.
+    pub flushes: u64,
+}
+
+pub(crate) struct Disk {
+    device: Arc<dyn Device>,
+    health: Health,
+    reads: AtomicU64,
+    read_bytes: AtomicU64,
+    writes: AtomicU64,
+    written_bytes: AtomicU64,
+    flushes: AtomicU64,
+}
+
+impl Disk {
+    pub(crate) fn new(device: Arc<dyn Device>, read_only: bool) -> Self {
+        let [reads, read_bytes, writes, written_bytes, flushes] = Default::default();
+        Self { device, health: Health::new(read_only), reads, read_bytes, writes, written_bytes, flushes }
+    }
+
+    pub(crate) fn size_bytes(&self) -> u64 {
+        self.device.size_bytes()
+    }
+
+    pub(crate) fn read(&self, requests: &mut [(u64, &mut [u8])]) -> Result<()> {
+        if requests.is_empty() {
+            return Ok(());
+        }
+        let size_bytes = self.size_bytes();
+        if requests.iter().any(|(offset, buffer)| offset.saturating_add(buffer.len() as u64) > size_bytes) {
+            return Err(Error::damaged("pointer: it leads past the end of the image"));
+        }
+        self.reads.fetch_add(requests.len() as u64, Relaxed);
+        self.read_bytes.fetch_add(requests.iter().map(|(_, buffer)| buffer.len() as u64).sum(), Relaxed);
+        self.device.read(requests).inspect_err(|error| self.note_damage(&format!("read failed: {error}")))?;
+        Ok(())
+    }
+
+    pub(crate) fn read_extent(&self, extent: Extent) -> Result<AlignedBuf> {
+        let mut buffer = AlignedBuf::for_overwrite(extent.len_bytes());
+        self.read(&mut [(extent.start.offset_bytes(), &mut buffer)])?;
+        Ok(buffer)
+    }
+
+    pub(crate) fn write(&self, requests: &[(u64, &[u8])]) -> Result<()> {
+        self.check_writable()?;
+        if requests.is_empty() {
+            return Ok(());
+        }
+        self.writes.fetch_add(requests.len() as u64, Relaxed);
+        self.written_bytes.fetch_add(requests.iter().map(|(_, buffer)| buffer.len() as u64).sum(), Relaxed);
+        self.device.write(requests).map_err(|error| self.fail(format!("a write failed: {error}")))
+    }
+
+    pub(crate) fn flush(&self) -> Result<()> {
+        self.check_writable()?;
+        self.flushes.fetch_add(1, Relaxed);
+        self.device.flush().map_err(|error| self.fail(format!("a flush failed: {error}")))?;
+        // The kernel reports a lost write to one flush only, which may have been a concurrent one.
+        self.check_writable()
+    }
+
+    /// A device that cannot discard loses nothing by it.
+    pub(crate) fn discard(&self, extent: Extent) {
+        if self.check_writable().is_ok()
+            && let Err(error) = self.device.discard(extent.start.offset_bytes(), extent.len_bytes() as u64)
+        {
+            log::debug!("discard failed: {error}");
+        }
+    }
+
+    pub(crate) fn grow(&self, size_bytes: u64) -> Result<()> {
+        self.check_writable()?;
+        Ok(self.device.grow(size_bytes)?)
+    }
+
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        self.health.check_writable()
+    }
+
+    pub(crate) fn close(&self) {
+        self.health.close();
+    }
+
+    /// Turns the image read-only, and returns the error that says so.
+    pub(crate) fn fail(&self, cause: String) -> Error {
+        self.health.fail(cause)
+    }
+
+    pub(crate) fn note_healed(&self, what: &str) {
+        self.health.note(format!("healed: {what}"), |errors| errors.healed += 1);
+    }
+
+    pub(crate) fn note_damage(&self, what: &str) {
+        self.health.note(format!("damage: {what}"), |errors| errors.damaged += 1);
+    }
+
+    pub(crate) fn error_stats(&self) -> ErrorStats {
+        self.health.stats()
+    }
+
+    pub(crate) fn io_stats(&self) -> IoStats {
+        IoStats {
+            backend: self.device.backend(),
+            reads: self.reads.load(Relaxed),
+            read_bytes: self.read_bytes.load(Relaxed),
+            writes: self.writes.load(Relaxed),
+            written_bytes: self.written_bytes.load(Relaxed),
+            flushes: self.flushes.load(Relaxed),
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Whether the image may be written, and what has gone wrong with it.
+
+use std::collections::VecDeque;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+
+use crate::{Error, Result};
+
+const RECENT_COUNT: usize = 16;
+
+/// The errors seen since the image was opened.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ErrorStats {
+    /// Damaged blocks whose contents came from parity or a second copy.
+    pub healed: u64,
+    /// Reads that found damage beyond healing.
+    pub damaged: u64,
+    /// The latest of both, oldest first.
+    pub recent: VecDeque<String>,
+    /// Why the image turned read-only, if it did.
+    pub failure: Option<String>,
+}
+
+pub(super) struct Health {
+    read_only: AtomicBool,
+    failure: OnceLock<String>,
+    errors: Mutex<ErrorStats>,
+}
+
+impl Health {
+    pub(super) fn new(read_only: bool) -> Self {
+        Self { read_only: read_only.into(), failure: OnceLock::new(), errors: Mutex::default() }
+    }
+
+    pub(super) fn check_writable(&self) -> Result<()> {
+        match self.failure.get() {
+            Some(cause) => Err(Error::Failed(cause.clone())),
+            None if self.read_only.load(Ordering::Acquire) => Err(Error::ReadOnly),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn close(&self) {
+        self.read_only.store(true, Ordering::Release);
+    }
+
+    /// The first cause stands: later failures are its consequences.
+    pub(super) fn fail(&self, cause: String) -> Error {
+        let first = self.failure.get_or_init(|| {
+            log::error!("the image is now read-only: {cause}");
+            cause
+        });
+        Error::Failed(first.clone())
+    }
+
+    pub(super) fn note(&self, message: String, count: impl FnOnce(&mut ErrorStats)) {
+        let mut errors = self.errors.lock();
+        count(&mut errors);
+        if !errors.recent.contains(&message) {
+            log::warn!("{message}");
+            if errors.recent.len() == RECENT_COUNT {
+                errors.recent.pop_front();
+            }
+            errors.recent.push_back(message);
+        }
+    }
+
+    pub(super) fn stats(&self) -> ErrorStats {
+        ErrorStats { failure: self.failure.get().cloned(), ..self.errors.lock().clone() }
+    }
+}

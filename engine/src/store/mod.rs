@@ -1,0 +1,232 @@
+//! The blocks of an image: who may allocate them, and when they may be used again.
+//!
+//! A block is *allocated* when it is handed out, *claimed* once a log record or a checkpoint refers to it, and
+//! *released* when none does any more. It is free again when a checkpoint without it is durable and every reader
+//! that began before then has finished. So nothing that a crash can bring back is ever overwritten.
+
+mod bitmap;
+mod checkpoint;
+mod disk;
+mod health;
+mod limbo;
+mod mirror;
+mod placement;
+mod space;
+mod superblock;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+pub(crate) use checkpoint::{Catalog, Checkpoint};
+pub(crate) use disk::Disk;
+pub use disk::IoStats;
+pub use health::ErrorStats;
+use limbo::Limbo;
+pub(crate) use limbo::Pin;
+pub(crate) use mirror::Mirror;
+pub(crate) use placement::Placement;
+use space::Space;
+pub(crate) use superblock::{FIXED_EXTENTS, LogStart, Superblock};
+
+use crate::device::AlignedBuf;
+use crate::types::Extent;
+use crate::{BLOCK_BYTES, Error, Result};
+
+const BLOCKS_PER_MIB: u64 = (1 << 20) / BLOCK_BYTES as u64;
+/// Discards in one step of trimming.
+const TRIM_RUN_LIMIT: usize = 256;
+
+/// What blocks are wanted for, which decides how far into the reserve they may reach.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Purpose {
+    /// Data of a transaction that has been admitted.
+    Data,
+    /// Merges, which can wait.
+    Background,
+    /// A checkpoint, which must not fail.
+    Checkpoint,
+}
+
+/// How much room there is, in blocks.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Room {
+    pub(crate) total: u64,
+    /// What is free now and not needed to write what the index has buffered.
+    pub(crate) spare: u64,
+    /// What will be free after a checkpoint, once readers have finished.
+    pub(crate) releasing: u64,
+    /// What is kept back so that deletes, merges and checkpoints finish on a full image.
+    pub(crate) reserve: u64,
+}
+
+pub(crate) struct Store {
+    pub(crate) disk: Disk,
+    space: Mutex<Space>,
+    limbo: Limbo,
+    /// What the next checkpoint will need for the index's buffer.
+    debt_blocks: AtomicU64,
+    /// Data released since the last checkpoint's cut, or by it while it is being written.
+    released_blocks: AtomicU64,
+}
+
+impl Store {
+    /// A store in which every block is free, until a [`Catalog`] is loaded into it.
+    pub(crate) fn new(disk: Disk, total_blocks: u64) -> Self {
+        let mut space = Space::default();
+        space.grow(total_blocks);
+        let (debt_blocks, released_blocks) = Default::default();
+        Self { disk, space: Mutex::new(space), limbo: Limbo::default(), debt_blocks, released_blocks }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn for_test(size_bytes: u64) -> std::sync::Arc<Self> {
+        let device = std::sync::Arc::new(crate::device::MemoryDevice::new(size_bytes));
+        Self::new(Disk::new(device, false), size_bytes / BLOCK_BYTES as u64).into()
+    }
+
+    pub(crate) fn room(&self) -> Room {
+        self.room_in(&self.space.lock())
+    }
+
+    fn room_in(&self, space: &Space) -> Room {
+        let total = space.total_blocks();
+        Room {
+            total,
+            spare: space.free_blocks().saturating_sub(self.debt_blocks.load(Relaxed)),
+            releasing: self.released_blocks.load(Relaxed),
+            reserve: (total / 32).clamp(6 * BLOCKS_PER_MIB, 512 * BLOCKS_PER_MIB),
+        }
+    }
+
+    /// What [`Purpose::Background`] could get now.
+    pub(crate) fn spare_blocks(&self) -> u64 {
+        self.collect();
+        self.room().background()
+    }
+
+    pub(crate) fn allocate(&self, blocks: u64, purpose: Purpose) -> Result<Placement> {
+        self.collect();
+        let mut space = self.space.lock();
+        if purpose != Purpose::Checkpoint && blocks > self.room_in(&space).background() {
+            return Err(Error::NoSpace);
+        }
+        match purpose {
+            Purpose::Data => space.allocate_in_stream(&self.disk, blocks),
+            Purpose::Background | Purpose::Checkpoint => space.allocate(&self.disk, blocks),
+        }
+    }
+
+    pub(crate) fn allocate_run(&self, blocks: u64) -> Option<Extent> {
+        self.space.lock().allocate_run(&self.disk, blocks)
+    }
+
+    /// Allocates the blocks that a log record names, or that have a fixed place.
+    pub(crate) fn occupy(&self, extent: Extent) -> Result<()> {
+        self.space.lock().occupy(&self.disk, extent)
+    }
+
+    /// Gives up blocks that were allocated and never claimed.
+    pub(crate) fn abandon(&self, extent: Extent) {
+        self.limbo.enter(vec![extent]);
+    }
+
+    pub(crate) fn pin(&self) -> Pin {
+        self.limbo.pin()
+    }
+
+    /// Frees what has finished waiting for readers.
+    pub(crate) fn collect(&self) {
+        self.limbo.drain(|extents| {
+            let mut space = self.space.lock();
+            extents.into_iter().for_each(|extent| space.free(extent));
+        });
+    }
+
+    pub(crate) fn is_waiting_for_readers(&self) -> bool {
+        self.collect();
+        !self.limbo.is_empty()
+    }
+
+    pub(crate) fn has_stale(&self) -> bool {
+        self.space.lock().has_stale()
+    }
+
+    /// Discards some freed blocks, and returns whether there were any.
+    pub(crate) fn trim(&self) -> bool {
+        self.collect();
+        let extents = {
+            let mut space = self.space.lock();
+            // They cannot be allocated meanwhile, so only a small share of the free space goes at once.
+            let block_limit = (space.free_blocks() / 16).clamp(1, 128 * BLOCKS_PER_MIB);
+            space.take_stale(TRIM_RUN_LIMIT, block_limit as usize)
+        };
+        extents.iter().for_each(|&extent| self.disk.discard(extent));
+        let mut space = self.space.lock();
+        extents.iter().for_each(|&extent| space.give_back(extent));
+        !extents.is_empty()
+    }
+
+    pub(crate) fn grow(&self, total_blocks: u64) {
+        self.space.lock().grow(total_blocks);
+    }
+
+    pub(crate) fn set_debt(&self, bytes: u64) {
+        self.debt_blocks.store(bytes.div_ceil(BLOCK_BYTES as u64), Relaxed);
+    }
+
+    pub(crate) fn note_released(&self, blocks: u64) {
+        self.released_blocks.fetch_add(blocks, Relaxed);
+    }
+
+    /// Writes aligned buffers in one batch. A buffer may be shorter than its placement.
+    pub(crate) fn write(&self, structures: &[(&Placement, &[u8])]) -> Result<()> {
+        let mut requests = Vec::with_capacity(structures.len());
+        for &(placement, mut bytes) in structures {
+            for extent in placement.extents() {
+                let (piece, rest) = bytes.split_at(extent.len_bytes().min(bytes.len()));
+                requests.extend((!piece.is_empty()).then_some((extent.start.offset_bytes(), piece)));
+                bytes = rest;
+            }
+        }
+        self.disk.write(&requests)
+    }
+
+    pub(crate) fn read(&self, placement: &Placement) -> Result<AlignedBuf> {
+        self.read_many(std::slice::from_ref(placement)).map(|mut buffers| buffers.swap_remove(0))
+    }
+
+    /// Reads in one batch. The caller verifies what it gets.
+    pub(crate) fn read_many(&self, placements: &[Placement]) -> Result<Vec<AlignedBuf>> {
+        let size = |placement: &Placement| placement.blocks() as usize * BLOCK_BYTES;
+        let mut buffers: Vec<_> = placements.iter().map(size).map(AlignedBuf::for_overwrite).collect();
+        let mut requests = Vec::with_capacity(placements.len());
+        for (placement, buffer) in placements.iter().zip(&mut buffers) {
+            let mut rest = &mut buffer[..];
+            for extent in placement.extents() {
+                requests.extend(rest.split_off_mut(..extent.len_bytes()).map(|p| (extent.start.offset_bytes(), p)));
+            }
+        }
+        self.disk.read(&mut requests)?;
+        Ok(buffers)
+    }
+
+    pub(crate) fn is_writable(&self) -> bool {
+        self.disk.check_writable().is_ok()
+    }
+
+    pub(crate) fn note_healed(&self, what: &str) {
+        self.disk.note_healed(what);
+    }
+
+    pub(crate) fn note_damage(&self, what: &str) {
+        self.disk.note_damage(what);
+    }
+}
+
+impl Room {
+    /// The last quarter of the reserve is for checkpoints alone.
+    fn background(self) -> u64 {
+        self.spare.saturating_sub(self.reserve / 4)
+    }
+}
