@@ -1,0 +1,200 @@
+//! A cache of blocks, bounded by weight.
+//!
+//! A new entry waits in a probation queue. If it is used while there, it moves to the main queue, which evicts by
+//! CLOCK; if not, it goes and leaves a fingerprint, so that it enters the main queue directly should it come back soon.
+//! A scan therefore displaces only entries on probation. Nothing depends on time or chance.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+
+use crate::part::Part;
+
+/// A block's address and checksum.
+pub(crate) type CacheKey = (u64, u64);
+
+const MAX_SHARDS: usize = 16;
+/// No entry can outweigh a shard, so a small cache has few.
+const MIN_SHARD_BYTES: usize = 4 << 20;
+/// An entry's share of a half-full node of its queue.
+const QUEUE_ENTRY_BYTES: usize = 56;
+/// One fingerprint is kept for each entry of this weight that would fit.
+const BYTES_PER_FINGERPRINT: usize = 4096;
+/// Probation gives up entries first once it weighs more than one part in this many.
+const PROBATION_RATIO: usize = 4;
+/// How many turns of the clock an entry can earn.
+const MAX_USES: u8 = 3;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct CacheStats {
+    /// The weight of the entries and of the cache's own structures.
+    pub(crate) bytes: u64,
+    pub(crate) hits: u64,
+    pub(crate) misses: u64,
+}
+
+pub(crate) struct Cache<V> {
+    shards: Box<[Mutex<Shard<V>>]>,
+}
+
+impl<V: Clone> Cache<V> {
+    pub(crate) fn new(capacity_bytes: usize) -> Self {
+        let count = (capacity_bytes / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS);
+        Self { shards: (0..count).map(|_| Mutex::new(Shard::new(capacity_bytes / count))).collect() }
+    }
+
+    pub(crate) fn get(&self, key: CacheKey) -> Option<V> {
+        self.shard(key).lock().get(key)
+    }
+
+    /// Counts as neither a use, a hit nor a miss.
+    pub(crate) fn contains(&self, key: CacheKey) -> bool {
+        self.shard(key).lock().index.get(&index_key(key)).is_some()
+    }
+
+    /// Adds or replaces an entry. One that is too heavy to fit is not kept.
+    pub(crate) fn insert(&self, key: CacheKey, value: V, weight_bytes: usize) {
+        self.shard(key).lock().insert(key, value, weight_bytes);
+    }
+
+    pub(crate) fn remove(&self, key: CacheKey) {
+        self.shard(key).lock().remove(key);
+    }
+
+    pub(crate) fn stats(&self) -> CacheStats {
+        self.shards.iter().map(Mutex::lock).fold(CacheStats::default(), |sum, shard| CacheStats {
+            bytes: sum.bytes + shard.bytes() as u64,
+            hits: sum.hits + shard.hits,
+            misses: sum.misses + shard.misses,
+        })
+    }
+
+    fn shard(&self, key: CacheKey) -> &Mutex<Shard<V>> {
+        &self.shards[((hash(key) >> 32) * self.shards.len() as u64 >> 32) as usize]
+    }
+}
+
+fn hash((address, checksum): CacheKey) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(&index_key((address, checksum)))
+}
+
+/// Low bytes first: they vary most, which keeps the tree shallow.
+fn index_key((address, checksum): CacheKey) -> [u8; 16] {
+    (u128::from(checksum) << 64 | u128::from(address)).to_le_bytes()
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Standing {
+    Probation,
+    Main,
+}
+
+#[derive(Clone)]
+struct Entry<V> {
+    value: V,
+    weight_bytes: usize,
+    standing: Standing,
+    /// Its place in the queue of its standing.
+    ticket: u64,
+    uses: u8,
+}
+
+#[derive(Default)]
+struct Queue {
+    keys: BTreeMap<u64, CacheKey>,
+    weight_bytes: usize,
+}
+
+struct Shard<V> {
+    capacity_bytes: usize,
+    index: Part<Entry<V>>,
+    queues: [Queue; 2],
+    next_ticket: u64,
+    /// Of keys that left probation unused. A newer one overwrites an older in the same place.
+    fingerprints: Box<[u16]>,
+    hits: u64,
+    misses: u64,
+}
+
+impl<V: Clone> Shard<V> {
+    fn new(capacity_bytes: usize) -> Self {
+        let fingerprints = vec![0; (capacity_bytes / BYTES_PER_FINGERPRINT).min(1 << 24)].into();
+        let queues = Default::default();
+        Self { capacity_bytes, index: Part::new(), queues, next_ticket: 0, fingerprints, hits: 0, misses: 0 }
+    }
+
+    fn bytes(&self) -> usize {
+        let overhead =
+            self.index.memory_bytes() + self.index.len() * QUEUE_ENTRY_BYTES + size_of_val(&*self.fingerprints);
+        self.queues.iter().map(|queue| queue.weight_bytes).sum::<usize>() + overhead
+    }
+
+    fn get(&mut self, key: CacheKey) -> Option<V> {
+        let Some(entry) = self.index.get_mut(&index_key(key)) else {
+            self.misses += 1;
+            return None;
+        };
+        self.hits += 1;
+        entry.uses = MAX_USES.min(entry.uses + 1);
+        Some(entry.value.clone())
+    }
+
+    fn insert(&mut self, key: CacheKey, value: V, weight_bytes: usize) {
+        let replaced = self.remove(key);
+        if weight_bytes > self.capacity_bytes {
+            return;
+        }
+        let came_back = self.fingerprint(key).is_some_and(|(kept, own)| *kept == own);
+        let standing = if came_back { Standing::Main } else { replaced.unwrap_or(Standing::Probation) };
+        self.next_ticket += 1;
+        let entry = Entry { value, weight_bytes, standing, ticket: self.next_ticket, uses: 0 };
+        self.queues[standing as usize].push(key, &entry);
+        self.index.insert(&index_key(key), entry);
+        while self.bytes() > self.capacity_bytes && self.turn_clock().is_some() {}
+    }
+
+    fn remove(&mut self, key: CacheKey) -> Option<Standing> {
+        let entry = self.index.remove(&index_key(key))?;
+        self.queues[entry.standing as usize].remove(&entry);
+        Some(entry.standing)
+    }
+
+    /// Evicts the oldest entry of a queue, or sends it to the back of the main one. `None` if the shard is empty.
+    fn turn_clock(&mut self) -> Option<()> {
+        let [probation, main] = &self.queues;
+        // The newest entry is spared, so that a heavy one is still there for the caller that just read it.
+        let crowded = probation.keys.len() > 1 && probation.weight_bytes > main.weight_bytes / (PROBATION_RATIO - 1);
+        let key = *if crowded || main.keys.is_empty() { probation } else { main }.keys.first_key_value()?.1;
+        let entry = self.index.get_mut(&index_key(key))?;
+        if entry.uses > 0 {
+            self.queues[entry.standing as usize].remove(entry);
+            self.next_ticket += 1;
+            (entry.standing, entry.ticket, entry.uses) = (Standing::Main, self.next_ticket, entry.uses - 1);
+            self.queues[Standing::Main as usize].push(key, entry);
+        } else if self.remove(key)? == Standing::Probation
+            && let Some((kept, own)) = self.fingerprint(key)
+        {
+            *kept = own;
+        }
+        Some(())
+    }
+
+    /// The place for the fingerprint of `key`, and that fingerprint, which is never 0.
+    fn fingerprint(&mut self, key: CacheKey) -> Option<(&mut u16, u16)> {
+        let hash = hash(key);
+        let place = (hash as u32 as usize).checked_rem(self.fingerprints.len())?;
+        Some((&mut self.fingerprints[place], (hash >> 32) as u16 | 1))
+    }
+}
+
+impl Queue {
+    fn push<V>(&mut self, key: CacheKey, entry: &Entry<V>) {
+        self.keys.insert(entry.ticket, key);
+        self.weight_bytes += entry.weight_bytes;
+    }
+
+    fn remove<V>(&mut self, entry: &Entry<V>) {
+        self.keys.remove(&entry.ticket);
+        self.weight_bytes -= entry.weight_bytes;
+    }
+}
