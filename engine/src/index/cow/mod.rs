@@ -1,0 +1,229 @@
+//! The copy-on-write B-tree: one B+-tree for each version, sharing the nodes that they have in common.
+//!
+//! Changes gather in memory in the [`forest`], and a checkpoint moves them to the [`durable`] trees. Checksums are in
+//! parents, so a root vouches for its whole tree.
+//!
+//! Locks are taken in this order: `durable`, then `live`. Readers and writers take only `live`.
+
+mod catalog;
+mod counts;
+mod durable;
+mod forest;
+mod link;
+mod node;
+mod pager;
+mod repair;
+mod scan;
+mod survey;
+mod tree;
+mod writer;
+
+use std::collections::HashMap;
+use std::mem;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+
+use self::catalog::{Catalog, Sizes};
+use self::durable::Durable;
+use self::forest::Forest;
+use self::link::{Link, Meter};
+use self::pager::Pager;
+use self::scan::TreeScan;
+use self::tree::Editor;
+use super::{
+    Batch, Buffered, Effort, Finding, Frozen, Index, IndexConfig, IndexStats, LostRange, Op, Progress, Reader, Scan,
+};
+use crate::cache::Cache;
+use crate::store::{Checkpoint, Store};
+use crate::types::Extent;
+use crate::{BLOCK_BYTES, Error, Result, Version};
+
+/// What a changed version costs until it is saved, in memory and in the catalog.
+const ROOT_BYTES: usize = 128;
+
+/// Opens the index that `catalog` describes. An empty catalog is an index with no versions.
+pub(crate) fn open(store: Arc<Store>, config: IndexConfig, catalog: &[(Vec<u8>, Vec<u8>)]) -> Result<Box<dyn Index>> {
+    Ok(Box::new(CowTree::open(store, config, catalog)?))
+}
+
+struct CowTree {
+    pager: Arc<Pager>,
+    node_bytes: usize,
+    live: RwLock<Live>,
+    durable: Mutex<Durable>,
+    count_meter: Arc<Meter>,
+}
+
+struct Live {
+    forest: Forest,
+    /// The nodes made since the last cut. Each cut starts a new meter, so that nodes which only an old reader keeps
+    /// alive, and which no checkpoint will write, do not fill the buffer for ever.
+    meter: Arc<Meter>,
+    /// The nodes of the cut that is being written.
+    frozen_meter: Option<Arc<Meter>>,
+    /// Copies from `durable`, whose lock is held during I/O.
+    sizes: Sizes,
+    freed_extents: usize,
+}
+
+impl CowTree {
+    fn open(store: Arc<Store>, config: IndexConfig, catalog: &[(Vec<u8>, Vec<u8>)]) -> Result<Self> {
+        let catalog = Catalog::decode(catalog)?;
+        let roots = catalog.roots.iter().map(|(version, root)| (*version, Link::Stored(root.clone())));
+        let forest = Forest::new(roots.collect());
+        let live = Live { forest, meter: Arc::default(), frozen_meter: None, sizes: catalog.sizes, freed_extents: 0 };
+        let count_meter = Arc::default();
+        Ok(Self {
+            pager: Arc::new(Pager { store, cache: Cache::new(config.cache_bytes) }),
+            node_bytes: config.node_bytes,
+            live: RwLock::new(live),
+            durable: Mutex::new(Durable::new(catalog, Arc::clone(&count_meter))),
+            count_meter,
+        })
+    }
+
+    fn editor<'a>(&'a self, meter: &'a Arc<Meter>) -> Editor<'a> {
+        Editor { pager: &self.pager, meter, node_bytes: self.node_bytes }
+    }
+
+    fn publish(&self, durable: &Durable) {
+        let mut live = self.live.write();
+        live.sizes = durable.catalog.sizes;
+        live.freed_extents = durable.freed.len();
+    }
+}
+
+impl Index for CowTree {
+    fn apply(&self, batch: &Batch) -> Result<()> {
+        let _pin = self.pager.store.pin();
+        let live = &mut *self.live.write();
+        live.forest.apply(self.editor(&live.meter), batch)
+    }
+
+    fn prepare(&self, batch: &Batch) -> Result<()> {
+        let _pin = self.pager.store.pin();
+        // The versions that this batch clones, each with the existing version whose tree it starts from.
+        let mut origins = HashMap::new();
+        for op in batch.iter() {
+            let (version, key, merge_below_bytes) = match op {
+                Op::Put { version, key, .. } => (version, key, 0),
+                // A batch may remove many keys from one node, so its neighbour is read a little before it must be.
+                Op::Delete { version, key } => (version, key, self.node_bytes / 3),
+                Op::Clone { parent, child } => {
+                    origins.insert(child, origins.get(&parent).copied().unwrap_or(parent));
+                    continue;
+                }
+                Op::Create { .. } | Op::Remove { .. } => continue,
+            };
+            let root = self.live.read().forest.root(origins.get(&version).copied().unwrap_or(version)).cloned();
+            if let Ok(root) = root {
+                tree::prefetch(&self.pager, &root, key, merge_below_bytes)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn reader(&self, version: Version) -> Result<Box<dyn Reader>> {
+        let root = self.live.read().forest.root(version)?.clone();
+        Ok(Box::new(TreeReader { pager: Arc::clone(&self.pager), root }))
+    }
+
+    fn freeze(&self) -> Box<dyn Frozen + '_> {
+        let live = &mut *self.live.write();
+        let follows_failure = live.frozen_meter.replace(mem::take(&mut live.meter)).is_some();
+        Box::new(Cut { index: self, changes: live.forest.cut(), follows_failure })
+    }
+
+    fn work(&self, effort: Effort) -> Result<Progress> {
+        let mut durable = self.durable.lock();
+        if durable.catalog.garbage.is_empty() {
+            // A removed version becomes garbage when a checkpoint has counted what its relatives took from it.
+            let waiting = effort == Effort::Thorough && self.live.read().forest.has_removals();
+            return Ok(if waiting { Progress::NeedsCheckpoint } else { Progress::Idle });
+        }
+        let outcome = durable.collect_garbage(&self.pager);
+        self.publish(&durable);
+        outcome.map(|()| Progress::Worked)
+    }
+
+    fn buffered(&self) -> Buffered {
+        let live = self.live.read();
+        let root_bytes = live.forest.changed_count() * ROOT_BYTES;
+        let memory_bytes = root_bytes + live.freed_extents * size_of::<Extent>();
+        let mut total = Buffered { memory_bytes, device_bytes: root_bytes as u64 };
+        for meter in [&live.meter, &self.count_meter].into_iter().chain(&live.frozen_meter) {
+            meter.add_to(&mut total);
+        }
+        if total.device_bytes > 0 {
+            // Any count may change, and the first needs a node.
+            total.device_bytes += (live.sizes.count_blocks + 1) * BLOCK_BYTES as u64;
+        }
+        total
+    }
+
+    fn verify(&self, report: &mut dyn FnMut(Finding)) -> Result<()> {
+        let _pin = self.pager.store.pin();
+        let durable = self.durable.lock().clone();
+        repair::verify(&self.pager, &durable, report)
+    }
+
+    fn drop_lost(&self) -> Result<Vec<LostRange>> {
+        let mut durable = self.durable.lock();
+        let lost = {
+            let live = &mut *self.live.write();
+            repair::drop_lost(self.editor(&live.meter), &mut durable, &mut live.forest)
+        };
+        self.publish(&durable);
+        lost
+    }
+
+    fn stats(&self) -> IndexStats {
+        let cache = self.pager.cache.stats();
+        let sizes = self.live.read().sizes;
+        IndexStats {
+            stored_bytes: (sizes.tree_blocks + sizes.count_blocks) * BLOCK_BYTES as u64,
+            buffered_bytes: self.buffered().memory_bytes as u64,
+            cached_bytes: cache.bytes,
+            cache_hits: cache.hits,
+            cache_misses: cache.misses,
+            levels: Vec::new(),
+        }
+    }
+}
+
+struct TreeReader {
+    pager: Arc<Pager>,
+    root: Link,
+}
+
+impl Reader for TreeReader {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        tree::get(&self.pager, &self.root, key)
+    }
+
+    fn scan(&self, start: &[u8], end: &[u8]) -> Box<dyn Scan + '_> {
+        Box::new(TreeScan::new(&self.pager, &self.root, start, end))
+    }
+}
+
+/// The versions that a checkpoint has to write. Holding their roots makes writers copy them.
+struct Cut<'a> {
+    index: &'a CowTree,
+    changes: Vec<(Version, Option<Link>)>,
+    /// The cut before this one was not written, so this one lacks its changes.
+    follows_failure: bool,
+}
+
+impl Frozen for Cut<'_> {
+    fn write(self: Box<Self>, checkpoint: &mut Checkpoint<'_>) -> Result<()> {
+        if self.follows_failure {
+            return Err(Error::Failed("an earlier checkpoint was not completed".into()));
+        }
+        let mut durable = self.index.durable.lock();
+        durable.save(&self.index.pager, &self.changes, checkpoint)?;
+        self.index.publish(&durable);
+        self.index.live.write().frozen_meter = None;
+        Ok(())
+    }
+}

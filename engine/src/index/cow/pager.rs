@@ -1,0 +1,69 @@
+//! Reads nodes from the device, through the cache of clean nodes.
+
+use std::sync::Arc;
+
+use super::link::{Link, Location, Pointer};
+use super::node::Node;
+use crate::cache::Cache;
+use crate::store::Store;
+use crate::types::checksum;
+use crate::{Error, Result};
+
+pub(super) struct Pager {
+    pub(super) store: Arc<Store>,
+    pub(super) cache: Cache<Arc<Node>>,
+}
+
+impl Pager {
+    pub(super) fn follow(&self, link: &Link) -> Result<Arc<Node>> {
+        match link.locate() {
+            Location::Memory(node) => Ok(node),
+            Location::Device(pointer) => self.load(pointer),
+        }
+    }
+
+    pub(super) fn load(&self, pointer: &Pointer) -> Result<Arc<Node>> {
+        if let Some(node) = self.cache.get(cache_key(pointer)).filter(|node| node.level() == pointer.level) {
+            return Ok(node);
+        }
+        let read = self.store.read(&pointer.placement).and_then(|bytes| check(pointer, &bytes));
+        if let Err(Error::Damaged(what)) = &read {
+            self.store.note_damage(what);
+        }
+        Ok(self.remember(pointer, read?))
+    }
+
+    /// Reads in one batch, past the cache. Each node succeeds or fails alone.
+    pub(super) fn read_many(&self, pointers: &[&Pointer]) -> Vec<Result<Node>> {
+        let placements: Vec<_> = pointers.iter().map(|pointer| pointer.placement.clone()).collect();
+        match self.store.read_many(&placements) {
+            Ok(buffers) => pointers.iter().zip(buffers).map(|(pointer, bytes)| check(pointer, &bytes)).collect(),
+            Err(_) => pointers.iter().map(|pointer| check(pointer, &self.store.read(&pointer.placement)?)).collect(),
+        }
+    }
+
+    pub(super) fn is_cached(&self, pointer: &Pointer) -> bool {
+        self.cache.contains(cache_key(pointer))
+    }
+
+    pub(super) fn remember(&self, pointer: &Pointer, node: Node) -> Arc<Node> {
+        let node = Arc::new(node);
+        self.cache.insert(cache_key(pointer), Arc::clone(&node), node.memory_bytes());
+        node
+    }
+
+    pub(super) fn forget(&self, pointer: &Pointer) {
+        self.cache.remove(cache_key(pointer));
+    }
+}
+
+fn cache_key(pointer: &Pointer) -> (u64, u64) {
+    (pointer.address().0, pointer.checksum)
+}
+
+fn check(pointer: &Pointer, bytes: &[u8]) -> Result<Node> {
+    if checksum(bytes) != pointer.checksum {
+        return Err(pointer.damaged("wrong checksum"));
+    }
+    Node::decode(bytes).ok().filter(|node| node.level() == pointer.level).ok_or_else(|| pointer.damaged("malformed"))
+}
