@@ -15,6 +15,8 @@ mod pager;
 mod repair;
 mod scan;
 mod survey;
+#[cfg(test)]
+mod tests;
 mod tree;
 mod writer;
 
