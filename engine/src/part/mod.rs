@@ -19,6 +19,7 @@ mod iter;
 mod node;
 mod paged;
 mod pool;
+mod published;
 mod search;
 mod sets;
 mod subtree;
@@ -33,6 +34,7 @@ use std::sync::Arc;
 use edit::Editor;
 pub use iter::Iter;
 pub(crate) use paged::{PageRef, PagedPart, Pages};
+pub use published::Published;
 use subtree::Subtree;
 use version::Version;
 

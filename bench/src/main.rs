@@ -1,0 +1,30 @@
+//! Benchmarks of the stratafs engine and its peers. Each subcommand has a module, and prints Markdown.
+
+mod measure;
+mod memory;
+mod table;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+type Result<T, E = Box<dyn std::error::Error + Send + Sync>> = std::result::Result<T, E>;
+
+/// Benchmarks of the stratafs engine and its peers
+#[derive(Parser)]
+#[command(name = "stratafs-bench", version)]
+enum Command {
+    /// Compare the persistent adaptive radix tree with other in-memory maps
+    Memory(memory::Options),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Memory(options) => memory::run(&options),
+    };
+    if let Err(error) = outcome {
+        eprintln!("stratafs-bench: {error}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
+}
