@@ -70,12 +70,13 @@ impl<V: Clone> Cache<V> {
     }
 
     fn shard(&self, key: CacheKey) -> &Mutex<Shard<V>> {
-        &self.shards[((hash(key) >> 32) * self.shards.len() as u64 >> 32) as usize]
+        &self.shards[(hash(key) >> 48) as usize % self.shards.len()]
     }
 }
 
-fn hash((address, checksum): CacheKey) -> u64 {
-    xxhash_rust::xxh3::xxh3_64(&index_key((address, checksum)))
+/// The top 16 bits choose the shard, the next 16 are the fingerprint, and the rest choose its place.
+fn hash(key: CacheKey) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(&index_key(key))
 }
 
 /// Low bytes first: they vary most, which keeps the tree shallow.
@@ -196,5 +197,75 @@ impl Queue {
     fn remove<V>(&mut self, entry: &Entry<V>) {
         self.keys.remove(&entry.ticket);
         self.weight_bytes -= entry.weight_bytes;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+
+    const BLOCK: usize = 4096;
+
+    /// Reads blocks through the cache, and counts the hits.
+    fn read(cache: &Cache<u64>, addresses: impl Iterator<Item = u64>) -> usize {
+        let hit = |&address: &u64| match cache.get((address, 7)) {
+            Some(value) => value == address,
+            None => {
+                cache.insert((address, 7), address, BLOCK);
+                false
+            }
+        };
+        addresses.filter(hit).count()
+    }
+
+    #[test]
+    fn the_weight_held_never_exceeds_the_capacity() {
+        for capacity in [0, 1, 200, 5_000, 100_000, 9 << 20] {
+            let (cache, mut rng) = (Cache::new(capacity), fastrand::Rng::with_seed(capacity as u64));
+            let mut values = BTreeMap::new();
+            for step in 0..4_000 {
+                let key = (rng.u64(..200), rng.u64(..2));
+                match rng.u8(..8) {
+                    0 => {
+                        cache.remove(key);
+                        assert!(!cache.contains(key));
+                    }
+                    1..4 => assert!(cache.get(key).is_none_or(|value| Arc::ptr_eq(&value, &values[&key]))),
+                    _ => {
+                        let weight = if step % 99 == 0 { usize::MAX } else { rng.usize(..=capacity / 20) };
+                        values.insert(key, Arc::new(weight));
+                        cache.insert(key, values[&key].clone(), weight);
+                    }
+                }
+                let held = values.values().filter(|value| Arc::strong_count(value) > 1).map(|weight| **weight as u64);
+                assert!((held.sum::<u64>()..=capacity as u64).contains(&cache.stats().bytes));
+            }
+        }
+    }
+
+    #[test]
+    fn weightless_entries_are_bounded_by_their_overhead() {
+        let cache = Cache::new(10_000);
+        (0..1_000).for_each(|address| cache.insert((address, 0), (), 0));
+        assert!((40..100).contains(&(0..1_000).filter(|&address| cache.contains((address, 0))).count()));
+    }
+
+    #[test]
+    fn a_long_scan_does_not_displace_blocks_in_use() {
+        let cache = Cache::new(1_000 * BLOCK);
+        assert_eq!(read(&cache, (0..600).chain(0..600)), 600);
+        assert_eq!(read(&cache, 1_000..21_000), 0);
+        assert_eq!(read(&cache, 0..600), 600);
+        assert_eq!((cache.stats().hits, cache.stats().misses), (1_200, 20_600));
+    }
+
+    #[test]
+    fn a_new_working_set_replaces_one_that_was_popular() {
+        let cache = Cache::new(1_000 * BLOCK);
+        read(&cache, (0..900).cycle().take(9_000));
+        read(&cache, (1_000..1_900).cycle().take(4_500));
+        assert_eq!(read(&cache, 1_000..1_900), 900);
     }
 }

@@ -1,6 +1,8 @@
 //! The tree against `BTreeMap`.
 
 pub(super) mod memcheck;
+mod memory;
+mod threads;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,8 +10,9 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::Part;
-use super::node::Leaf;
+use super::node::{Kind, Leaf};
 use super::subtree::Subtree;
+use super::version::Version;
 
 /// Keys that are often prefixes of each other, that fill nodes of every kind, or that share long paths.
 fn random_key(rng: &mut Rng, shape: u64) -> Vec<u8> {
@@ -107,4 +110,80 @@ fn every_version_matches_its_model_as_trees_grow_branch_and_shrink() {
         pairs.drain(..).for_each(|pair| pair.check());
         assert_eq!(Arc::strong_count(&token), 1, "seed {seed}");
     }
+}
+
+#[test]
+fn a_node_grows_through_every_kind_and_shrinks_back() {
+    let mut bytes: Vec<u8> = (0..=u8::MAX).collect();
+    Rng::with_seed(1).shuffle(&mut bytes);
+    let (mut tree, mut changes) = (Part::new(), Vec::new());
+    for (step, &byte) in bytes.iter().chain(&bytes).enumerate() {
+        let kind = |tree: &Part<u8>| tree.root().depth().map(|_| tree.root().link().kind());
+        let before = kind(&tree);
+        let replaced = if step < 256 { tree.insert(&[byte], byte) } else { tree.remove(&[byte]) };
+        assert_eq!(replaced, (step >= 256).then_some(byte));
+        assert!(tree.iter().is_sorted() && tree.iter().all(|(key, value)| tree.get(key) == Some(value)));
+        changes.extend((kind(&tree) != before).then(|| (tree.len(), kind(&tree))));
+    }
+    let [n4, n16, n48, n256] = [Kind::Node4, Kind::Node16, Kind::Node48, Kind::Node256].map(Some);
+    assert_eq!(changes, [(2, n4), (5, n16), (17, n48), (49, n256), (40, n48), (12, n16), (3, n4), (1, None)]);
+    assert_eq!(tree.memory_bytes(), 0);
+}
+
+#[test]
+fn a_range_includes_its_start_and_not_its_end() {
+    let tree: Part<()> = ["", "a", "ab", "b", "c"].map(|key| (key, ())).into_iter().collect();
+    let keys = |start: &[u8], end: &[u8]| tree.range(start..end).map(|(key, ())| key.to_vec()).collect::<Vec<_>>();
+    assert_eq!(keys(b"a", b"b"), [&b"a"[..], b"ab"]);
+    assert!(keys(b"c", b"a").is_empty());
+}
+
+#[test]
+fn unions_and_intersections_match_the_model_for_related_and_unrelated_trees() {
+    for seed in 0..60 {
+        let (mut rng, token) = (Rng::with_seed(seed), Arc::new(()));
+        let mut changed = |mut pair: Pair| {
+            for _ in 0..[0, 1, 10, 300][rng.usize(..4)] {
+                let key = random_key(&mut rng, seed);
+                pair.change(&mut rng, key, 80, &token);
+            }
+            pair
+        };
+        let base = changed(Pair::default());
+        let (mut left, right) = (changed(base.clone()), changed(if seed % 2 == 0 { base } else { Pair::default() }));
+
+        let mut model = left.model.clone();
+        model.retain(|key, _| right.model.contains_key(key));
+        Pair { tree: left.tree.intersection(&right.tree), model }.check();
+
+        left.tree.union_with(&right.tree);
+        left.model.extend(right.model.clone());
+        left.check();
+        right.check();
+    }
+}
+
+#[test]
+fn a_tree_outlives_its_generation_counter() {
+    let (mut rng, token) = (Rng::with_seed(1), Arc::new(()));
+    let mut pair = Pair { tree: Part { version: Some(Version::aged(20)) }, model: BTreeMap::new() };
+    let mut snapshots = Vec::new();
+    for _ in 0..50 {
+        let key = random_key(&mut rng, 0);
+        pair.change(&mut rng, key, 90, &token);
+        snapshots.push(pair.clone());
+    }
+    snapshots.iter().for_each(Pair::check);
+}
+
+#[test]
+fn a_very_deep_tree_needs_no_deep_stack() {
+    let check = || {
+        let key = [0; 2_000];
+        let mut tree: Part<_> = (0..=key.len()).rev().map(|length| (&key[..length], Box::new(length))).collect();
+        tree.compact();
+        assert_eq!(tree.floor(&[1]).map(|(_, length)| **length), Some(key.len()));
+        assert_eq!(tree.intersection(&tree).iter().count(), key.len() + 1);
+    };
+    std::thread::Builder::new().stack_size(32 << 10).spawn(check).unwrap().join().unwrap();
 }
