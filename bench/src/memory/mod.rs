@@ -25,8 +25,14 @@ use maps::{Map, Persistent};
 
 const SNAPSHOT_INTERVALS: [usize; 4] = [1, 10, 100, 1_000];
 /// The skip list comes last.
-const SHARINGS: [Sharing; 5] =
-    [Sharing::Published(1), Sharing::Published(100), Sharing::Locked(1), Sharing::Locked(100), Sharing::SkipList];
+const SHARINGS: [Sharing; 6] = [
+    Sharing::Published(1),
+    Sharing::Published(10),
+    Sharing::Published(100),
+    Sharing::Locked(1),
+    Sharing::Locked(100),
+    Sharing::SkipList,
+];
 /// The rows of the first table.
 const NAMES: [&str; 6] = ["PART", "PART, compacted", "HashMap", "BTreeMap", "imbl::OrdMap", "crossbeam-skiplist"];
 const HASH_MAP: usize = 2;
@@ -58,7 +64,7 @@ enum Set {
 pub(crate) fn run(options: &Options) -> Result<()> {
     let (count, rounds) = (options.keys as usize, usize::from(options.rounds));
     // Each round of a later test inserts keys of its own.
-    let batch = count / 200;
+    let batch = count / 100;
     let total = count + batch * rounds * (SNAPSHOT_INTERVALS.len() + SHARINGS.len());
     let mut targets = Table::new(["measure", "ratio", "target", "met"]);
     for &set in &options.sets {

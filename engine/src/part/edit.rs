@@ -64,6 +64,8 @@ impl<'a, V: Clone> Editor<'a, V> {
                 }
                 let node = self.own_node(slot);
                 let depth = node.depth();
+                // A new child will need the header of a wide node, which is not on the cache line of its slot.
+                node.prefetch();
                 match (node.slot_for(key), key.get(depth)) {
                     (Some(next), Some(_)) if !(*next).is_null() => (slot, matched) = (next, depth + 1),
                     (_, Some(&byte)) => {

@@ -210,21 +210,22 @@ impl Link {
             let Some(&byte) = key.get(self.depth()) else {
                 return Some(self.parts().1.cast::<Link>().add(END_SLOT));
             };
-            // Not a `match`: a jump table is predicted worse than these tests.
-            let (slots, slot): (*mut Link, _) = if self.kind() == Kind::Node256 {
+            // Tests of single bits, which the compiler does not turn into a jump table, as it would a `match`.
+            let (indexed, larger) = (self.0.addr() & 4 != 0, self.0.addr() & 2 != 0);
+            let (slots, slot): (*mut Link, _) = if indexed && larger {
                 ((&raw mut (*cell.cast::<Node256>()).slots).cast(), usize::from(byte) + 1)
-            } else if self.kind() == Kind::Node4 {
-                let node = cell.cast::<Node4>();
-                ((&raw mut (*node).slots).cast(), find_in_4(&(*node).keys, (*node).header.count.into(), byte)? + 1)
-            } else if self.kind() == Kind::Node16 {
-                let node = cell.cast::<Node16>();
-                ((&raw mut (*node).slots).cast(), find_in_16(&(*node).keys, (*node).header.count.into(), byte)? + 1)
-            } else {
+            } else if indexed {
                 let node = cell.cast::<Node48>();
                 match (*node).keys[usize::from(byte)] {
                     0 => return None,
                     slot => ((&raw mut (*node).slots).cast(), usize::from(slot)),
                 }
+            } else if larger {
+                let node = cell.cast::<Node16>();
+                ((&raw mut (*node).slots).cast(), find_in_16(&(*node).keys, (*node).header.count.into(), byte)? + 1)
+            } else {
+                let node = cell.cast::<Node4>();
+                ((&raw mut (*node).slots).cast(), find_in_4(&(*node).keys, (*node).header.count.into(), byte)? + 1)
             };
             Some(slots.add(slot))
         }
