@@ -13,6 +13,15 @@ pub const MAX_IMAGE_BYTES: u64 = 256 << 40;
 /// The length of the longest label.
 pub const MAX_LABEL_BYTES: usize = 255;
 
+/// Fails unless an image can have this size.
+pub fn check_image_size(size_bytes: u64) -> Result<()> {
+    match size_bytes {
+        ..MIN_IMAGE_BYTES => Err(Error::Invalid(format!("{size_bytes} bytes is too small: an image needs 32 MiB"))),
+        MIN_IMAGE_BYTES..=MAX_IMAGE_BYTES => Ok(()),
+        _ => Err(Error::Invalid(format!("{size_bytes} bytes is too large: an image has at most 256 TiB"))),
+    }
+}
+
 /// The structure that holds the dictionary.
 #[derive(Clone, Copy, Debug, Default, Eq, Hash, PartialEq)]
 #[non_exhaustive]

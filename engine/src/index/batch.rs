@@ -65,9 +65,26 @@ impl Batch {
         }
     }
 
+    /// Puts a value, or deletes the key if there is none.
+    pub(crate) fn set(&mut self, version: Version, key: &[u8], value: Option<&[u8]>) {
+        self.push(value.map_or(Op::Delete { version, key }, |value| Op::Put { version, key, value }));
+    }
+
+    pub(crate) fn append(&mut self, other: &Self) {
+        self.0.extend_from_slice(&other.0);
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = Op<'_>> {
-        let mut decoder = Decoder::new(&self.0, "batch");
-        std::iter::from_fn(move || if decoder.is_empty() { None } else { decode_op(&mut decoder).ok() })
+        self.iter_from(0).map(|(_, op)| op)
+    }
+
+    /// The changes from the one at byte `offset` on, each with its own offset.
+    pub(crate) fn iter_from(&self, offset: usize) -> impl Iterator<Item = (usize, Op<'_>)> {
+        let mut decoder = Decoder::new(&self.0[offset..], "batch");
+        std::iter::from_fn(move || {
+            let offset = self.0.len() - decoder.rest().len();
+            if decoder.is_empty() { None } else { decode_op(&mut decoder).ok().map(|op| (offset, op)) }
+        })
     }
 }
 

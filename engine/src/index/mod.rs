@@ -7,12 +7,13 @@ mod batch;
 pub(crate) mod cow;
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use batch::{Batch, Op};
 
-use crate::store::Checkpoint;
-use crate::{Result, Version};
+use crate::store::{Checkpoint, Store};
+use crate::{IndexKind, Result, Version};
 use crate::types::Extent;
 
 /// No key that the engine stores is longer. Keys are never empty.
@@ -35,6 +36,20 @@ pub(crate) struct IndexConfig {
     pub(crate) stratify: bool,
     /// Whether to check the invariants after every merge, and fail it if they do not hold.
     pub(crate) paranoid: bool,
+}
+
+/// Opens the index whose checkpoint left `catalog`. With no entries, that is a new index with no versions.
+pub(crate) fn open(
+    kind: IndexKind,
+    store: &Arc<Store>,
+    config: IndexConfig,
+    catalog: &[(Vec<u8>, Vec<u8>)],
+) -> Result<Box<dyn Index>> {
+    match kind {
+        IndexKind::Stratified => Err(crate::Error::Unrecognized("no stratified index yet".into())),
+
+        IndexKind::Cow => cow::open(Arc::clone(store), config, catalog),
+    }
 }
 
 /// A versioned ordered dictionary.

@@ -66,6 +66,13 @@ impl Disk {
         Ok(buffer)
     }
 
+    pub(crate) fn read_extents(&self, extents: &[Extent]) -> Result<Vec<AlignedBuf>> {
+        let mut buffers: Vec<_> = extents.iter().map(|extent| AlignedBuf::for_overwrite(extent.len_bytes())).collect();
+        let offsets = extents.iter().map(|extent| extent.start.offset_bytes());
+        self.read(&mut offsets.zip(buffers.iter_mut().map(|buffer| &mut buffer[..])).collect::<Vec<_>>())?;
+        Ok(buffers)
+    }
+
     pub(crate) fn write(&self, requests: &[(u64, &[u8])]) -> Result<()> {
         self.check_writable()?;
         if requests.is_empty() {

@@ -6,9 +6,6 @@ use crate::codec::{Decoder, Encode};
 use crate::types::{BlockAddr, Extent};
 use crate::{Error, Result};
 
-/// No structure is larger, which bounds what a damaged pointer can make a reader allocate.
-const MAX_BLOCKS: u64 = 1 << 16;
-
 /// Blocks in logical order: one extent, unless free space was too fragmented for that.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
 pub(crate) struct Placement(pub(crate) SmallVec<[Extent; 1]>);
@@ -54,11 +51,14 @@ impl Placement {
     pub(crate) fn decode(decoder: &mut Decoder<'_>) -> Result<Self> {
         let extents = (0..decoder.varint()?).map(|_| Extent::decode(decoder));
         let placement = Self(extents.collect::<Result<_>>()?);
-        decoder.require(placement.blocks() <= MAX_BLOCKS).map(|()| placement)
+        decoder.require(placement.blocks() <= Extent::MAX_BLOCKS).map(|()| placement)
     }
 }
 
 impl Extent {
+    /// No stored extent or structure is larger, which bounds what a damaged pointer can make a reader allocate.
+    pub(crate) const MAX_BLOCKS: u64 = 1 << 16;
+
     pub(crate) fn encode(self, out: &mut Vec<u8>) {
         out.put_varint(self.start.0);
         out.put_varint(self.blocks);
@@ -66,6 +66,6 @@ impl Extent {
 
     pub(crate) fn decode(decoder: &mut Decoder<'_>) -> Result<Self> {
         let extent = Self { start: BlockAddr(decoder.varint()?), blocks: decoder.varint()? };
-        decoder.require((1..=MAX_BLOCKS).contains(&extent.blocks)).map(|()| extent)
+        decoder.require((1..=Self::MAX_BLOCKS).contains(&extent.blocks)).map(|()| extent)
     }
 }

@@ -155,7 +155,8 @@ impl Superblock {
         let compatible_features = decode_names(decoder)?;
         let index = IndexKind::from_code(index).ok_or_else(|| decoder.malformed())?;
         let compression = Compression::from_code(compression).ok_or_else(|| decoder.malformed())?;
-        let format = FormatOptions { index, node_bytes, compression, label, uuid, level_ratio, stratify: stratify != 0 };
+        let format =
+            FormatOptions { index, node_bytes, compression, label, uuid, level_ratio, stratify: stratify != 0 };
         decoder.require(
             format.validate().is_ok()
                 && (MIN_IMAGE_BYTES..=MAX_IMAGE_BYTES).contains(&total_blocks.saturating_mul(BLOCK_BYTES as u64))

@@ -1,0 +1,137 @@
+//! Letting a transaction begin: is there memory for it, and space?
+//!
+//! The reserve is spent in order of need. Growth stops at all of it, shrinking at half, merges at a quarter, and
+//! retiring a version and checkpoints never.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+use std::time::Duration;
+
+use super::core::Core;
+use crate::index::Effort;
+use crate::{BLOCK_BYTES, Error, Result};
+
+/// Committed data that may wait for the device before writers have to help.
+const STAGING_LIMIT_BYTES: usize = 32 << 20;
+/// How often, a millisecond apart, a writer that needs space looks whether readers have let go of it.
+const READER_WAIT_COUNT: usize = 2000;
+
+/// What a transaction will do to free space.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Intent {
+    /// It adds keys, and up to `bytes` of data.
+    Grow {
+        /// The data that it will write or preallocate.
+        bytes: u64,
+    },
+    /// It removes or replaces about as much as it adds, and may draw on the reserve of a full image.
+    Shrink,
+    /// It retires versions, and is admitted however full the image is.
+    Retire,
+}
+
+/// Blocks promised to a transaction, until it ends.
+pub(crate) struct Reservation {
+    core: Arc<Core>,
+    blocks: u64,
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.core.reserved_blocks.fetch_sub(self.blocks, Relaxed);
+    }
+}
+
+impl Core {
+    pub(super) fn admit(self: &Arc<Self>, intent: Intent) -> Result<Reservation> {
+        self.store.disk.check_writable()?;
+        self.relieve_memory()?;
+        if let Some(reservation) = self.reserve(intent) {
+            return Ok(reservation);
+        }
+        let mut exhausted_at = self.shortage.lock();
+        let mut reservation = self.reserve(intent);
+        if reservation.is_none() && *exhausted_at != Some(self.commit_count()) {
+            self.free_garbage(&mut || {
+                reservation = reservation.take().or_else(|| self.reserve(intent));
+                reservation.is_some()
+            })?;
+            let is_final = reservation.is_none() && !self.store.is_waiting_for_readers();
+            *exhausted_at = is_final.then(|| self.commit_count());
+        }
+        reservation.ok_or(Error::NoSpace)
+    }
+
+    fn reserve(self: &Arc<Self>, intent: Intent) -> Option<Reservation> {
+        self.store.collect();
+        let room = self.store.room();
+        let (blocks, floor) = match intent {
+            // An unaligned write touches one block more.
+            Intent::Grow { bytes } => (bytes.div_ceil(BLOCK_BYTES as u64) + u64::from(bytes > 0), room.reserve),
+            Intent::Shrink => (0, room.reserve / 2),
+            Intent::Retire => return Some(Reservation { core: Arc::clone(self), blocks: 0 }),
+        };
+        let take = |reserved: u64| Some(reserved + blocks).filter(|promised| promised + floor <= room.spare);
+        self.reserved_blocks.fetch_update(Relaxed, Relaxed, take).ok()?;
+        Some(Reservation { core: Arc::clone(self), blocks })
+    }
+
+    /// Does in the caller's thread what background threads have not kept up with, or are not there to do.
+    pub(super) fn relieve_memory(&self) -> Result<()> {
+        if self.staging.size_bytes() >= STAGING_LIMIT_BYTES {
+            self.write_staged()?;
+        }
+        let is_urgent = |core: &Self| {
+            if !core.background {
+                return core.checkpoint_is_due();
+            }
+            let buffered = core.index.buffered();
+            buffered.memory_bytes >= core.config.buffer_bytes
+                || buffered.device_bytes / BLOCK_BYTES as u64 > core.store.room().spare
+        };
+        if is_urgent(self) { self.checkpoint_if(is_urgent) } else { Ok(()) }
+    }
+
+    /// Holds back a writer that has just added `batch_bytes`, for as long as merges are behind.
+    pub(crate) fn pace(&self, batch_bytes: usize) {
+        if !self.background {
+            while !self.index.delay(batch_bytes).is_zero() && self.work_on_index(Effort::Routine).unwrap_or(false) {}
+            return;
+        }
+        let delay = self.index.delay(batch_bytes);
+        // A sleep is never as short as most delays, so they add up until it is worth one.
+        if !delay.is_zero() && self.owed_nanos.fetch_add(delay.as_nanos() as u64, Relaxed) > 200_000 {
+            self.signals.workers.raise();
+            thread::sleep(Duration::from_nanos(self.owed_nanos.swap(0, Relaxed)));
+        }
+    }
+
+    /// Frees garbage, the cheapest first, until that is `enough` or there is none.
+    pub(super) fn free_garbage(&self, enough: &mut dyn FnMut() -> bool) -> Result<()> {
+        self.checkpoint()?;
+        while !enough() && self.promote_garbage() {
+            while self.reclaim_step()? && !enough() {}
+            self.checkpoint()?;
+        }
+        let mut may_have_garbage = true;
+        while may_have_garbage && !enough() {
+            may_have_garbage = false;
+            while self.work_on_index(Effort::Thorough)? && !enough() {
+                may_have_garbage = true;
+            }
+            // A merge step in another thread makes the index look idle, and may leave more to do.
+            may_have_garbage |= self.wait_for_index_work();
+            self.checkpoint()?;
+        }
+        for _ in 0..if self.background { READER_WAIT_COUNT } else { 1 } {
+            if enough() || !self.store.is_waiting_for_readers() {
+                break;
+            }
+            thread::sleep(Duration::from_millis(self.background.into()));
+        }
+        enough();
+        Ok(())
+    }
+}

@@ -1,0 +1,162 @@
+//! The threads of an open image. Each sleeps without a time-out when it has nothing to do.
+//!
+//! - One writes staged data.
+//! - The *clock* takes checkpoints when they are due, and ticks while anything is unsaved or unfreed. A tick syncs the
+//!   log; one that finds the image quiet takes a checkpoint, which also seals the log's last group.
+//! - The *workers* merge, reclaim and trim.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::core::Core;
+use crate::Result;
+use crate::index::Effort;
+
+const TICK: Duration = Duration::from_secs(2);
+/// On an image that is never quiet, every this many ticks are treated as quiet.
+const BUSY_TICK_LIMIT: u32 = 15;
+const WORKER_COUNT: usize = 2;
+
+/// Wakes every thread that waits for it, or is about to.
+#[derive(Default)]
+pub(super) struct Signal {
+    raised: AtomicU64,
+    lock: Mutex<()>,
+    condition: Condvar,
+}
+
+impl Signal {
+    pub(super) fn raise(&self) {
+        self.raised.fetch_add(1, SeqCst);
+        drop(self.lock.lock());
+        self.condition.notify_all();
+    }
+
+    /// Returns at once if it has been raised since the count was `seen`.
+    fn wait(&self, seen: u64, deadline: Option<Instant>) {
+        let mut guard = self.lock.lock();
+        match deadline {
+            _ if self.raised.load(SeqCst) != seen => {}
+            Some(deadline) => drop(self.condition.wait_until(&mut guard, deadline)),
+            None => self.condition.wait(&mut guard),
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Signals {
+    pub(super) data: Signal,
+    pub(super) clock: Signal,
+    pub(super) workers: Signal,
+    trim: AtomicBool,
+    stop: AtomicBool,
+}
+
+/// What a thread does after a round of its work.
+enum Then {
+    GoOn,
+    Sleep(Option<Instant>),
+}
+
+#[derive(Default)]
+pub(super) struct Threads(Vec<JoinHandle<()>>);
+
+impl Threads {
+    pub(super) fn start(&mut self, core: &Arc<Core>) -> Result<()> {
+        self.spawn(core, "data", |signals| &signals.data, |core| core.write_staged().map(|()| Then::Sleep(None)))?;
+        let mut clock = Clock::default();
+        self.spawn(core, "clock", |signals| &signals.clock, move |core| clock.round(core))?;
+        (0..WORKER_COUNT).try_for_each(|_| self.spawn(core, "worker", |signals| &signals.workers, work))
+    }
+
+    fn spawn(
+        &mut self,
+        core: &Arc<Core>,
+        name: &'static str,
+        signal: fn(&Signals) -> &Signal,
+        mut round: impl FnMut(&Core) -> Result<Then> + Send + 'static,
+    ) -> Result<()> {
+        let core = Arc::clone(core);
+        let run = move || {
+            let signal = signal(&core.signals);
+            loop {
+                let seen = signal.raised.load(SeqCst);
+                if core.signals.stop.load(SeqCst) || !core.store.is_writable() {
+                    return;
+                }
+                match catch_unwind(AssertUnwindSafe(|| round(&core))) {
+                    Ok(Ok(Then::GoOn)) => {}
+                    Ok(Ok(Then::Sleep(deadline))) => signal.wait(seen, deadline),
+                    Ok(Err(error)) => {
+                        log::warn!("background work failed: {error}");
+                        signal.wait(seen, None);
+                    }
+                    Err(_) => drop(core.store.disk.fail(format!("the {name} thread panicked"))),
+                }
+            }
+        };
+        self.0.push(thread::Builder::new().name(format!("engine-{name}")).spawn(run)?);
+        Ok(())
+    }
+
+    pub(super) fn stop(&mut self, core: &Core) {
+        let signals = &core.signals;
+        signals.stop.store(true, SeqCst);
+        [&signals.data, &signals.clock, &signals.workers].into_iter().for_each(Signal::raise);
+        self.0.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}
+
+fn work(core: &Core) -> Result<Then> {
+    let reclaimed = core.reclaim_step()?;
+    let merged = core.work_on_index(Effort::Routine);
+    let trimmed = core.signals.trim.load(SeqCst) && core.store.trim();
+    if !trimmed {
+        core.signals.trim.store(false, SeqCst);
+    }
+    Ok(if reclaimed || trimmed || merged? { Then::GoOn } else { Then::Sleep(None) })
+}
+
+#[derive(Default)]
+struct Clock {
+    next_tick: Option<Instant>,
+    commits_at_last_tick: u64,
+    busy_ticks: u32,
+}
+
+impl Clock {
+    fn round(&mut self, core: &Core) -> Result<Then> {
+        core.checkpoint_if(Core::checkpoint_is_due)?;
+        if self.next_tick.take_if(|tick| *tick <= Instant::now()).is_some() {
+            self.tick(core)?;
+        }
+        if self.next_tick.is_none() {
+            let unfinished = core.unsaved.load(SeqCst)
+                || core.store.is_waiting_for_readers()
+                || core.store.has_stale()
+                || core.writer.lock().schedule.has_waiting();
+            self.next_tick = unfinished.then(|| Instant::now() + TICK);
+        }
+        Ok(Then::Sleep(self.next_tick))
+    }
+
+    fn tick(&mut self, core: &Core) -> Result<()> {
+        let commits = core.commit_count();
+        let quiet = std::mem::replace(&mut self.commits_at_last_tick, commits) == commits;
+        self.busy_ticks += 1;
+        if !quiet && self.busy_ticks < BUSY_TICK_LIMIT {
+            return core.sync();
+        }
+        self.busy_ticks = 0;
+        core.checkpoint()?;
+        core.promote_garbage();
+        core.signals.trim.store(true, SeqCst);
+        core.signals.workers.raise();
+        Ok(())
+    }
+}

@@ -1,0 +1,112 @@
+//! The one path by which anything changes.
+
+use std::sync::atomic::Ordering;
+
+use super::core::{Core, Writer};
+use crate::extent::Run;
+use crate::store::Store;
+use crate::versions::{Edit, Outcome};
+use crate::wal::{Fit, Record, SpaceChange};
+use crate::{Error, Result};
+
+/// Staged data that is worth a batch of writes.
+const WRITE_BATCH_BYTES: usize = 1 << 20;
+
+impl Writer {
+    pub(super) fn note_space(&mut self, store: &Store, changes: Vec<SpaceChange>) {
+        for change in changes {
+            if let SpaceChange::Released(extent) = change {
+                store.note_released(extent.blocks);
+            }
+            self.space.push(change);
+        }
+    }
+}
+
+impl Core {
+    /// Logs and applies `record` together with the bookkeeping that `account` does, and queues `runs` for the device.
+    ///
+    /// `account` runs under the commit lock, and runs again if the log first needs a checkpoint.
+    pub(crate) fn commit(
+        &self,
+        mut record: Record,
+        runs: Vec<Run>,
+        mut account: impl FnMut(&mut Edit<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let _pin = self.store.pin();
+        self.index.prepare(&record.batch)?;
+        let mut durable = None;
+        loop {
+            let mut writer = self.writer.lock();
+            self.store.disk.check_writable()?;
+            let (Outcome { record: bookkeeping, nodes }, ceilings) = {
+                let tree = self.tree.read();
+                let mut edit = Edit::new(&tree, &*self.index);
+                account(&mut edit)?;
+                let ceilings = self.counters.cover(writer.ceilings, &mut edit);
+                (edit.finish(), ceilings)
+            };
+            if record.is_empty() && bookkeeping.is_empty() && nodes.is_empty() {
+                return Ok(());
+            }
+            let fit = self.log.fit(record.size_bytes() + bookkeeping.size_bytes());
+            if fit != Fit::Now && durable.is_none() {
+                drop(writer);
+                let mut guard = self.durable.lock();
+                if fit == Fit::Never {
+                    durable = Some(guard);
+                } else if self.log.is_half_full() {
+                    self.checkpoint_with(&mut guard)?;
+                }
+                continue;
+            }
+            self.index.prepare(&bookkeeping.batch)?;
+            record.append(bookkeeping);
+
+            // The data is staged before anything leads a reader or a sync to it.
+            self.staging.add(runs);
+            self.index.apply(&record.batch).map_err(|error| self.fail("a change could not be applied", error))?;
+            if fit == Fit::Now {
+                self.log.append(&record);
+            }
+            writer.ceilings = ceilings;
+            writer.note_space(&self.store, record.space);
+            let had_work = writer.schedule.has_due();
+            if !nodes.is_empty() {
+                let mut tree = self.tree.write();
+                nodes.iter().for_each(|&(version, node)| tree.set(version, node));
+                nodes.iter().for_each(|&(version, _)| writer.schedule.note_change(&tree, version));
+            }
+            self.commits.fetch_add(1, Ordering::Release);
+            self.note_unsaved();
+            if let Some(durable) = durable.as_mut().filter(|_| fit != Fit::Now) {
+                // Later records wait, or a crash could leave them in the log without this one.
+                return self.write_checkpoint(durable, self.cut(&mut writer));
+            }
+            let has_new_work = !had_work && writer.schedule.has_due();
+            drop(writer);
+            self.wake(has_new_work);
+            return Ok(());
+        }
+    }
+
+    fn wake(&self, has_new_work: bool) {
+        if !self.background {
+            return;
+        }
+        if has_new_work {
+            self.signals.workers.raise();
+        }
+        if self.staging.size_bytes() >= WRITE_BATCH_BYTES {
+            self.signals.data.raise();
+        }
+        if self.checkpoint_is_due() {
+            self.signals.clock.raise();
+        }
+    }
+
+    /// Turns the image read-only, because what is in memory can no longer be brought to the device.
+    pub(super) fn fail(&self, what: &str, error: Error) -> Error {
+        self.store.disk.fail(format!("{what}: {error}"))
+    }
+}

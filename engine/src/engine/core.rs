@@ -1,0 +1,89 @@
+//! The state that every handle to an open image shares.
+//!
+//! Locks are taken in this order: `shortage`, `reclaiming`, `durable`, `writer`, `tree`, and then those inside the
+//! index, the log, the staging area and the store. Readers take none of the first four. Nothing that flushes the device
+//! holds `writer`, except the commit of a record too large for the log.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::background::Signals;
+use super::counters::{Ceilings, Counters};
+use crate::extent::{Readahead, Run, Source, Staging};
+use crate::index::{Index, IndexConfig};
+use crate::store::{Catalog, Store, Superblock};
+use crate::versions::{Schedule, Tree};
+use crate::wal::{Log, SpaceChange};
+use crate::{Compression, Result};
+
+pub(crate) struct Core {
+    pub(crate) store: Arc<Store>,
+    pub(crate) index: Box<dyn Index>,
+    pub(crate) config: IndexConfig,
+    pub(crate) compression: Compression,
+    pub(crate) counters: Counters,
+    pub(super) log: Log,
+    pub(super) staging: Staging,
+    pub(super) readahead: Readahead,
+    pub(crate) tree: RwLock<Tree>,
+    /// The commit lock.
+    pub(crate) writer: Mutex<Writer>,
+    /// The checkpoint lock.
+    pub(crate) durable: Mutex<Durable>,
+    /// Held for a step of reclaim, which may have to let go of the commit lock.
+    pub(super) reclaiming: Mutex<()>,
+    /// Shared by the threads that are in a step of index work.
+    pub(super) index_work: RwLock<()>,
+    /// Held by a writer that is looking for space. It is the count of commits at which there was none to find.
+    pub(super) shortage: Mutex<Option<u64>>,
+    pub(super) commits: AtomicU64,
+    /// Whether anything has changed since the cut of the last checkpoint.
+    pub(super) unsaved: AtomicBool,
+    /// Blocks promised to open transactions.
+    pub(super) reserved_blocks: AtomicU64,
+    /// Delay that writers have run up and not yet slept.
+    pub(super) owed_nanos: AtomicU64,
+    pub(super) signals: Signals,
+    pub(super) background: bool,
+}
+
+pub(crate) struct Writer {
+    /// What has happened to data blocks since the cut of the last checkpoint.
+    pub(super) space: Vec<SpaceChange>,
+    pub(super) ceilings: Ceilings,
+    pub(super) schedule: Schedule,
+}
+
+/// The last checkpoint.
+pub(crate) struct Durable {
+    pub(crate) superblock: Superblock,
+    pub(crate) catalog: Catalog,
+}
+
+impl Core {
+    pub(crate) fn commit_count(&self) -> u64 {
+        self.commits.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn source<'a>(&'a self, uncommitted: &'a [Run]) -> Source<'a> {
+        Source { uncommitted, staging: &self.staging, readahead: &self.readahead, disk: &self.store.disk }
+    }
+
+    pub(super) fn sync(&self) -> Result<()> {
+        self.log.sync(&self.store.disk, &|groups| self.staging.write(&self.store.disk, groups))
+    }
+
+    pub(super) fn write_staged(&self) -> Result<()> {
+        self.staging.write(&self.store.disk, &[])
+    }
+
+    /// Notes that the next checkpoint has something to write.
+    pub(crate) fn note_unsaved(&self) {
+        self.store.set_debt(self.index.buffered().device_bytes);
+        if !self.unsaved.swap(true, Ordering::AcqRel) {
+            self.signals.clock.raise();
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! The handle to an open image.
+
+mod admission;
+mod background;
+mod checkpoint;
+mod commit;
+mod core;
+mod counters;
+mod maintenance;
+mod open;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+
+pub(crate) use self::core::Core;
+pub use admission::Intent;
+pub(crate) use admission::Reservation;
+use background::Threads;
+
+use crate::device::Device;
+use crate::{
+    BLOCK_BYTES, Change, Compression, ErrorStats, FormatOptions, IndexStats, IoStats, Object, OpenOptions, Result,
+    Transaction, Version, VersionInfo, View, versions,
+};
+
+/// The space of an image.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct SpaceStats {
+    /// The image's size.
+    pub total_bytes: u64,
+    /// What nothing refers to. Retired versions count as used until they have been reclaimed.
+    pub free_bytes: u64,
+    /// The part of that which is not in the reserve.
+    pub available_bytes: u64,
+}
+
+/// The state of an open image.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Space.
+    pub space: SpaceStats,
+    /// The index.
+    pub index: IndexStats,
+    /// Requests made of the device.
+    pub io: IoStats,
+    /// Errors seen.
+    pub errors: ErrorStats,
+    /// How new data is compressed.
+    pub compression: Compression,
+    /// Whether changes are refused.
+    pub read_only: bool,
+    /// Whether retired versions are still being taken apart.
+    pub reclaiming: bool,
+}
+
+/// An open image. Dropping it closes it.
+pub struct Engine {
+    pub(crate) core: Arc<Core>,
+    format: FormatOptions,
+    threads: Mutex<Threads>,
+}
+
+impl Engine {
+    /// Makes all of `device` an image with no versions, whatever it held.
+    pub fn format(device: Arc<dyn Device>, options: &FormatOptions) -> Result<()> {
+        open::format(device, options)
+    }
+
+    /// Opens an image. After a crash it holds a prefix of its commits, with at least all that were synced.
+    pub fn open(device: Arc<dyn Device>, options: &OpenOptions) -> Result<Self> {
+        let core = Arc::new(open::open(device, options)?);
+        let format = core.durable.lock().superblock.format.clone();
+        let engine = Self { core, format, threads: Mutex::default() };
+        if engine.core.background {
+            engine.threads.lock().start(&engine.core)?;
+        }
+        Ok(engine)
+    }
+
+    /// What the image was formatted with.
+    pub fn info(&self) -> &FormatOptions {
+        &self.format
+    }
+
+    /// A version as it is now, in constant time.
+    pub fn view(&self, version: Version) -> Result<View> {
+        View::new(&self.core, version)
+    }
+
+    /// Starts a transaction, once there is room for it.
+    ///
+    /// On a full image this first frees any garbage there is, so the caller should hold no [`View`].
+    pub fn begin(&self, intent: Intent) -> Result<Transaction> {
+        Ok(Transaction::new(Arc::clone(&self.core), self.core.admit(intent)?))
+    }
+
+    /// Makes every commit so far durable, with one flush of the device.
+    pub fn sync(&self) -> Result<()> {
+        match self.core.sync() {
+            Err(crate::Error::ReadOnly) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// As [`sync`](Self::sync), and also writes the index, so that the next open has nothing to replay.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.core.checkpoint()
+    }
+
+    /// Frees all garbage and gives it back to the host, then returns with everything durable.
+    pub fn reclaim(&self) -> Result<()> {
+        self.core.free_garbage(&mut || false)?;
+        while self.core.store.trim() {}
+        self.core.log.trim(&self.core.store.disk);
+        Ok(())
+    }
+
+    /// Does one bounded step of background work, and returns whether there was any.
+    pub fn maintain(&self) -> Result<bool> {
+        self.core.maintain()
+    }
+
+    /// Enlarges the image, and the device too if that is smaller and can grow.
+    pub fn grow(&self, size_bytes: u64) -> Result<()> {
+        self.core.grow(size_bytes)
+    }
+
+    /// Makes everything durable and stops the background threads. The engine can still be read afterwards.
+    pub fn close(&self) -> Result<()> {
+        self.threads.lock().stop(&self.core);
+        self.core.close()
+    }
+
+    /// Turns the image read-only without writing any more, when the caller can no longer trust its own state.
+    pub fn fail(&self, cause: &str) {
+        self.core.store.disk.fail(cause.into());
+    }
+
+    /// One version, unless it has been reclaimed or never was.
+    pub fn version(&self, version: Version) -> Option<VersionInfo> {
+        self.core.tree.read().node(version).ok().map(VersionInfo::from)
+    }
+
+    /// Every version, parents before their children.
+    pub fn versions(&self) -> Vec<(Version, VersionInfo)> {
+        self.core.tree.read().nodes().map(|(version, node)| (version, node.into())).collect()
+    }
+
+    /// The nearest version that both descend from or are.
+    pub fn common_ancestor(&self, a: Version, b: Version) -> Option<Version> {
+        self.core.tree.read().walk_between(a, b, |_| {})
+    }
+
+    /// Every object that may differ between two versions, at a cost that follows the changes between them.
+    /// `None` if they have no common ancestor, so that anything may.
+    pub fn changes(&self, a: Version, b: Version) -> Result<Option<BTreeMap<Object, Change>>> {
+        let mut books = Vec::new();
+        let globals = {
+            // Reclaim moves marks between books, so the books and their contents must be of one moment.
+            let _writer = self.core.writer.lock();
+            let tree = self.core.tree.read();
+            tree.node(a).and(tree.node(b))?;
+            let marked =
+                tree.walk_between(a, b, |node| books.extend((node.marks.count > 0).then_some(node.marks.book)));
+            if marked.is_none() {
+                return Ok(None);
+            }
+            drop(tree);
+            self.view(Version::GLOBAL)?
+        };
+        versions::changes(&*globals.reader, &books).map(Some)
+    }
+
+    /// For each held version, the stored bytes of the data that no other held version sees.
+    ///
+    /// A block that [`Transaction::share`] gave to several objects counts for each, as if it had been copied.
+    pub fn exclusive_bytes(&self) -> Result<HashMap<Version, u64>> {
+        let (tree, globals) = {
+            let _writer = self.core.writer.lock();
+            let tree = self.core.tree.read().clone();
+            (tree, self.view(Version::GLOBAL)?)
+        };
+        versions::exclusive_bytes(&tree, &*globals.reader)
+    }
+
+    /// The image's space.
+    pub fn space(&self) -> SpaceStats {
+        self.core.store.collect();
+        let room = self.core.store.room();
+        let free =
+            (room.spare + room.releasing).saturating_sub(self.core.reserved_blocks.load(Relaxed)).min(room.total);
+        let [total_bytes, free_bytes, available_bytes] =
+            [room.total, free, free.saturating_sub(room.reserve)].map(|blocks| blocks * BLOCK_BYTES as u64);
+        SpaceStats { total_bytes, free_bytes, available_bytes }
+    }
+
+    /// Sizes, counters and errors.
+    pub fn stats(&self) -> Stats {
+        let core = &self.core;
+        let reclaiming = core.writer.lock().schedule.has_due();
+        Stats {
+            space: self.space(),
+            index: core.index.stats(),
+            io: core.store.disk.io_stats(),
+            errors: core.store.disk.error_stats(),
+            compression: core.compression,
+            read_only: !core.store.is_writable(),
+            reclaiming,
+        }
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.fail("the thread that owned the engine panicked");
+        }
+        // A failure has been logged where it happened.
+        drop(self.close());
+    }
+}

@@ -1,0 +1,149 @@
+//! Formatting an image, and bringing one back to life.
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+
+use super::checkpoint::Cut;
+use super::core::{Core, Durable, Writer};
+use super::counters::{Ceilings, Counters};
+use crate::device::Device;
+use crate::index::{self, Batch, Index, IndexConfig, Op};
+use crate::options::check_image_size;
+use crate::store::{Catalog, Disk, FIXED_EXTENTS, LogStart, Mirror, Store, Superblock};
+use crate::types::Extent;
+use crate::versions::{Schedule, Tree};
+use crate::wal::{self, Log, Record, SpaceChange};
+use crate::{BLOCK_BYTES, Error, FormatOptions, OpenOptions, Result, Version};
+
+/// A sixty-fourth of the image, from 512 KiB to 64 MiB.
+fn log_blocks(total_blocks: u64) -> u64 {
+    (total_blocks / 64).clamp(128, 1 << 14)
+}
+
+fn index_config(format: &FormatOptions, options: &OpenOptions) -> IndexConfig {
+    let buffer_bytes = options.buffer_bytes.unwrap_or(options.cache_bytes / 4).max(BLOCK_BYTES);
+    IndexConfig {
+        node_bytes: format.node_bytes,
+        cache_bytes: options.cache_bytes.saturating_sub(buffer_bytes),
+        buffer_bytes,
+        level_ratio: format.level_ratio,
+        stratify: format.stratify,
+        paranoid: options.paranoid,
+    }
+}
+
+pub(super) fn format(device: Arc<dyn Device>, format: &FormatOptions) -> Result<()> {
+    format.validate()?;
+    check_image_size(device.size_bytes())?;
+    let total_blocks = device.size_bytes() / BLOCK_BYTES as u64;
+    let store = Arc::new(Store::new(Disk::new(device, false), total_blocks));
+    // An earlier image may have had the same UUID, and its log must not pass for this one's.
+    let earlier = Superblock::read_copy(&store.disk, FIXED_EXTENTS[0].start).ok().flatten();
+    let (generation, epoch) = earlier.map_or((0, 0), |earlier| (earlier.generation, earlier.log.epoch));
+    FIXED_EXTENTS.into_iter().try_for_each(|extent| store.occupy(extent))?;
+    let ring = store.allocate_run(log_blocks(total_blocks)).ok_or(Error::NoSpace)?;
+
+    let index = index::open(format.index, &store, index_config(format, &OpenOptions::default()), &[])?;
+    let mut batch = Batch::default();
+    batch.push(Op::Create { version: Version::GLOBAL });
+    index.apply(&batch)?;
+    let superblock = Superblock {
+        format: format.clone(),
+        compatible_features: Vec::new(),
+        total_blocks,
+        generation,
+        clean: true,
+        log: LogStart { ring, epoch, position: 0 },
+        catalog: Mirror::default(),
+    };
+    let space = FIXED_EXTENTS.into_iter().chain([ring]).map(SpaceChange::Reserved).collect();
+    let cut = Cut { index: index.freeze(), space, log_position: 0 };
+    cut.publish(&store, &mut Durable { superblock, catalog: Catalog::default() })
+}
+
+pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions) -> Result<Core> {
+    let disk = Disk::new(device, options.read_only);
+    let superblock = Superblock::read(&disk)?;
+    let store = Arc::new(Store::new(disk, superblock.total_blocks));
+    let catalog = Catalog::load(&store, superblock.catalog)?;
+    let records = wal::recover(&store.disk, &superblock, options.salvage)?;
+    // Every block that the log names is taken before the index can allocate any.
+    for change in records.iter().flat_map(|record| &record.space) {
+        if let SpaceChange::Written(extent, _) | SpaceChange::Reserved(extent) = *change {
+            store.occupy(extent)?;
+        }
+    }
+    let config = index_config(&superblock.format, options);
+    let index = index::open(superblock.format.index, &store, config, &catalog.index_entries())?;
+    let replayed = !records.is_empty();
+    let (mut writer, tree) = replay(&store, &*index, records)?;
+    let mut durable = Durable { superblock, catalog };
+    if !options.read_only {
+        begin_epoch(&store, &*index, &mut writer, &mut durable, replayed)?;
+    }
+    store.set_debt(index.buffered().device_bytes);
+    Ok(Core {
+        compression: options.compression.unwrap_or(durable.superblock.format.compression),
+        counters: Counters::new(writer.ceilings),
+        log: Log::new(&durable.superblock),
+        background: options.background && !options.read_only,
+        store,
+        index,
+        config,
+        tree: RwLock::new(tree),
+        writer: Mutex::new(writer),
+        durable: Mutex::new(durable),
+        staging: Default::default(),
+        readahead: Default::default(),
+        reclaiming: Default::default(),
+        index_work: Default::default(),
+        shortage: Default::default(),
+        commits: Default::default(),
+        unsaved: Default::default(),
+        reserved_blocks: Default::default(),
+        owed_nanos: Default::default(),
+        signals: Default::default(),
+    })
+}
+
+fn replay(store: &Store, index: &dyn Index, records: Vec<Record>) -> Result<(Writer, Tree)> {
+    records.iter().try_for_each(|record| index.apply(&record.batch))?;
+    let globals = index.reader(Version::GLOBAL)?;
+    let tree = Tree::load(&*globals)?;
+    let mut writer = Writer { space: Vec::new(), ceilings: Ceilings::load(&*globals)?, schedule: Schedule::of(&tree) };
+    if tree.nodes().next_back().is_some_and(|(newest, _)| newest >= writer.ceilings.version) {
+        return Err(Error::damaged("counters: a version has a number that was never given out"));
+    }
+    records.into_iter().for_each(|record| writer.note_space(store, record.space));
+    Ok((writer, tree))
+}
+
+/// Makes what was replayed durable, and starts an empty log that no block of an earlier one can be taken for.
+fn begin_epoch(
+    store: &Store,
+    index: &dyn Index,
+    writer: &mut Writer,
+    durable: &mut Durable,
+    replayed: bool,
+) -> Result<()> {
+    let superblock = &mut durable.superblock;
+    superblock.clean = false;
+    superblock.log.epoch = superblock.log.epoch.wrapping_add(1);
+    if let Some(ring) = larger_ring(store, superblock) {
+        let old = std::mem::replace(&mut superblock.log.ring, ring);
+        writer.note_space(store, vec![SpaceChange::Reserved(ring), SpaceChange::Released(old)]);
+    } else if !replayed {
+        superblock.log.position = 0;
+        superblock.generation = superblock.generation.wrapping_add(1);
+        return superblock.write(&store.disk);
+    }
+    Cut { index: index.freeze(), space: std::mem::take(&mut writer.space), log_position: 0 }.publish(store, durable)
+}
+
+/// A log that suits an image that has grown.
+fn larger_ring(store: &Store, superblock: &Superblock) -> Option<Extent> {
+    let (wanted, room) = (log_blocks(superblock.total_blocks), store.room());
+    (wanted >= 2 * superblock.log.ring.blocks && room.spare >= room.reserve + 4 * wanted)
+        .then(|| store.allocate_run(wanted))?
+}

@@ -1,0 +1,77 @@
+//! The keys of the index. The first byte says which table a key belongs to.
+
+use std::ops::Range;
+
+use crate::codec::{Decoder, Encode, prefix_end};
+use crate::{Object, Result, Version};
+
+/// A key range of the index.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Table {
+    /// In every version: the caller's own keys.
+    Plain = b'k' as isize,
+    /// In every version: windows, by object and index.
+    Windows = b'w' as isize,
+    /// This and all that follow are in [`Version::GLOBAL`] alone. The next numbers to give out.
+    Counters = b'c' as isize,
+    /// References born in a version, by book and reference.
+    Held = b'h' as isize,
+    /// References that a version inherited and dropped, by book and reference.
+    Lost = b'l' as isize,
+    /// The change record, by book, object and window.
+    Marks = b'm' as isize,
+    /// Counts of blocks that have several references, by group of blocks.
+    Shares = b's' as isize,
+    /// The version tree, by version.
+    Versions = b'v' as isize,
+}
+
+impl Table {
+    /// The key made of `numbers`, which is also the prefix of every key that starts with them.
+    pub(crate) fn key(self, numbers: &[u64]) -> Vec<u8> {
+        let mut key = Vec::with_capacity(32);
+        key.push(self as u8);
+        numbers.iter().for_each(|&number| key.put_ordered(number));
+        key
+    }
+
+    /// All keys that start with `numbers`.
+    pub(crate) fn range(self, numbers: &[u64]) -> Range<Vec<u8>> {
+        prefix_range(self.key(numbers))
+    }
+}
+
+/// All keys that start with `prefix`, whose first byte is a table's.
+pub(crate) fn prefix_range(prefix: Vec<u8>) -> Range<Vec<u8>> {
+    let end = prefix_end(&prefix).unwrap_or_default();
+    prefix..end
+}
+
+/// The numbers that a key is made of.
+pub(crate) fn numbers<const N: usize>(key: &[u8]) -> Result<[u64; N]> {
+    let mut decoder = Decoder::new(key, "key");
+    decoder.u8()?;
+    let mut numbers = [0; N];
+    for number in &mut numbers {
+        *number = decoder.ordered()?;
+    }
+    decoder.finish().map(|()| numbers)
+}
+
+pub(crate) fn plain_key(key: &[u8]) -> Vec<u8> {
+    [&[Table::Plain as u8], key].concat()
+}
+
+/// One window of one object in one version.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) struct WindowId {
+    pub(crate) version: Version,
+    pub(crate) object: Object,
+    pub(crate) index: u64,
+}
+
+impl WindowId {
+    pub(crate) fn key(self) -> Vec<u8> {
+        Table::Windows.key(&[self.object.0, self.index])
+    }
+}

@@ -1,0 +1,54 @@
+//! The batch of a transaction, and lookups in it.
+
+use std::collections::HashMap;
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::Version;
+use crate::index::{Batch, Op};
+use crate::keys::Table;
+
+#[derive(Default)]
+pub(super) struct Changes {
+    pub(super) batch: Batch,
+    /// From the hash of a version and key to the offset of the last change with that hash. Only lookups fill it, so a
+    /// transaction that never reads pays nothing.
+    latest: HashMap<u64, usize>,
+    indexed_bytes: usize,
+    key: Vec<u8>,
+}
+
+fn hash(version: Version, key: &[u8]) -> u64 {
+    xxh3_64_with_seed(key, version.0)
+}
+
+/// A key in a version, and its new value.
+type Assignment<'a> = ((Version, &'a [u8]), Option<&'a [u8]>);
+
+fn assignment(op: Op<'_>) -> Option<Assignment<'_>> {
+    match op {
+        Op::Put { version, key, value } => Some(((version, key), Some(value))),
+        Op::Delete { version, key } => Some(((version, key), None)),
+        _ => None,
+    }
+}
+
+impl Changes {
+    pub(super) fn set_plain(&mut self, version: Version, key: &[u8], value: Option<&[u8]>) {
+        self.key.clear();
+        self.key.push(Table::Plain as u8);
+        self.key.extend_from_slice(key);
+        self.batch.set(version, &self.key, value);
+    }
+
+    /// What the batch sets a key to, if it does.
+    pub(super) fn get(&mut self, version: Version, key: &[u8]) -> Option<Option<&[u8]>> {
+        for (offset, op) in self.batch.iter_from(self.indexed_bytes) {
+            self.latest.extend(assignment(op).map(|((version, key), _)| (hash(version, key), offset)));
+        }
+        self.indexed_bytes = self.batch.as_bytes().len();
+        let value = |op| assignment(op).filter(|&(subject, _)| subject == (version, key)).map(|(_, value)| value);
+        let (_, likely) = self.batch.iter_from(*self.latest.get(&hash(version, key))?).next()?;
+        value(likely).or_else(|| self.batch.iter().filter_map(value).last())
+    }
+}

@@ -1,0 +1,98 @@
+//! The windows that a transaction has read or changed.
+//!
+//! The ledger is kept from the differences between windows, so a commit is valid only if every window that it started
+//! from is still the stored one.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::changes::Changes;
+use super::{Step, Transaction};
+use crate::index::{Index, Reader};
+use crate::keys::WindowId;
+use crate::{Error, Object, Result, Version, Window};
+
+struct Draft {
+    /// The record as it was read, which is empty if there was none.
+    original: Vec<u8>,
+    /// The record as the transaction has left it, if it has changed it.
+    current: Option<Vec<u8>>,
+    /// Whether `current` has yet to be added to the batch.
+    pending: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Drafts(BTreeMap<WindowId, Draft>);
+
+impl Drafts {
+    /// The indexes of the windows of an object that are here.
+    pub(super) fn indexes(&self, version: Version, object: Object, indexes: Range<u64>) -> impl Iterator<Item = u64> {
+        let id = |index| WindowId { version, object, index };
+        self.0.range(id(indexes.start)..id(indexes.end)).map(|(id, _)| id.index)
+    }
+
+    pub(super) fn remember(&mut self, id: WindowId, original: Vec<u8>) {
+        self.0.entry(id).or_insert(Draft { original, current: None, pending: false });
+    }
+
+    pub(super) fn write_to(&mut self, changes: &mut Changes) {
+        for (id, draft) in self.0.iter_mut().filter(|(_, draft)| draft.pending) {
+            changes.batch.set(id.version, &id.key(), draft.current.as_deref().filter(|record| !record.is_empty()));
+            draft.pending = false;
+        }
+    }
+
+    pub(super) fn check_unchanged(&self, index: &dyn Index) -> Result<()> {
+        let mut last: Option<(Version, Box<dyn Reader>)> = None;
+        for (id, draft) in &self.0 {
+            let reader = match last.take() {
+                Some((version, reader)) if version == id.version => reader,
+                _ => index.reader(id.version)?,
+            };
+            if reader.get(&id.key())?.unwrap_or_default() != draft.original {
+                return Err(Error::Conflict);
+            }
+            last = Some((id.version, reader));
+        }
+        Ok(())
+    }
+}
+
+impl Transaction {
+    /// A window with this transaction's changes.
+    pub(super) fn window(&mut self, id: WindowId) -> Result<Window> {
+        if let Some(draft) = self.drafts.0.get(&id) {
+            return Window::decode(draft.current.as_ref().unwrap_or(&draft.original));
+        }
+        let view = self.view(id.version)?;
+        view.require_held()?;
+        let record = view.reader.get(&id.key())?.unwrap_or_default();
+        let window = Window::decode(&record);
+        self.drafts.remember(id, record);
+        window
+    }
+
+    /// Replaces a window that [`window`](Self::window) returned, and returns the change in allocated bytes.
+    /// The new references have blocks of their own if `fresh`, and else those of other references.
+    pub(super) fn replace_window(&mut self, id: WindowId, old: &Window, new: &Window, fresh: bool) -> i64 {
+        let Some(draft) = self.drafts.0.get_mut(&id).filter(|_| old != new) else { return 0 };
+        let record = draft.current.insert(Vec::new());
+        new.encode(record);
+        draft.pending = true;
+
+        let version = id.version;
+        self.will_write(version);
+        let added_bytes = new.logical_bytes() as i64 - old.logical_bytes() as i64;
+        self.steps.push(Step::Window { id, before: !old.is_empty(), after: !new.is_empty(), added_bytes });
+        let (before, after) = (old.holdings(), new.holdings());
+        // Gains come first, so that a block that moves within the window is never without a reference.
+        for &holding in after.iter().filter(|new| before.iter().all(|old| old.reference != new.reference)) {
+            self.steps.push(Step::Gain { version, holding, fresh });
+        }
+        for old in before {
+            let kept = after.iter().find(|new| new.reference == old.reference).map_or(0, |new| new.mask);
+            self.steps.extend((old.mask & !kept != 0).then_some(Step::Lose(version, old.only(!kept))));
+        }
+        new.allocated_bytes() as i64 - old.allocated_bytes() as i64
+    }
+}

@@ -1,0 +1,246 @@
+//! Changing versions.
+//!
+//! A transaction gathers its changes without any lock: entries for the index, data in blocks that it has allocated,
+//! and the [`Step`]s of bookkeeping that they call for. Only the commit checks them against the present state.
+
+mod changes;
+mod data;
+mod draft;
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use changes::Changes;
+pub use data::Position;
+use draft::Drafts;
+
+use crate::engine::{Core, Reservation};
+use crate::extent::{Holding, Run};
+use crate::index::Op;
+use crate::keys::{WindowId, plain_key};
+use crate::types::Extent;
+use crate::versions::Edit;
+use crate::wal::{Record, SpaceChange};
+use crate::{Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Object, Result, Touch, Version, View};
+
+/// What the commit must check or record, in order.
+#[derive(Clone, Copy, Debug)]
+enum Step {
+    /// The version is about to be written.
+    Write(Version),
+    /// Its data is about to be shared.
+    Borrow(Version),
+    Create(Version),
+    Clone {
+        parent: Version,
+        child: Version,
+    },
+    Retire(Version),
+    Pin(Version),
+    Unpin(Version),
+    Touch(Version, Object, Touch),
+    /// A window existed `before` a change, or does `after` it.
+    Window {
+        id: WindowId,
+        before: bool,
+        after: bool,
+        added_bytes: i64,
+    },
+    Gain {
+        version: Version,
+        holding: Holding,
+        fresh: bool,
+    },
+    Lose(Version, Holding),
+}
+
+impl Step {
+    fn apply(self, edit: &mut Edit<'_>) -> Result<()> {
+        match self {
+            Self::Write(version) => edit.require_writable(version)?,
+            Self::Borrow(version) => edit.require_held(version)?,
+            Self::Create(version) => edit.create(version),
+            Self::Clone { parent, child } => edit.clone_version(parent, child)?,
+            Self::Retire(version) => edit.retire(version)?,
+            Self::Pin(version) => edit.pin(version)?,
+            Self::Unpin(version) => edit.unpin(version),
+            Self::Touch(version, object, touch) => edit.touch(version, object, touch)?,
+            Self::Window { id, before, after, added_bytes } => {
+                edit.add_logical_bytes(id.version, added_bytes)?;
+                edit.touch_window(id, before, after)?;
+            }
+            Self::Gain { version, holding, fresh } => edit.gain(version, holding, fresh)?,
+            Self::Lose(version, holding) => edit.lose(version, holding)?,
+        }
+        Ok(())
+    }
+}
+
+/// Changes that take effect together or not at all. Dropping a transaction abandons it.
+///
+/// Any number may be open at once. Keys are not isolated: the last commit wins, so callers that read and then write the
+/// same keys take turns by a lock of their own. Data is: see [`Error::Conflict`].
+pub struct Transaction {
+    core: Arc<Core>,
+    /// How many commits there had been when this began.
+    commits_before: u64,
+    views: SmallVec<[View; 2]>,
+    changes: Changes,
+    drafts: Drafts,
+    steps: Vec<Step>,
+    /// The version that the last [`Step::Write`] named, if nothing has happened to a version since.
+    writing: Option<Version>,
+    /// Every data block that this has allocated.
+    allocated: Vec<Extent>,
+    claims: Vec<SpaceChange>,
+    runs: Vec<Run>,
+    _reservation: Reservation,
+}
+
+impl Transaction {
+    pub(crate) fn new(core: Arc<Core>, reservation: Reservation) -> Self {
+        Self {
+            commits_before: core.commit_count(),
+            core,
+            views: SmallVec::new(),
+            changes: Changes::default(),
+            drafts: Drafts::default(),
+            steps: Vec::new(),
+            writing: None,
+            allocated: Vec::new(),
+            claims: Vec::new(),
+            runs: Vec::new(),
+            _reservation: reservation,
+        }
+    }
+
+    /// A version as it was when this transaction first looked at it, without the transaction's own changes.
+    pub fn view(&mut self, version: Version) -> Result<&View> {
+        let position = match self.views.iter().position(|view| view.version() == version) {
+            Some(position) => position,
+            None => {
+                self.views.push(View::new(&self.core, version)?);
+                self.views.len() - 1
+            }
+        };
+        Ok(&self.views[position])
+    }
+
+    /// The value of a key, with this transaction's own changes.
+    pub fn get(&mut self, version: Version, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let key = plain_key(key);
+        match self.changes.get(version, &key) {
+            Some(value) => Ok(value.map(<[u8]>::to_vec)),
+            None => self.view(version)?.reader.get(&key),
+        }
+    }
+
+    /// Sets a key of up to [`MAX_KEY_BYTES`] to a value of up to [`MAX_VALUE_BYTES`].
+    pub fn put(&mut self, version: Version, key: &[u8], value: &[u8]) -> Result<()> {
+        check_length("value", value, MAX_VALUE_BYTES)?;
+        self.set(version, key, Some(value))
+    }
+
+    /// Removes a key, if it is there.
+    pub fn delete(&mut self, version: Version, key: &[u8]) -> Result<()> {
+        self.set(version, key, None)
+    }
+
+    fn set(&mut self, version: Version, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        check_length("key", key, MAX_KEY_BYTES)?;
+        if version != Version::GLOBAL {
+            self.will_write(version);
+        }
+        self.changes.set_plain(version, key, value);
+        Ok(())
+    }
+
+    fn will_write(&mut self, version: Version) {
+        if self.writing.replace(version) != Some(version) {
+            self.steps.push(Step::Write(version));
+        }
+    }
+
+    /// Enters an object in the version's change record. Changes to its data are entered without this.
+    pub fn touch(&mut self, version: Version, object: Object, touch: Touch) {
+        self.will_write(version);
+        self.steps.push(Step::Touch(version, object, touch));
+    }
+
+    /// Makes an empty version with no parent. Until the commit it can take keys, but no data, and cannot be read.
+    pub fn create_version(&mut self) -> Version {
+        let version = self.core.counters.next_version();
+        self.changes.batch.push(Op::Create { version });
+        self.steps.push(Step::Create(version));
+        version
+    }
+
+    /// Makes a child that sees all that `parent` sees, in constant time. A version with children cannot be written.
+    /// Until the commit the child can take keys, but no data, and cannot be read.
+    pub fn clone_version(&mut self, parent: Version) -> Result<Version> {
+        if parent == Version::GLOBAL {
+            return Err(Error::Invalid("the unversioned keys cannot be cloned".into()));
+        }
+        let child = self.core.counters.next_version();
+        self.drafts.write_to(&mut self.changes);
+        self.changes.batch.push(Op::Clone { parent, child });
+        self.steps.push(Step::Clone { parent, child });
+        self.writing = None;
+        Ok(child)
+    }
+
+    /// Gives up a version, whatever descends from it. Data that no held version sees is freed in the background.
+    ///
+    /// Its keys and windows stay readable while it has several children, or one child and a pin.
+    pub fn retire(&mut self, version: Version) {
+        self.steps.push(Step::Retire(version));
+        self.writing = None;
+    }
+
+    /// Keeps the keys and windows of a version, though not its data, for as long as it has a child. Pins are counted.
+    pub fn pin(&mut self, version: Version) {
+        self.steps.push(Step::Pin(version));
+    }
+
+    /// Takes away one pin, if the version still exists.
+    pub fn unpin(&mut self, version: Version) {
+        self.steps.push(Step::Unpin(version));
+    }
+
+    /// Applies the changes. They are durable after the next [`sync`](crate::Engine::sync), or within five seconds.
+    pub fn commit(mut self) -> Result<()> {
+        self.drafts.write_to(&mut self.changes);
+        if self.steps.is_empty() && self.changes.batch.as_bytes().is_empty() {
+            return Ok(());
+        }
+        // With no view left, the write buffer is changed in place.
+        self.views.clear();
+        let record = Record { batch: std::mem::take(&mut self.changes.batch), space: std::mem::take(&mut self.claims) };
+        let batch_bytes = record.size_bytes();
+        let runs = std::mem::take(&mut self.runs);
+        let Self { core, drafts, steps, commits_before, .. } = &self;
+        let outcome = core.commit(record, runs, |edit| {
+            steps.iter().try_for_each(|step| step.apply(edit))?;
+            if core.commit_count() == *commits_before { Ok(()) } else { drafts.check_unchanged(&*core.index) }
+        });
+        // After a failure of the image, the blocks may have been claimed. Nothing is allocated again anyway.
+        if outcome.is_ok() || !self.core.store.is_writable() {
+            self.allocated.clear();
+        }
+        outcome.map(|()| self.core.pace(batch_bytes))
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        self.allocated.iter().for_each(|&extent| self.core.store.abandon(extent));
+    }
+}
+
+fn check_length(what: &str, bytes: &[u8], limit: usize) -> Result<()> {
+    if bytes.len() > limit {
+        return Err(Error::Invalid(format!("a {what} of {} bytes is over the limit of {limit}", bytes.len())));
+    }
+    Ok(())
+}

@@ -1,0 +1,143 @@
+//! The change record: which objects, and which of their windows, each version changed.
+//!
+//! A mark says whether its subject existed before the version and whether it does after, so something that came and
+//! went leaves no mark. An object that was created is marked *whole*, and its windows need no marks. A root has no
+//! parent to differ from, and keeps no marks at all.
+
+use std::collections::BTreeMap;
+
+use super::Edit;
+use super::node::{Book, adjust};
+use crate::codec::Decoder;
+use crate::index::Reader;
+use crate::keys::{Table, WindowId, numbers};
+use crate::{Object, Result, Version};
+
+/// Stands in place of a window's index in the mark of the object itself, which thus follows those of its windows.
+pub(super) const OBJECT_PART: u64 = 1 << 47;
+
+/// What a transaction did to an object.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Touch {
+    /// It did not exist, and now does. Comes before its first write.
+    Created,
+    /// Something that the caller keeps about it changed.
+    Changed,
+    /// It no longer exists. Comes after its last window has been punched.
+    Removed,
+}
+
+/// Where an object may differ between two versions.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct Change {
+    /// It was created on the way from one to the other, so any window may differ.
+    pub whole: bool,
+    /// Otherwise, the indexes of the windows that may differ, in order.
+    pub windows: Vec<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) struct Mark {
+    before: bool,
+    after: bool,
+    pub(super) whole: bool,
+}
+
+impl Mark {
+    /// The effect of `earlier` and then `later`.
+    pub(super) fn compose(earlier: Option<Self>, later: Option<Self>) -> Option<Self> {
+        let Some((a, b)) = earlier.zip(later) else { return earlier.or(later) };
+        (a.before || b.after).then_some(Self { before: a.before, after: b.after, whole: a.whole || b.whole })
+    }
+
+    fn encode(self) -> Vec<u8> {
+        vec![u8::from(self.before) | u8::from(self.after) << 1 | u8::from(self.whole) << 2]
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
+        match *bytes {
+            [bits @ ..8] => Ok(Self { before: bits & 1 != 0, after: bits & 2 != 0, whole: bits & 4 != 0 }),
+            _ => Err(Decoder::new(bytes, "change record").malformed()),
+        }
+    }
+}
+
+/// An object, and the index of one of its windows or [`OBJECT_PART`].
+pub(super) type Subject = (Object, u64);
+
+impl Edit<'_> {
+    pub(crate) fn touch(&mut self, version: Version, object: Object, touch: Touch) -> Result<()> {
+        let created = touch == Touch::Created;
+        self.add_mark(
+            version,
+            (object, OBJECT_PART),
+            Mark { before: !created, after: touch != Touch::Removed, whole: created },
+        )
+    }
+
+    /// Marks a window, which existed `before` this change or does `after` it.
+    pub(crate) fn touch_window(&mut self, window: WindowId, before: bool, after: bool) -> Result<()> {
+        if self.is_marked_whole(window.version, window.object)? {
+            return Ok(());
+        }
+        self.add_mark(window.version, (window.object, window.index), Mark { before, after, whole: false })
+    }
+
+    fn add_mark(&mut self, version: Version, subject: Subject, mark: Mark) -> Result<()> {
+        if self.node(version)?.parent.is_none() {
+            return Ok(());
+        }
+        let earlier = self.mark(version, subject)?;
+        self.set_mark(version, subject, earlier, Mark::compose(earlier, Some(mark)))
+    }
+
+    pub(super) fn is_marked_whole(&mut self, version: Version, object: Object) -> Result<bool> {
+        Ok(self.mark(version, (object, OBJECT_PART))?.is_some_and(|mark| mark.whole))
+    }
+
+    pub(super) fn mark(&mut self, version: Version, (object, part): Subject) -> Result<Option<Mark>> {
+        let marks = self.node(version)?.marks;
+        if marks.count == 0 {
+            return Ok(None);
+        }
+        self.tables.get(&Table::Marks.key(&[marks.book.0, object.0, part]))?.map(Mark::decode).transpose()
+    }
+
+    pub(super) fn set_mark(
+        &mut self,
+        version: Version,
+        (object, part): Subject,
+        old: Option<Mark>,
+        new: Option<Mark>,
+    ) -> Result<()> {
+        if old != new {
+            let marks = &mut self.node_mut(version)?.marks;
+            adjust(&mut marks.count, old.is_some(), new.is_some());
+            let key = Table::Marks.key(&[marks.book.0, object.0, part]);
+            self.tables.set(key, new.map(Mark::encode));
+        }
+        Ok(())
+    }
+}
+
+/// Everything that is marked in any of `books`.
+pub(crate) fn changes(globals: &dyn Reader, books: &[Book]) -> Result<BTreeMap<Object, Change>> {
+    let mut changes = BTreeMap::<Object, Change>::new();
+    for book in books {
+        let keys = Table::Marks.range(&[book.0]);
+        let mut scan = globals.scan(&keys.start, &keys.end);
+        while let Some((key, value)) = scan.next()? {
+            let [_book, object, part] = numbers(key)?;
+            let change = changes.entry(Object(object)).or_default();
+            change.whole |= Mark::decode(value)?.whole;
+            change.windows.extend((part < OBJECT_PART).then_some(part));
+        }
+    }
+    for change in changes.values_mut() {
+        change.windows.retain(|_| !change.whole);
+        change.windows.sort_unstable();
+        change.windows.dedup();
+    }
+    Ok(changes)
+}

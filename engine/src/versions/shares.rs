@@ -1,0 +1,75 @@
+//! Counts for the blocks that have several references. A block with one reference has no record.
+
+use super::Edit;
+use crate::Result;
+use crate::codec::{Decoder, Encode};
+use crate::extent::Holding;
+use crate::keys::Table;
+use crate::types::{BlockAddr, Extent};
+
+/// The blocks that one record covers.
+pub(crate) const GROUP_BLOCKS: usize = 64;
+
+/// For each block of a group, its references beyond the first.
+pub(crate) struct Extras(pub(crate) [u64; GROUP_BLOCKS]);
+
+impl Extras {
+    /// Pairs of a run's length and its count, or nothing if all are zero.
+    pub(crate) fn encode(&self) -> Option<Vec<u8>> {
+        self.0.iter().any(|&extra| extra > 0).then(|| {
+            let mut out = Vec::new();
+            for run in self.0.chunk_by(|a, b| a == b) {
+                out.put_u8(run.len() as u8);
+                out.put_varint(run[0]);
+            }
+            out
+        })
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
+        let mut extras = [0; GROUP_BLOCKS];
+        let mut rest = &mut extras[..];
+        let mut decoder = Decoder::new(bytes, "share counts");
+        while !decoder.is_empty() {
+            let run = rest.split_off_mut(..usize::from(decoder.u8()?)).ok_or_else(|| decoder.malformed())?;
+            run.fill(decoder.varint()?);
+        }
+        Ok(Self(extras))
+    }
+}
+
+impl Edit<'_> {
+    pub(super) fn share_blocks(&mut self, holding: Holding) -> Result<()> {
+        self.update_extras(holding, |_, extra| *extra = extra.saturating_add(1))
+    }
+
+    /// Takes one reference from each block, and releases those that had no other.
+    pub(super) fn drop_blocks(&mut self, holding: Holding) -> Result<()> {
+        let mut released = std::mem::take(&mut self.released);
+        self.update_extras(holding, |block, extra| match (extra, released.last_mut()) {
+            (extra @ 1.., _) => *extra -= 1,
+            (_, Some(last)) if last.end() == block && last.blocks < Extent::MAX_BLOCKS => last.blocks += 1,
+            _ => released.push(Extent::block(block)),
+        })?;
+        self.released = released;
+        Ok(())
+    }
+
+    fn update_extras(&mut self, holding: Holding, mut update: impl FnMut(BlockAddr, &mut u64)) -> Result<()> {
+        let group_of = |block: &BlockAddr| block.0 / GROUP_BLOCKS as u64;
+        let mut blocks = holding.blocks().peekable();
+        while let Some(group) = blocks.peek().map(group_of) {
+            let key = Table::Shares.key(&[group]);
+            let stored = self.tables.get(&key)?;
+            let (existed, mut extras) = (stored.is_some(), Extras::decode(stored.unwrap_or_default())?);
+            while let Some(block) = blocks.next_if(|block| group_of(block) == group) {
+                update(block, &mut extras.0[block.0 as usize % GROUP_BLOCKS]);
+            }
+            let encoded = extras.encode();
+            if existed || encoded.is_some() {
+                self.tables.set(key, encoded);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,73 @@
+//! The unversioned tables, with the changes of one commit laid over them.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use crate::index::{Batch, Index, Reader};
+use crate::{Result, Version};
+
+struct Cell {
+    value: Option<Vec<u8>>,
+    changed: bool,
+}
+
+pub(super) struct Tables<'a> {
+    index: &'a dyn Index,
+    /// Made when first needed, since most commits read nothing.
+    reader: Option<Box<dyn Reader>>,
+    cells: BTreeMap<Vec<u8>, Cell>,
+}
+
+impl<'a> Tables<'a> {
+    pub(super) fn new(index: &'a dyn Index) -> Self {
+        Self { index, reader: None, cells: BTreeMap::new() }
+    }
+
+    fn reader(&mut self) -> Result<&dyn Reader> {
+        let reader = match self.reader.take() {
+            Some(reader) => reader,
+            None => self.index.reader(Version::GLOBAL)?,
+        };
+        Ok(&**self.reader.insert(reader))
+    }
+
+    pub(super) fn get(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
+        if !self.cells.contains_key(key) {
+            let value = self.reader()?.get(key)?;
+            self.cells.insert(key.to_vec(), Cell { value, changed: false });
+        }
+        Ok(self.cells.get(key).and_then(|cell| cell.value.as_deref()))
+    }
+
+    pub(super) fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {
+        self.cells.insert(key, Cell { value, changed: true });
+    }
+
+    /// The first `limit` keys in a range, as they were before this commit. Their values are then at hand.
+    pub(super) fn keys(&mut self, range: &Range<Vec<u8>>, limit: usize) -> Result<Vec<Vec<u8>>> {
+        let mut entries = Vec::new();
+        let mut scan = self.reader()?.scan(&range.start, &range.end);
+        while entries.len() < limit
+            && let Some((key, value)) = scan.next()?
+        {
+            entries.push((key.to_vec(), value.to_vec()));
+        }
+        drop(scan);
+        let remember = |(key, value): (Vec<u8>, Vec<u8>)| {
+            self.cells.entry(key.clone()).or_insert(Cell { value: Some(value), changed: false });
+            key
+        };
+        Ok(entries.into_iter().map(remember).collect())
+    }
+
+    /// How many records have been read or changed.
+    pub(super) fn touched_count(&self) -> usize {
+        self.cells.len()
+    }
+
+    pub(super) fn write_to(self, batch: &mut Batch) {
+        for (key, cell) in self.cells.iter().filter(|(_, cell)| cell.changed) {
+            batch.set(Version::GLOBAL, key, cell.value.as_deref());
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! The version tree in memory.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::node::Node;
+use crate::index::Reader;
+use crate::keys::{Table, numbers};
+use crate::{Error, Result, Version};
+
+/// What the engine knows of a version.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct VersionInfo {
+    /// The nearest ancestor that still exists.
+    pub parent: Option<Version>,
+    /// How many versions have it as their parent. It can be written only while there are none.
+    pub children: usize,
+    /// Whether it has not been retired.
+    pub held: bool,
+    /// How many pins it has.
+    pub pins: u64,
+    /// The data that it sees, before compression.
+    pub logical_bytes: u64,
+    /// The data that it sees, as stored. A block that it sees twice counts twice.
+    pub stored_bytes: u64,
+    /// Whether its change record has anything in it. A root counts as changed.
+    pub changed: bool,
+}
+
+impl From<&Node> for VersionInfo {
+    fn from(node: &Node) -> Self {
+        let Node { parent, children, held, pins, logical_bytes, stored_bytes, marks, .. } = *node;
+        Self { parent, children, held, pins, logical_bytes, stored_bytes, changed: parent.is_none() || marks.count > 0 }
+    }
+}
+
+/// A parent's number is below its child's, so every walk towards a root ends.
+#[derive(Clone, Default)]
+pub(crate) struct Tree {
+    nodes: BTreeMap<Version, Node>,
+    /// Pairs of parent and child.
+    edges: BTreeSet<(Version, Version)>,
+}
+
+impl Tree {
+    pub(crate) fn load(globals: &dyn Reader) -> Result<Self> {
+        let mut tree = Self::default();
+        let keys = Table::Versions.range(&[]);
+        let mut scan = globals.scan(&keys.start, &keys.end);
+        while let Some((key, value)) = scan.next()? {
+            let ([version], node) = (numbers(key)?.map(Version), Node::decode(value)?);
+            let parent = node.parent.map(|parent| tree.nodes.get_mut(&parent).map(|parent| parent.children += 1));
+            if version == Version::GLOBAL || parent == Some(None) {
+                return Err(Error::damaged(format!("version tree: version {version} has no valid parent")));
+            }
+            tree.set(version, Some(node));
+        }
+        Ok(tree)
+    }
+
+    pub(crate) fn set(&mut self, version: Version, node: Option<Node>) {
+        let old = match node {
+            Some(node) => self.nodes.insert(version, node),
+            None => self.nodes.remove(&version),
+        };
+        let [old_parent, new_parent] = [old, node].map(|node| node?.parent);
+        if old_parent != new_parent {
+            if let Some(parent) = old_parent {
+                self.edges.remove(&(parent, version));
+            }
+            self.edges.extend(new_parent.map(|parent| (parent, version)));
+        }
+    }
+
+    pub(crate) fn node(&self, version: Version) -> Result<&Node> {
+        self.nodes.get(&version).ok_or(Error::NoSuchVersion(version))
+    }
+
+    /// Parents come before their children.
+    pub(crate) fn nodes(&self) -> impl DoubleEndedIterator<Item = (Version, &Node)> {
+        self.nodes.iter().map(|(&version, node)| (version, node))
+    }
+
+    pub(crate) fn children(&self, parent: Version) -> impl Iterator<Item = Version> + '_ {
+        self.edges.range((parent, Version(0))..=(parent, Version(u64::MAX))).map(|&(_, child)| child)
+    }
+
+    /// Visits the nodes between two versions, and returns their nearest common ancestor, which it does not visit.
+    pub(crate) fn walk_between(&self, a: Version, b: Version, mut visit: impl FnMut(&Node)) -> Option<Version> {
+        let (mut older, mut newer) = (a.min(b), a.max(b));
+        loop {
+            let node = self.nodes.get(&newer)?;
+            if older == newer {
+                return Some(older);
+            }
+            visit(node);
+            let parent = node.parent?;
+            (older, newer) = (older.min(parent), older.max(parent));
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Reading a version.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::engine::Core;
+use crate::extent::{WindowRange, split_by_window};
+use crate::index::{Entry, Reader, Scan};
+use crate::keys::{Table, numbers, plain_key, prefix_range};
+use crate::store::Pin;
+use crate::{Data, Error, Object, Result, Version, WINDOW_BYTES, Window};
+
+/// One version as it was at one moment, whatever is committed later.
+///
+/// Space that is freed while a view exists is not reused until it is dropped.
+pub struct View {
+    core: Arc<Core>,
+    version: Version,
+    /// The data of a retired version may have been freed.
+    held: bool,
+    pub(crate) reader: Box<dyn Reader>,
+    _pin: Pin,
+}
+
+impl View {
+    pub(crate) fn new(core: &Arc<Core>, version: Version) -> Result<Self> {
+        // The pin comes first: whatever is released after it waits for this view.
+        let pin = core.store.pin();
+        let held = version == Version::GLOBAL || core.tree.read().node(version)?.held;
+        Ok(Self { core: Arc::clone(core), version, held, reader: core.index.reader(version)?, _pin: pin })
+    }
+
+    /// The version that this shows.
+    pub fn version(&self) -> Version {
+        self.version
+    }
+
+    /// The value of a key.
+    pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.reader.get(&plain_key(key))
+    }
+
+    /// The entries with `start <= key < end`, in order.
+    pub fn range(&self, start: &[u8], end: &[u8]) -> Cursor<'_> {
+        Cursor(self.scan(plain_key(start)..plain_key(end.max(start))))
+    }
+
+    /// The entries whose keys start with `prefix`, in order.
+    pub fn prefix(&self, prefix: &[u8]) -> Cursor<'_> {
+        Cursor(self.scan(prefix_range(plain_key(prefix))))
+    }
+
+    /// The entries with `start <= key`, in order.
+    pub fn range_from(&self, start: &[u8]) -> Cursor<'_> {
+        Cursor(self.scan(plain_key(start)..Table::Plain.range(&[]).end))
+    }
+
+    pub(crate) fn scan(&self, keys: Range<Vec<u8>>) -> Box<dyn Scan + '_> {
+        self.reader.scan(&keys.start, &keys.end)
+    }
+
+    /// What an object holds from `index` times [`WINDOW_BYTES`] on.
+    pub fn window(&self, object: Object, index: u64) -> Result<Window> {
+        let record = self.reader.get(&Table::Windows.key(&[object.0, index]))?;
+        Window::decode(&record.unwrap_or_default())
+    }
+
+    /// The windows at `indexes` that are not all holes, in order, each with its index.
+    pub fn windows(&self, object: Object, indexes: Range<u64>) -> impl Iterator<Item = Result<(u64, Window)>> + '_ {
+        let [start, end] = [indexes.start, indexes.end.max(indexes.start)].map(|i| Table::Windows.key(&[object.0, i]));
+        let mut scan = self.scan(start..end);
+        std::iter::from_fn(move || {
+            let entry = scan.next().transpose()?;
+            Some(entry.and_then(|(key, record)| Ok((numbers::<2>(key)?[1], Window::decode(record)?))))
+        })
+    }
+
+    /// Reads up to 64 MiB of an object. An object has no end: what was never written reads as zeros.
+    pub fn read(&self, object: Object, offset: u64, length: usize) -> Result<Data> {
+        self.require_held()?;
+        self.core.source(&[]).read(offset, length, |index| self.window(object, index))
+    }
+
+    /// Brings part of an object into memory for reads that are expected soon, and returns when it is there.
+    pub fn prefetch(&self, object: Object, range: Range<u64>) {
+        let length = range.end.saturating_sub(range.start) as usize;
+        if self.held && split_by_window(range.start, length).is_ok() {
+            let windows = self.windows(object, range.start / WINDOW_BYTES..range.end.div_ceil(WINDOW_BYTES));
+            let blocks = |(index, window)| (window, WindowRange::new(index, &range).blocks());
+            self.core.source(&[]).prefetch(windows.map_while(Result::ok).map(blocks));
+        }
+    }
+
+    pub(crate) fn require_held(&self) -> Result<()> {
+        if self.held { Ok(()) } else { Err(Error::NoSuchVersion(self.version)) }
+    }
+}
+
+/// A position among the entries of a [`View`].
+pub struct Cursor<'a>(Box<dyn Scan + 'a>);
+
+impl Cursor<'_> {
+    /// The next key and its value. After [`Error::Damaged`], the next call goes on past the keys that are lost.
+    #[expect(clippy::should_implement_trait, reason = "an iterator cannot lend out its own buffer")]
+    pub fn next(&mut self) -> Result<Option<Entry<'_>>> {
+        Ok(self.0.next()?.map(|(key, value)| (key.get(1..).unwrap_or_default(), value)))
+    }
+}

@@ -1,0 +1,146 @@
+//! The write-ahead log.
+//!
+//! Each transaction is one [`Record`]. Records gather in memory, and a sync seals them into a group and writes it to
+//! a ring of blocks. A checkpoint cuts the log: once it is durable, the ring before the cut is free, and the groups
+//! there that no sync asked for are never written.
+
+mod group;
+mod record;
+mod replay;
+
+use std::collections::VecDeque;
+use std::mem;
+
+use parking_lot::Mutex;
+
+use group::{Ring, group_blocks};
+pub(crate) use record::{Record, SpaceChange, digest};
+pub(crate) use replay::recover;
+
+use crate::Result;
+use crate::device::AlignedBuf;
+use crate::store::{Disk, LogStart, Superblock};
+
+/// Writes a batch of requests.
+type Submit<'a> = &'a dyn Fn(&[(u64, &[u8])]) -> Result<()>;
+
+pub(crate) struct Log {
+    ring: Ring,
+    tail: Mutex<Tail>,
+    /// The position below which the ring has been flushed. Its lock admits one sync at a time.
+    flushed: Mutex<u64>,
+}
+
+/// All positions count blocks, and only grow.
+#[derive(Default)]
+struct Tail {
+    /// The cut of the last durable checkpoint.
+    start: u64,
+    /// The position of the next group.
+    end: u64,
+    /// Records that are in no group yet.
+    open: Vec<u8>,
+    /// Groups not yet written, with their positions.
+    sealed: VecDeque<(u64, Vec<u8>)>,
+}
+
+impl Tail {
+    fn seal(&mut self) -> u64 {
+        if !self.open.is_empty() {
+            let position = self.end;
+            self.end += group_blocks(self.open.len());
+            self.sealed.push_back((position, mem::take(&mut self.open)));
+        }
+        self.end
+    }
+
+    /// Where the log would end if everything were sealed.
+    fn sealed_end(&self) -> u64 {
+        self.end + group_blocks(self.open.len())
+    }
+}
+
+/// Whether a record can be appended.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Fit {
+    Now,
+    AfterCheckpoint,
+    /// It is too large, and a checkpoint must take its place.
+    Never,
+}
+
+impl Log {
+    /// An empty log, which starts where `superblock` says.
+    pub(crate) fn new(superblock: &Superblock) -> Self {
+        let LogStart { position, .. } = superblock.log;
+        let tail = Tail { start: position, end: position, ..Tail::default() };
+        Self { ring: Ring::of(superblock), tail: Mutex::new(tail), flushed: Mutex::new(position) }
+    }
+
+    pub(crate) fn fit(&self, record_bytes: usize) -> Fit {
+        let tail = self.tail.lock();
+        if group_blocks(record_bytes) > self.ring.blocks() / 2 {
+            Fit::Never
+        } else if tail.sealed_end() + group_blocks(record_bytes) - tail.start > self.ring.blocks() {
+            Fit::AfterCheckpoint
+        } else {
+            Fit::Now
+        }
+    }
+
+    /// Appends a record that [fits](Self::fit). It fits as a group of its own, so a sync may come between.
+    pub(crate) fn append(&self, record: &Record) {
+        record.encode(&mut self.tail.lock().open);
+    }
+
+    pub(crate) fn is_half_full(&self) -> bool {
+        let tail = self.tail.lock();
+        tail.sealed_end() - tail.start >= self.ring.blocks() / 2
+    }
+
+    /// The position that separates the records so far from all later ones.
+    pub(crate) fn cut(&self) -> u64 {
+        self.tail.lock().seal()
+    }
+
+    /// A checkpoint made at `cut` is durable.
+    pub(crate) fn truncate(&self, cut: u64) {
+        let mut tail = self.tail.lock();
+        tail.start = cut;
+        tail.sealed.retain(|&(position, _)| position >= cut);
+    }
+
+    /// Makes every record appended so far durable, with one flush that concurrent callers share.
+    ///
+    /// `submit` also writes the data that the records refer to.
+    pub(crate) fn sync(&self, disk: &Disk, submit: Submit<'_>) -> Result<()> {
+        let wanted = {
+            let tail = self.tail.lock();
+            tail.end + u64::from(!tail.open.is_empty())
+        };
+        let mut flushed = self.flushed.lock();
+        disk.check_writable()?;
+        let (end, groups) = {
+            let mut tail = self.tail.lock();
+            if wanted <= tail.start.max(*flushed) {
+                return Ok(());
+            }
+            (tail.seal(), mem::take(&mut tail.sealed))
+        };
+        let encode = |(position, payload): (u64, Vec<u8>)| (position, self.ring.encode(position, *flushed, &payload));
+        let groups: Vec<(u64, AlignedBuf)> = groups.into_iter().map(encode).collect();
+        let requests = groups.iter().flat_map(|(position, blocks)| self.ring.requests(*position, blocks));
+        submit(&requests.collect::<Vec<_>>())?;
+        disk.flush()?;
+        *flushed = end;
+        Ok(())
+    }
+
+    /// Gives the ring back to the host, if a checkpoint has covered all that was written to it.
+    pub(crate) fn trim(&self, disk: &Disk) {
+        let flushed = self.flushed.lock();
+        if *flushed <= self.tail.lock().start {
+            disk.discard(self.ring.extent);
+        }
+    }
+}
