@@ -2,6 +2,8 @@
 
 mod measure;
 mod memory;
+mod paper;
+mod plot;
 mod table;
 
 use std::process::ExitCode;
@@ -16,11 +18,14 @@ type Result<T, E = Box<dyn std::error::Error + Send + Sync>> = std::result::Resu
 enum Command {
     /// Compare the persistent adaptive radix tree with other in-memory maps
     Memory(memory::Options),
+    /// Run the experiment of the stratified B-tree paper, with an ablation and single-version peers
+    Paper(paper::Options),
 }
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Memory(options) => memory::run(&options),
+        Command::Paper(options) => paper::run(&options),
     };
     if let Err(error) = outcome {
         eprintln!("stratafs-bench: {error}");

@@ -1,0 +1,169 @@
+//! One contender's run: the data grows in equal stages, and each stage ends with queries.
+
+use std::hash::{DefaultHasher, Hasher};
+use std::path::Path;
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+
+use super::counting::Traffic;
+use super::subject::Subject;
+use super::workload::{Step, Workload, group_for_locality};
+use super::{Contender, Settings};
+use crate::Result;
+use crate::table::figure;
+
+/// Pairs in a transaction that is not timed.
+const UNTIMED_BATCH: usize = 1000;
+
+/// A timed run of operations of one kind.
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub(super) struct Phase {
+    pub(super) operations: u32,
+    pub(super) seconds: f64,
+    pub(super) traffic: Option<Traffic>,
+}
+
+impl Phase {
+    pub(super) fn rate(&self) -> f64 {
+        f64::from(self.operations) / self.seconds
+    }
+
+    /// The rate on the paper's disk, which this machine's own time still limits.
+    pub(super) fn modelled_rate(&self) -> Option<f64> {
+        Some(f64::from(self.operations) / self.traffic?.modelled_seconds().max(self.seconds))
+    }
+
+    pub(super) fn per_operation(&self, count: impl Fn(Traffic) -> u64) -> Option<f64> {
+        Some(count(self.traffic?) as f64 / f64::from(self.operations))
+    }
+}
+
+#[derive(Deserialize, Serialize)]
+pub(super) struct Stage {
+    /// How many pairs there are at its end.
+    pub(super) pairs: u32,
+    pub(super) updates: Phase,
+    /// The 99.9th percentile of the time that an update's transaction takes.
+    pub(super) tail_seconds: f64,
+    pub(super) ranges: Phase,
+    pub(super) points: Phase,
+    pub(super) stored_bytes: u64,
+    /// Of what the range queries returned, on which all contenders must agree.
+    pub(super) digest: u64,
+}
+
+#[derive(Deserialize, Serialize)]
+pub(super) struct Trial {
+    pub(super) contender: Contender,
+    pub(super) settings: Settings,
+    pub(super) backend: String,
+    /// Whether only the last updates of each stage were timed.
+    pub(super) sampled: bool,
+    pub(super) stages: Vec<Stage>,
+}
+
+pub(super) fn run(contender: Contender, settings: &Settings, scratch: &Path) -> Result<Trial> {
+    let folder = tempfile::tempdir_in(scratch).map_err(|error| format!("{}: {error}", scratch.display()))?;
+    let mut subject = contender.create(folder.path(), settings)?;
+    let subject = &mut *subject;
+    let versions = if contender.is_versioned() { settings.versions } else { 1 };
+    let mut workload = Workload::new(settings.seed, settings.pairs, versions);
+    let sampled = contender.is_b_tree() && settings.sample < settings.pairs / settings.stages;
+    let mut trial =
+        Trial { contender, settings: settings.clone(), backend: subject.backend(), sampled, stages: Vec::new() };
+    for stage in 1..=settings.stages {
+        let pairs = (u64::from(settings.pairs) * u64::from(stage) / u64::from(settings.stages)) as u32;
+        if sampled {
+            let mut steps = workload.advance(pairs - settings.sample);
+            group_for_locality(&mut steps, versions);
+            apply(subject, &steps, UNTIMED_BATCH)?;
+        }
+        let stage = run_stage(subject, settings, &mut workload, pairs)?;
+        let [updates, ranges, points] = [stage.updates, stage.ranges, stage.points].map(|phase| figure(phase.rate()));
+        let (name, size) = (contender.name(), figure(pairs.into()));
+        eprintln!("{name}, {size} pairs: {updates} updates, {ranges} ranges and {points} points a second");
+        trial.stages.push(stage);
+    }
+    Ok(trial)
+}
+
+fn run_stage(subject: &mut dyn Subject, settings: &Settings, workload: &mut Workload, pairs: u32) -> Result<Stage> {
+    let steps = workload.advance(pairs);
+    let count = steps.iter().filter(|step| matches!(step, Step::Put(_))).count() as u32;
+    let (updates, mut latencies) = time(subject, count, |subject| apply(subject, &steps, settings.batch.into()))?;
+    latencies.sort_by(f64::total_cmp);
+    let tail_seconds = latencies[(latencies.len() * 999).div_ceil(1000) - 1];
+
+    // Each kind of query runs twice with different keys, so that the second run meets the cache that it would keep.
+    query_ranges(subject, workload, settings.ranges)?;
+    let (ranges, digest) = query_ranges(subject, workload, settings.ranges)?;
+    query_points(subject, workload, settings.points)?;
+    let points = query_points(subject, workload, settings.points)?;
+    Ok(Stage { pairs, updates, tail_seconds, ranges, points, stored_bytes: subject.stored_bytes()?, digest })
+}
+
+fn time<T>(
+    subject: &mut dyn Subject,
+    operations: u32,
+    work: impl FnOnce(&mut dyn Subject) -> Result<T>,
+) -> Result<(Phase, T)> {
+    let (before, start) = (subject.traffic(), Instant::now());
+    let outcome = work(subject)?;
+    let seconds = start.elapsed().as_secs_f64();
+    let traffic = subject.traffic().zip(before).map(|(after, before)| after - before);
+    Ok((Phase { operations, seconds, traffic }, outcome))
+}
+
+/// Applies the steps and pays the debt that they leave. Returns the seconds that each transaction of puts took.
+fn apply(subject: &mut dyn Subject, steps: &[Step], batch: usize) -> Result<Vec<f64>> {
+    let mut latencies = Vec::new();
+    let mut puts = Vec::with_capacity(batch);
+    for (index, step) in steps.iter().enumerate() {
+        match *step {
+            Step::Clone { parent, .. } => subject.clone_version(parent)?,
+            Step::Put(put) => {
+                puts.push(put);
+                if puts.len() == batch || !matches!(steps.get(index + 1), Some(Step::Put(_))) {
+                    let start = Instant::now();
+                    subject.put(&puts)?;
+                    latencies.push(start.elapsed().as_secs_f64());
+                    puts.clear();
+                }
+            }
+        }
+    }
+    subject.settle()?;
+    Ok(latencies)
+}
+
+fn query_ranges(subject: &mut dyn Subject, workload: &mut Workload, count: u32) -> Result<(Phase, u64)> {
+    let queries: Vec<_> = (0..count).map(|_| workload.range_query()).collect();
+    time(subject, count, |subject| {
+        let mut digest = DefaultHasher::new();
+        for (version, start) in &queries {
+            // A little of each entry is enough to tell two results apart, and costs no contender a visible share.
+            let mut sum = 0_u64;
+            subject.scan(*version, start, &mut |key, value| {
+                let [key, value] =
+                    [key, value].map(|bytes| bytes.last_chunk().map_or(0, |&end| u64::from_le_bytes(end)));
+                sum = sum.rotate_left(1).wrapping_add(key ^ value);
+            })?;
+            digest.write_u64(sum);
+        }
+        Ok(digest.finish())
+    })
+}
+
+fn query_points(subject: &mut dyn Subject, workload: &mut Workload, count: u32) -> Result<Phase> {
+    let queries: Vec<_> = (0..count).map(|_| workload.point_query()).collect();
+    let look_up = |subject: &mut dyn Subject| {
+        for (version, pair) in &queries {
+            if !subject.holds(*version, pair)? {
+                return Err(format!("a lookup in version {version} missed a pair that was inserted").into());
+            }
+        }
+        Ok(())
+    };
+    time(subject, count, look_up).map(|(phase, ())| phase)
+}
