@@ -74,6 +74,6 @@ impl Core {
         }
         // Both get a turn, since reclaim gives the index work.
         let worked = self.reclaim_step()? | self.work_on_index(Effort::Routine)?;
-        Ok(worked || self.promote_garbage() || self.store.trim())
+        Ok(worked || self.promote_garbage() || self.store.trim() || self.wait_for_index_work())
     }
 }

@@ -1,0 +1,1 @@
+"""Runs stratafs beside its peers and reports ratios."""
