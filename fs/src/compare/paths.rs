@@ -1,0 +1,60 @@
+//! From an inode to its paths, by back-references.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
+use stratafs_engine::{Object, View};
+
+use crate::tree::{Link, Tree};
+use crate::types::ROOT_INODE;
+use crate::{Error, Filesystem, NodeId, Result};
+
+/// Finds paths in one version, and remembers the folders on the way.
+pub(crate) struct Paths<'a> {
+    view: &'a View,
+    folders: HashMap<Object, Link>,
+}
+
+impl<'a> Paths<'a> {
+    pub(crate) fn new(view: &'a View) -> Self {
+        Self { view, folders: HashMap::new() }
+    }
+
+    /// The path of a link, from the version's root.
+    pub(crate) fn of(&mut self, link: &Link) -> Result<Vec<u8>> {
+        let mut reversed: Vec<u8> = link.name.iter().rev().copied().collect();
+        let (mut folder, mut depth) = (link.parent, 0);
+        while folder != ROOT_INODE {
+            let astray = || Error::inconsistent(format_args!("folder {} is not under the root", folder.0));
+            if depth > self.folders.len() {
+                return Err(astray());
+            }
+            let link = match self.folders.entry(folder) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(unknown) => unknown.insert(self.view.links(folder)?.pop().ok_or_else(astray)?),
+            };
+            reversed.push(b'/');
+            reversed.extend(link.name.iter().rev());
+            (folder, depth) = (link.parent, depth + 1);
+        }
+        reversed.reverse();
+        Ok(reversed)
+    }
+
+    /// Every path of an inode, in order. The root's is `.`.
+    pub(crate) fn all(&mut self, id: Object) -> Result<Vec<Vec<u8>>> {
+        if id == ROOT_INODE {
+            return Ok(vec![b".".to_vec()]);
+        }
+        let mut paths = self.view.links(id)?.iter().map(|link| self.of(link)).collect::<Result<Vec<_>>>()?;
+        paths.sort();
+        Ok(paths)
+    }
+}
+
+impl Filesystem {
+    /// Every path of a file from the root of its version, in order.
+    pub fn paths(&self, node: NodeId) -> Result<Vec<Vec<u8>>> {
+        Paths::new(&self.view(node.handle())?).all(node.object())
+    }
+}

@@ -1,0 +1,144 @@
+//! The keys of a version.
+//!
+//! All that belongs to one inode is adjacent. The entries of folders lie apart from inodes, so that a `chmod` does not
+//! land among them and a listing reads nothing else.
+
+use stratafs_engine::codec::{Decoder, Encode};
+use stratafs_engine::{Object, Result};
+
+use super::{checked_handle, checked_inode, take_name};
+use crate::Handle;
+
+const INODES: u8 = b'i';
+const LISTS: u8 = b'l';
+const MERGED: u8 = b'm';
+const NAMES: u8 = b'n';
+
+const RECORD: u8 = 0;
+const LINK: u8 = 1;
+const XATTR: u8 = 2;
+const TARGET: u8 = 3;
+
+/// A key in a version.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Key<'a> {
+    /// Holds an [`Inode`](super::Inode).
+    Inode(Object),
+    /// The back-reference of a link. Holds nothing.
+    Link { inode: Object, parent: Object, name: &'a [u8] },
+    /// Holds one chunk of an extended attribute.
+    Xattr { inode: Object, name: &'a [u8], chunk: u8 },
+    /// Holds the target of a symlink.
+    Target(Object),
+    /// Holds a [`NameEntry`](super::NameEntry).
+    Name { folder: Object, name: &'a [u8] },
+    /// Holds a [`ListEntry`](super::ListEntry).
+    List { folder: Object, cookie: u64 },
+    /// Holds the number of the state of that source which was last merged into this version.
+    Merged(Handle),
+}
+
+/// What a run of related keys starts with.
+#[derive(Clone, Copy, Debug)]
+pub enum Prefix {
+    /// Everything that belongs to any inode.
+    Inodes,
+    /// The back-references of an inode.
+    Links(Object),
+    /// The extended attributes of an inode.
+    Xattrs(Object),
+    /// The entries of a folder, by name.
+    Names(Object),
+    /// Every [`Key::Merged`].
+    Merged,
+}
+
+fn start(space: u8, number: u64, more_bytes: usize) -> Vec<u8> {
+    let mut key = Vec::with_capacity(20 + more_bytes);
+    key.put_u8(space);
+    key.put_ordered(number);
+    key
+}
+
+fn of_inode(inode: Object, part: u8, more_bytes: usize) -> Vec<u8> {
+    let mut key = start(INODES, inode.0, more_bytes);
+    key.put_u8(part);
+    key
+}
+
+fn take_ordered_inode(decoder: &mut Decoder<'_>) -> Result<Object> {
+    decoder.ordered().and_then(|number| checked_inode(decoder, number))
+}
+
+impl Prefix {
+    pub fn encode(self) -> Vec<u8> {
+        match self {
+            Self::Inodes => vec![INODES],
+            Self::Links(inode) => of_inode(inode, LINK, 0),
+            Self::Xattrs(inode) => of_inode(inode, XATTR, 0),
+            Self::Names(folder) => start(NAMES, folder.0, 0),
+            Self::Merged => vec![MERGED],
+        }
+    }
+}
+
+impl<'a> Key<'a> {
+    pub fn encode(self) -> Vec<u8> {
+        match self {
+            Self::Inode(inode) => of_inode(inode, RECORD, 0),
+            Self::Link { inode, parent, name } => {
+                let mut key = of_inode(inode, LINK, name.len());
+                key.put_ordered(parent.0);
+                key.extend_from_slice(name);
+                key
+            }
+            Self::Xattr { inode, name, chunk } => {
+                let mut key = of_inode(inode, XATTR, name.len());
+                key.extend_from_slice(name);
+                key.extend_from_slice(&[0, chunk]);
+                key
+            }
+            Self::Target(inode) => of_inode(inode, TARGET, 0),
+            Self::Name { folder, name } => {
+                let mut key = start(NAMES, folder.0, name.len());
+                key.extend_from_slice(name);
+                key
+            }
+            Self::List { folder, cookie } => {
+                let mut key = start(LISTS, folder.0, 0);
+                key.put_ordered(cookie);
+                key
+            }
+            Self::Merged(source) => start(MERGED, source.0.into(), 0),
+        }
+    }
+
+    pub fn decode(bytes: &'a [u8]) -> Result<Self> {
+        let mut decoder = Decoder::new(bytes, "key");
+        let input = &mut decoder;
+        let key = match input.u8()? {
+            INODES => Self::take_inode_part(input)?,
+            NAMES => Self::Name { folder: take_ordered_inode(input)?, name: take_name(input)? },
+            LISTS => Self::List { folder: take_ordered_inode(input)?, cookie: input.ordered()? },
+            MERGED => Self::Merged(input.ordered().and_then(|number| checked_handle(input, number))?),
+            _ => return Err(input.malformed()),
+        };
+        decoder.finish().map(|()| key)
+    }
+
+    fn take_inode_part(input: &mut Decoder<'a>) -> Result<Self> {
+        let inode = take_ordered_inode(input)?;
+        Ok(match input.u8()? {
+            RECORD => Self::Inode(inode),
+            LINK => Self::Link { inode, parent: take_ordered_inode(input)?, name: take_name(input)? },
+            XATTR => match input.take(input.rest().len())? {
+                [name @ .., 0, chunk] if !name.is_empty() && !name.contains(&0) => {
+                    Self::Xattr { inode, name, chunk: *chunk }
+                }
+                _ => return Err(input.malformed()),
+            },
+            TARGET => Self::Target(inode),
+            _ => return Err(input.malformed()),
+        })
+    }
+}
