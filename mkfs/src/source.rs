@@ -1,0 +1,275 @@
+//! Reads a folder of the host as a sequence of [`Item`]s.
+//!
+//! The walk is depth first, with an explicit stack, and every call is relative to an open folder. So neither the
+//! length of a path nor the size of the thread's stack limits it, and it never follows a symlink out of the tree.
+//! Names are sorted, which is the order of the image's keys, and makes equal trees give equal listings.
+
+use std::collections::HashMap;
+use std::ffi::{CStr, CString, OsStr};
+use std::fs::{File, Metadata};
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rustix::buffer::spare_capacity;
+use rustix::fs::{self as host, FileType, Mode, OFlags, RawDir, SeekFrom};
+use rustix::io::Errno;
+use stratafs_fs::{BRANCHES_FOLDER, SNAPSHOTS_FOLDER};
+
+use crate::Error;
+
+const PIECE_BYTES: u64 = 1 << 20;
+/// The kernel's limit for the value of an attribute, and for the list of their names.
+const XATTR_BYTES: usize = 64 << 10;
+
+/// A device number and an inode number of the host.
+pub(crate) type Identity = (u64, u64);
+
+/// Names and values of extended attributes.
+pub(crate) type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;
+
+/// One step of the walk. What lies between a `Begin` and its `End` belongs to it: data, or a folder's entries.
+pub(crate) enum Item {
+    Begin {
+        name: CString,
+        metadata: Box<Metadata>,
+        symlink_target: Vec<u8>,
+    },
+    Data {
+        offset: u64,
+        bytes: Vec<u8>,
+    },
+    /// The last of these ends the root, which has no `Begin`.
+    End {
+        xattrs: Xattrs,
+    },
+    /// Another name of an earlier file.
+    Link {
+        name: CString,
+        identity: Identity,
+    },
+}
+
+/// A folder to copy.
+pub(crate) struct Source {
+    path: PathBuf,
+    root: File,
+    skipped: Option<Identity>,
+}
+
+impl Source {
+    pub(crate) fn open(path: &Path) -> Result<Self, Error> {
+        let root = host::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty());
+        let root = File::from(root.map_err(|error| Error::new(path, error))?);
+        for reserved in [SNAPSHOTS_FOLDER, BRANCHES_FOLDER].map(OsStr::from_bytes) {
+            let is_listed =
+                || std::fs::read_dir(path).into_iter().flatten().flatten().any(|it| it.file_name() == reserved);
+            // At the root of a stratafs mount these names can be looked up, but are not listed and so not copied.
+            if path.join(reserved).symlink_metadata().is_ok() && is_listed() {
+                return Err(Error::new(
+                    path.join(reserved),
+                    "this name is reserved at the root of an image; rename it",
+                ));
+            }
+        }
+        Ok(Self { path: path.into(), root, skipped: None })
+    }
+
+    /// Leaves out the image, should it lie within the folder.
+    pub(crate) fn without(self, image: Identity) -> Self {
+        Self { skipped: Some(image), ..self }
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn metadata(&self) -> Result<Metadata, Error> {
+        self.root.metadata().map_err(|error| Error::new(&self.path, error))
+    }
+
+    /// Opens everything that [`Self::walk`] would, and reads no data.
+    pub(crate) fn check_readable(&self) -> Result<(), Error> {
+        Walk::new(self, false, |_| Ok(())).run()
+    }
+
+    /// Gives every item to `emit`, and stops at its first error.
+    pub(crate) fn walk(&self, emit: impl FnMut(Item) -> io::Result<()>) -> Result<(), Error> {
+        Walk::new(self, true, emit).run()
+    }
+}
+
+struct Folder {
+    file: File,
+    /// What is still to visit, last first.
+    entries: Vec<(CString, FileType)>,
+    /// The entry being visited.
+    current: CString,
+}
+
+struct Walk<'a, F> {
+    source: &'a Source,
+    with_data: bool,
+    emit: F,
+    stack: Vec<Folder>,
+    /// For each file with several names, how many have not been met yet.
+    unmet_links: HashMap<Identity, u64>,
+    scratch: Vec<u8>,
+}
+
+impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
+    fn new(source: &'a Source, with_data: bool, emit: F) -> Self {
+        let scratch = Vec::with_capacity(XATTR_BYTES);
+        Self { source, with_data, emit, stack: Vec::new(), unmet_links: HashMap::new(), scratch }
+    }
+
+    fn run(mut self) -> Result<(), Error> {
+        self.visit_all().map_err(|error| {
+            let mut path = self.source.path.clone();
+            path.extend(self.stack.iter().map(|folder| OsStr::from_bytes(folder.current.as_bytes())));
+            Error::new(path, error)
+        })
+    }
+
+    fn visit_all(&mut self) -> io::Result<()> {
+        self.enter(open(&self.source.root, c".", OFlags::DIRECTORY)?)?;
+        while let Some(folder) = self.stack.last_mut() {
+            if let Some((name, listed_kind)) = folder.entries.pop() {
+                folder.current.clone_from(&name);
+                let entry = Entry::open(&folder.file, &name, listed_kind)?;
+                self.visit(name, entry)?;
+            } else if let Some(folder) = self.stack.pop() {
+                let xattrs = read_xattrs(&folder.file, true, &mut self.scratch)?;
+                (self.emit)(Item::End { xattrs })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn enter(&mut self, file: File) -> io::Result<()> {
+        let mut buffer = [MaybeUninit::uninit(); 32 << 10];
+        let mut listing = RawDir::new(&file, &mut buffer);
+        let mut entries = Vec::new();
+        while let Some(entry) = listing.next().transpose()? {
+            if entry.file_name() != c"." && entry.file_name() != c".." {
+                entries.push((entry.file_name().to_owned(), entry.file_type()));
+            }
+        }
+        entries.sort_unstable_by(|a, b| b.0.cmp(&a.0));
+        self.stack.push(Folder { file, entries, current: CString::default() });
+        Ok(())
+    }
+
+    fn visit(&mut self, name: CString, Entry { file, metadata }: Entry) -> io::Result<()> {
+        let identity = (metadata.dev(), metadata.ino());
+        if Some(identity) == self.source.skipped {
+            return Ok(());
+        }
+        if let Some(unmet) = self.unmet_links.remove(&identity) {
+            if unmet > 1 {
+                self.unmet_links.insert(identity, unmet - 1);
+            }
+            return (self.emit)(Item::Link { name, identity });
+        }
+        if !metadata.is_dir() && metadata.nlink() > 1 {
+            self.unmet_links.insert(identity, metadata.nlink() - 1);
+        }
+        let symlink_target =
+            if metadata.is_symlink() { host::readlinkat(&file, c"", Vec::new())?.into_bytes() } else { Vec::new() };
+        (self.emit)(Item::Begin { name, metadata: Box::new(metadata.clone()), symlink_target })?;
+        if metadata.is_dir() {
+            return self.enter(file);
+        }
+        if metadata.is_file() && self.with_data {
+            self.read_data(&file, &metadata)?;
+        }
+        let xattrs = read_xattrs(&file, metadata.is_file(), &mut self.scratch)?;
+        (self.emit)(Item::End { xattrs })
+    }
+
+    fn read_data(&mut self, file: &File, metadata: &Metadata) -> io::Result<()> {
+        let size_bytes = metadata.len();
+        // Asking for holes costs two calls, which is much for a small file that has all its blocks.
+        let is_dense = size_bytes <= PIECE_BYTES && metadata.blocks() * 512 >= size_bytes;
+        let mut offset = 0;
+        while offset < size_bytes {
+            let mut end = size_bytes;
+            if !is_dense {
+                match host::seek(file, SeekFrom::Data(offset)) {
+                    Err(Errno::NXIO) => break,
+                    Err(_) => {}
+                    Ok(start) => (offset, end) = (start, end.min(host::seek(file, SeekFrom::Hole(start))?)),
+                }
+            }
+            while offset < end {
+                let wanted = (end - offset).min(PIECE_BYTES) as usize;
+                let mut bytes = Vec::with_capacity(wanted);
+                let read = rustix::io::retry_on_intr(|| rustix::io::pread(file, spare_capacity(&mut bytes), offset))?;
+                if read == 0 {
+                    return Err(io::Error::other("shrank while it was being copied"));
+                }
+                (self.emit)(Item::Data { offset, bytes })?;
+                offset += read as u64;
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Entry {
+    /// Open for reading if it is a file or a folder. Opening anything else could block or have effects.
+    file: File,
+    metadata: Metadata,
+}
+
+impl Entry {
+    fn open(folder: &File, name: &CStr, listed_kind: FileType) -> io::Result<Self> {
+        let with = |flags| {
+            let file = open(folder, name, flags)?;
+            io::Result::Ok(Self { metadata: file.metadata()?, file })
+        };
+        let readable = OFlags::NONBLOCK | OFlags::NOCTTY;
+        if matches!(listed_kind, FileType::RegularFile | FileType::Directory) {
+            return with(readable);
+        }
+        let entry = with(OFlags::PATH)?;
+        if entry.metadata.is_file() || entry.metadata.is_dir() { with(readable) } else { Ok(entry) }
+    }
+}
+
+fn open(folder: &File, name: &CStr, flags: OFlags) -> io::Result<File> {
+    Ok(host::openat(folder, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?.into())
+}
+
+/// A descriptor that is not `readable` serves no calls for attributes, but its path in `/proc` does.
+fn read_xattrs(file: &File, readable: bool, scratch: &mut Vec<u8>) -> io::Result<Xattrs> {
+    let path = (!readable).then(|| format!("/proc/self/fd/{}", file.as_raw_fd()));
+    let list = |buffer: &mut [u8]| match &path {
+        None => host::flistxattr(file, buffer),
+        Some(path) => host::listxattr(path, buffer),
+    };
+    // Asking for the size first spares the kernel a large allocation for each of the many files that have none.
+    if matches!(list(&mut []), Ok(0) | Err(Errno::OPNOTSUPP | Errno::NOENT)) {
+        return Ok(Xattrs::new());
+    }
+    scratch.resize(XATTR_BYTES, 0);
+    let length = list(scratch)?;
+    let names = scratch[..length].to_vec();
+    let mut xattrs = Xattrs::new();
+    for name in names.split(|&byte| byte == 0).filter(|name| is_portable(name)) {
+        let length = match &path {
+            None => host::fgetxattr(file, name, &mut scratch[..])?,
+            Some(path) => host::getxattr(path, name, &mut scratch[..])?,
+        };
+        xattrs.push((name.to_vec(), scratch[..length].to_vec()));
+    }
+    Ok(xattrs)
+}
+
+/// Other attributes, such as `btrfs.compression`, are settings of the filesystem that holds them.
+fn is_portable(name: &[u8]) -> bool {
+    ["user.", "trusted.", "security.", "system.posix_acl_"].iter().any(|prefix| name.starts_with(prefix.as_bytes()))
+}
