@@ -5,6 +5,7 @@
 
 mod batch;
 pub(crate) mod cow;
+mod stratified;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -46,8 +47,7 @@ pub(crate) fn open(
     catalog: &[(Vec<u8>, Vec<u8>)],
 ) -> Result<Box<dyn Index>> {
     match kind {
-        IndexKind::Stratified => Err(crate::Error::Unrecognized("no stratified index yet".into())),
-
+        IndexKind::Stratified => stratified::open(Arc::clone(store), config, catalog),
         IndexKind::Cow => cow::open(Arc::clone(store), config, catalog),
     }
 }

@@ -1,0 +1,118 @@
+//! The write buffer, which stands for the smallest levels.
+//!
+//! A version's first write after a clone or a checkpoint opens a *layer* under a new tag. A layer that lies on another
+//! of the same checkpoint starts from a snapshot of that one's tree, so a query reads one tree for each checkpoint not
+//! yet written, however many versions were made in it.
+
+use std::sync::Arc;
+
+use super::entry::weight;
+use super::ids::Tag;
+use crate::BLOCK_BYTES;
+use crate::index::Buffered;
+use crate::part::Part;
+
+/// Values by key. `None` is a tombstone.
+pub(super) type Changes = Part<Option<Arc<[u8]>>>;
+
+/// A layer, its tag, and the first chunks of its trees.
+const LAYER_BYTES: usize = 1024;
+/// The counts of an `Arc`, and the allocator's rounding.
+const VALUE_OVERHEAD_BYTES: usize = 32;
+/// About the nodes that a write copies from a tree that it shares.
+const PATH_BYTES: usize = 1024;
+
+pub(super) struct Layer {
+    /// What was written under its own tag.
+    pub(super) own: Changes,
+    /// That, laid over the layers of the same checkpoint beneath it, if there are any.
+    combined: Option<Changes>,
+    pub(super) below: Option<Tag>,
+    /// The first tag beneath that is not a layer of the same checkpoint.
+    pub(super) floor: Option<Tag>,
+    /// The number of the checkpoint that will write it.
+    pub(super) generation: u64,
+    /// The weight of `own`.
+    pub(super) size: u64,
+    value_bytes: usize,
+}
+
+impl Layer {
+    /// A layer on `below`, which is the tag of `parent` if it is in the buffer.
+    pub(super) fn new(generation: u64, below: Option<Tag>, parent: Option<&Self>) -> Self {
+        let parent = parent.filter(|parent| parent.generation == generation);
+        Self {
+            own: Changes::new(),
+            combined: parent.map(|parent| parent.view().clone()),
+            below,
+            floor: parent.map_or(below, |parent| parent.floor),
+            generation,
+            size: 0,
+            value_bytes: 0,
+        }
+    }
+
+    /// All that it sees above `floor`.
+    pub(super) fn view(&self) -> &Changes {
+        self.combined.as_ref().unwrap_or(&self.own)
+    }
+
+    /// Sets a value or a tombstone.
+    pub(super) fn write(&mut self, key: &[u8], value: Option<&[u8]>) {
+        self.size += weight(key.len(), value.map_or(0, <[u8]>::len));
+        self.value_bytes += value.map_or(0, |value| value.len() + VALUE_OVERHEAD_BYTES);
+        let value = value.map(Arc::from);
+        if let Some(combined) = &mut self.combined {
+            combined.insert(key, value.clone());
+        }
+        let old = self.own.insert(key, value);
+        self.discount(key, old);
+    }
+
+    /// Takes out a key that nothing beneath has an entry for.
+    pub(super) fn erase(&mut self, key: &[u8]) {
+        if let Some(combined) = &mut self.combined {
+            combined.remove(key);
+        }
+        let old = self.own.remove(key);
+        self.discount(key, old);
+    }
+
+    fn discount(&mut self, key: &[u8], old: Option<Option<Arc<[u8]>>>) {
+        if let Some(old) = old {
+            self.size -= weight(key.len(), old.as_ref().map_or(0, |value| value.len()));
+            self.value_bytes -= old.map_or(0, |value| value.len() + VALUE_OVERHEAD_BYTES);
+        }
+    }
+
+    pub(super) fn cost(&self) -> Buffered {
+        let copied =
+            self.combined.as_ref().map_or(0, |combined| combined.memory_bytes().min(self.own.len() * PATH_BYTES));
+        // Padding and parity take two blocks at most, and only an array too large for the catalog has any.
+        let padding = (12 * self.size).min(2 * BLOCK_BYTES as u64);
+        Buffered {
+            memory_bytes: LAYER_BYTES + self.own.memory_bytes() + self.value_bytes + copied,
+            device_bytes: self.size + self.size / 4 + padding,
+        }
+    }
+}
+
+/// A position in a layer's changes.
+pub(super) struct BufferCursor<'a> {
+    rest: crate::part::Iter<'a, Option<Arc<[u8]>>>,
+    /// The key, and the value unless it is a tombstone.
+    pub(super) entry: Option<(&'a [u8], Option<&'a [u8]>)>,
+}
+
+impl<'a> BufferCursor<'a> {
+    pub(super) fn new(changes: &'a Changes, start: &[u8]) -> Self {
+        let mut cursor = Self { rest: changes.range_from(start), entry: None };
+        cursor.advance();
+        cursor
+    }
+
+    #[inline]
+    pub(super) fn advance(&mut self) {
+        self.entry = self.rest.next().map(|(key, value)| (key, value.as_deref()));
+    }
+}

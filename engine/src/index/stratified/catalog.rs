@@ -1,0 +1,257 @@
+//! Saves what has changed in the catalog, and rebuilds the state from it.
+//!
+//! A record's key is its kind and number. One that is too long for a catalog value goes on under the same key followed
+//! by the number of each further piece. Reference counts and the queue of merges are derived, never stored.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::array::Array;
+use super::ids::{ArrayId, MergeId, SegmentId, Tag};
+use super::merge::{Merge, MergeRecord};
+use super::records::{NUMBER_LIMIT, number};
+use super::segment::Segment;
+use super::state::{Held, Home, Running, State, TagState, Unsaved, extents};
+use super::versions::{VersionRecord, VersionState};
+use crate::codec::{Decoder, Encode};
+use crate::store::Checkpoint;
+use crate::{Error, Result, Version};
+
+const ARRAY: u8 = b'a';
+const COUNTER: u8 = b'c';
+const MERGE: u8 = b'm';
+const SEGMENT: u8 = b's';
+const VERSION: u8 = b'v';
+const PIECE_BYTES: usize = 1024;
+
+type Name = (u8, u64);
+
+/// What the catalog holds, as far as is needed to change it.
+#[derive(Default)]
+pub(super) struct Saved {
+    /// The number of pieces of each record that has more than one.
+    pieces: BTreeMap<Name, usize>,
+    pub(super) counter: u64,
+}
+
+/// How a checkpoint's arrays differ from the last one's.
+pub(super) struct Delta {
+    arrays: Vec<(ArrayId, Option<Arc<Array>>)>,
+    merges: Vec<(MergeId, Option<MergeRecord>)>,
+    new_segments: BTreeMap<SegmentId, (ArrayId, Arc<Segment>)>,
+    pub(super) dropped_segments: Vec<Arc<Segment>>,
+}
+
+impl State {
+    pub(super) fn take_delta(&mut self) -> Delta {
+        let Unsaved { arrays, merges, new_segments, dropped_segments } = std::mem::take(&mut self.unsaved);
+        let array = |id| (id, self.arrays.get(&id).map(|held| &held.array).or(self.partial.get(&id)).cloned());
+        let merge = |id| (id, self.merges.get(&id).and_then(|running| running.record.clone()));
+        Delta {
+            arrays: arrays.into_iter().map(array).collect(),
+            merges: merges.into_iter().map(merge).collect(),
+            new_segments,
+            dropped_segments,
+        }
+    }
+}
+
+impl Saved {
+    /// Stores what `encode` writes, or removes the record if it writes nothing.
+    fn set(&mut self, checkpoint: &mut Checkpoint<'_>, name: Name, encode: impl FnOnce(&mut Vec<u8>)) {
+        let key = |piece: usize| {
+            let mut key = vec![name.0];
+            key.put_ordered(name.1);
+            if piece > 0 {
+                key.put_ordered(piece as u64);
+            }
+            key
+        };
+        let mut bytes = Vec::new();
+        encode(&mut bytes);
+        let pieces = bytes.len().div_ceil(PIECE_BYTES);
+        bytes.chunks(PIECE_BYTES).enumerate().for_each(|(piece, bytes)| checkpoint.put(&key(piece), bytes));
+        let before = if pieces > 1 { self.pieces.insert(name, pieces) } else { self.pieces.remove(&name) };
+        (pieces..before.unwrap_or(1)).for_each(|piece| checkpoint.remove(&key(piece)));
+    }
+
+    pub(super) fn save_versions(
+        &mut self,
+        checkpoint: &mut Checkpoint<'_>,
+        records: &[(Version, Option<VersionRecord>)],
+    ) {
+        for &(version, record) in records {
+            self.set(checkpoint, (VERSION, version.0), |out| {
+                record.iter().for_each(|record| record.encode(version, out))
+            });
+        }
+    }
+
+    pub(super) fn save_arrays(&mut self, checkpoint: &mut Checkpoint<'_>, delta: &Delta, counter: u64) {
+        for (id, array) in &delta.arrays {
+            self.set(checkpoint, (ARRAY, id.0), |out| array.iter().for_each(|array| array.encode(out)));
+        }
+        for (id, record) in &delta.merges {
+            self.set(checkpoint, (MERGE, id.0), |out| record.iter().for_each(|record| record.encode(out)));
+        }
+        for (array, segment) in delta.new_segments.values() {
+            self.set(checkpoint, (SEGMENT, segment.id.0), |out| segment.encode(*array, out));
+            extents(std::slice::from_ref(segment)).for_each(|extent| checkpoint.claim(extent));
+        }
+        delta.dropped_segments.iter().for_each(|segment| self.set(checkpoint, (SEGMENT, segment.id.0), |_| ()));
+        extents(&delta.dropped_segments).for_each(|extent| checkpoint.release(extent));
+        if std::mem::replace(&mut self.counter, counter) != counter {
+            self.set(checkpoint, (COUNTER, 0), |out| out.put_varint(counter));
+        }
+    }
+}
+
+fn require(condition: bool, what: &str) -> Result<()> {
+    if condition { Ok(()) } else { Err(Error::damaged(format!("index catalog: {what}"))) }
+}
+
+#[derive(Default)]
+struct Records {
+    versions: Vec<(Version, VersionRecord)>,
+    arrays: BTreeMap<ArrayId, Array>,
+    merges: Vec<(MergeId, MergeRecord)>,
+}
+
+/// Joins the pieces of each record. `catalog` is in order.
+fn join_pieces(catalog: &[(Vec<u8>, Vec<u8>)], saved: &mut Saved) -> Result<Vec<(Name, Vec<u8>)>> {
+    let mut records: Vec<(Name, Vec<u8>)> = Vec::new();
+    for (key, value) in catalog {
+        let mut key = Decoder::new(key, "index catalog");
+        let name = (key.u8()?, key.ordered()?);
+        match records.last_mut().filter(|(last, _)| *last == name) {
+            Some((_, bytes)) => {
+                let pieces = saved.pieces.entry(name).or_insert(1);
+                require(key.ordered()? == *pieces as u64, "a record lacks a piece")?;
+                *pieces += 1;
+                bytes.extend_from_slice(value);
+            }
+            None => records.push((name, value.clone())),
+        }
+        key.finish()?;
+    }
+    require(records.is_sorted_by(|a, b| a.0 < b.0), "records are out of order").map(|()| records)
+}
+
+fn decode_records(catalog: &[(Vec<u8>, Vec<u8>)], saved: &mut Saved) -> Result<Records> {
+    let mut records = Records::default();
+    let mut highest = 0;
+    for ((kind, id), bytes) in join_pieces(catalog, saved)? {
+        let mut decoder = Decoder::new(&bytes, "index catalog");
+        decoder.require(kind == VERSION || id < NUMBER_LIMIT)?;
+        highest = if kind == VERSION { highest } else { highest.max(id) };
+        match kind {
+            ARRAY => {
+                let array = Array::decode(ArrayId(id), &mut decoder)?;
+                highest = array.tree.tags().fold(highest, |highest, (_, tag)| highest.max(tag.0));
+                records.arrays.insert(array.id, array);
+            }
+            COUNTER => saved.counter = number(&mut decoder)?,
+            MERGE => records.merges.push((MergeId(id), MergeRecord::decode(&mut decoder)?)),
+            SEGMENT => {
+                // An array's segments are numbered in the order of their keys.
+                let (array, segment) = Segment::decode(SegmentId(id), &mut decoder)?;
+                let segments = &mut records.arrays.get_mut(&array).ok_or_else(|| decoder.malformed())?.segments;
+                require(segments.last().is_none_or(|last| last.last_key < segment.first_key), "segments overlap")?;
+                segments.push(Arc::new(segment));
+            }
+            VERSION => records.versions.push((Version(id), VersionRecord::decode(Version(id), &mut decoder)?)),
+            _ => return Err(decoder.malformed()),
+        }
+        decoder.finish()?;
+    }
+    require(highest <= saved.counter, "a number is in use that was never given out").map(|()| records)
+}
+
+impl State {
+    /// Fills an empty state.
+    pub(super) fn load(&mut self, catalog: &[(Vec<u8>, Vec<u8>)]) -> Result<Saved> {
+        let mut saved = Saved::default();
+        let Records { versions, mut arrays, merges } = decode_records(catalog, &mut saved)?;
+        let mut outputs = Vec::new();
+        for (_, record) in &merges {
+            let taken: Option<Vec<_>> = record.outputs.iter().map(|id| arrays.remove(id)).collect();
+            outputs.push(taken.ok_or_else(|| Error::damaged("index catalog: a merge lacks an output"))?);
+        }
+        self.load_arrays(arrays)?;
+        for (version, record) in versions {
+            self.load_version(version, record)?;
+        }
+        for ((id, record), outputs) in merges.into_iter().zip(outputs) {
+            self.load_merge(id, record, outputs)?;
+        }
+
+        // Each tag was given one reference too many, and those that have no other go now.
+        let tags: Vec<Tag> = self.arrays.values().flat_map(|held| held.array.tree.tags()).map(|(_, tag)| tag).collect();
+        tags.into_iter().for_each(|tag| self.release(Some(tag)));
+        let is_served = |tag: &TagState| match tag.home {
+            Home::Array((array, _)) => self.arrays[&array].merge.is_none() || tag.early.is_some() || tag.versions == 0,
+            Home::Layer(_) => false,
+        };
+        require(self.tags.values().all(is_served), "a merge leaves out a version")?;
+        self.suspects = self.arrays.keys().copied().collect();
+        self.suspects.clone().into_iter().for_each(|id| self.note_if_due(id));
+        Ok(saved)
+    }
+
+    fn load_arrays(&mut self, arrays: BTreeMap<ArrayId, Array>) -> Result<()> {
+        for array in arrays.values() {
+            for (node, tag) in array.tree.tags() {
+                let state = TagState { references: 1, versions: 0, home: Home::Array((array.id, node)), early: None };
+                require(self.tags.insert(tag, state).is_none(), "two arrays serve one version")?;
+            }
+        }
+        for (id, array) in arrays {
+            require(array.below.is_none_or(|below| self.tags.contains_key(&below)), "an array lies on none")?;
+            self.retain(array.below);
+            self.uppers.extend(array.below.map(|below| (below, self.class(&array), id)));
+            let living = array.tree.served(0);
+            self.arrays.insert(id, Held::new(array, living));
+        }
+        Ok(())
+    }
+
+    fn load_version(&mut self, version: Version, record: VersionRecord) -> Result<()> {
+        require(record.top.is_none_or(|top| self.tags.contains_key(&top)), "a version has no array")?;
+        require(record.parent.is_none_or(|parent| self.versions.contains_key(&parent)), "a version has no parent")?;
+        record
+            .parent
+            .into_iter()
+            .for_each(|parent| _ = self.versions.entry(parent).and_modify(|parent| parent.adopt(version)));
+        self.retain(record.top);
+        self.count_version(record.top, true);
+        self.versions.insert(version, VersionState::new(record));
+        Ok(())
+    }
+
+    fn load_merge(&mut self, id: MergeId, record: MergeRecord, outputs: Vec<Array>) -> Result<()> {
+        let mut inputs: Vec<Arc<Array>> = Vec::new();
+        for input in &record.inputs {
+            let is_joined = |held: &Held| {
+                let base = self.base_of(&held.array);
+                inputs.first().is_none_or(|first| first.below == held.array.below)
+                    || base.is_some_and(|base| base.merge == Some(id))
+            };
+            let is_sound = self.arrays.get(input).is_some_and(|held| {
+                held.merge.is_none() && is_joined(held) && held.array.segment_from(&record.partition) == 0
+            });
+            require(
+                is_sound && inputs.last().is_none_or(|last| last.below <= self.arrays[input].array.below),
+                "a merge lacks an input",
+            )?;
+            self.arrays.entry(*input).and_modify(|held| {
+                (held.array, held.merge) = (Arc::new(held.array.trimmed(&record.partition)), Some(id));
+                inputs.push(held.array.clone());
+            });
+        }
+        let merge = Merge::resume(id, &record, inputs, outputs.clone());
+        let merge = Box::new(merge.ok_or_else(|| Error::damaged("index catalog: a merge does not fit its plan"))?);
+        outputs.into_iter().for_each(|output| self.serve_early(output));
+        self.merges.insert(id, Running { level: merge.level(), debt: 0, record: Some(record), parked: Some(merge) });
+        Ok(())
+    }
+}

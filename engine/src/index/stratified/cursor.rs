@@ -1,0 +1,243 @@
+//! A position in an array.
+//!
+//! A cursor steps over what is damaged beyond healing, and lists the keys that it may have missed in `lost`. Its
+//! methods fail only when the device does.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::array::{Array, Lost};
+use super::fetch::Fetcher;
+use super::head::Head;
+use super::leaf::{LeafBytes, LeafCursor, Position, compare_keys};
+use super::segment::{Body, Segment, Stored, successor};
+use super::tree::{NO_NODE, Node};
+use crate::{Error, Result};
+
+/// The most that is read at once.
+const READ_AHEAD_LIMIT_BYTES: usize = 512 << 10;
+/// How many entries of one key are walked over before a search is cheaper.
+const WALK_LIMIT: usize = 24;
+
+pub(super) struct Cursor<'a> {
+    array: &'a Array,
+    fetcher: Fetcher<'a>,
+    /// The first key that is not wanted.
+    end: Option<SmallVec<[u8; 64]>>,
+    segment: usize,
+    /// That segment's, unless it is inline or damaged.
+    head: Option<Arc<Head>>,
+    leaf_index: usize,
+    leaf: LeafCursor,
+    /// Whether `end` may be inside this leaf.
+    is_near_end: bool,
+    is_valid: bool,
+    /// The leaves that follow this one.
+    ahead: VecDeque<LeafBytes>,
+    /// How much the next read may fetch. It grows as a scan goes on.
+    window_bytes: usize,
+    pub(super) lost: Vec<Lost>,
+}
+
+impl<'a> Cursor<'a> {
+    /// A cursor that is nowhere until [`seek`](Self::seek).
+    pub(super) fn new(array: &'a Array, fetcher: Fetcher<'a>, end: Option<&[u8]>) -> Self {
+        Self {
+            array,
+            fetcher,
+            end: end.map(SmallVec::from_slice),
+            segment: 0,
+            head: None,
+            leaf_index: 0,
+            leaf: LeafCursor::default(),
+            is_near_end: false,
+            is_valid: false,
+            ahead: VecDeque::new(),
+            window_bytes: if fetcher.is_bulk { READ_AHEAD_LIMIT_BYTES } else { 0 },
+            lost: Vec::new(),
+        }
+    }
+
+    /// A cursor that ends after `key`.
+    pub(super) fn for_key(array: &'a Array, fetcher: Fetcher<'a>, key: &[u8]) -> Self {
+        let mut cursor = Self::new(array, fetcher, Some(key));
+        cursor.end.iter_mut().for_each(|end| end.push(0));
+        cursor
+    }
+
+    #[inline]
+    pub(super) fn entry(&self) -> Option<&LeafCursor> {
+        self.is_valid.then_some(&self.leaf)
+    }
+
+    /// Which leaf of its segment it is in.
+    pub(super) fn leaf_index(&self) -> usize {
+        self.leaf_index
+    }
+
+    #[inline]
+    fn is_wanted(&self, key: &[u8]) -> bool {
+        self.end.as_ref().is_none_or(|end| compare_keys(key, end).is_lt())
+    }
+
+    /// Moves to the first entry that is not before `target`.
+    pub(super) fn seek(&mut self, target: Position<'_>) -> Result<()> {
+        let target = target.max(Position { key: &self.array.start, node: NO_NODE });
+        self.leaf.reset();
+        self.is_valid =
+            self.is_wanted(target.key) && self.enter_segment(self.array.segment_from(target.key), Some(target))?;
+        while self.is_valid {
+            self.advance()?;
+            if self.leaf.position() >= target {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves to the next entry.
+    #[inline]
+    pub(super) fn advance(&mut self) -> Result<()> {
+        while self.is_valid {
+            match self.leaf.advance() {
+                Ok(true) if (self.leaf.label.node as usize) < self.array.tree.len() => {
+                    self.is_valid = !self.is_near_end || self.is_wanted(self.leaf.key());
+                    break;
+                }
+                outcome => self.leave_leaf(matches!(outcome, Ok(false)))?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Stays on, or moves to, the first entry that `viewer` can see. Of a key's entries, that is the one that wins.
+    #[inline]
+    pub(super) fn skip_invisible(&mut self, viewer: Node) -> Result<()> {
+        let mut walked = 0;
+        while self.is_valid && !self.array.tree.covers(self.leaf.label.node, viewer) {
+            walked = if self.leaf.repeats { walked + 1 } else { 0 };
+            if walked < WALK_LIMIT {
+                self.advance()?;
+            } else {
+                let seen = self.leaf.label.node;
+                let node = if seen > viewer { viewer } else { self.array.tree.common_ancestor(seen, viewer) };
+                let key = self.leaf.key().to_vec();
+                self.seek(Position { key: &key, node })?;
+                walked = 0;
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves to the first entry of the next key.
+    #[inline]
+    pub(super) fn skip_key(&mut self) -> Result<()> {
+        for _ in 0..WALK_LIMIT {
+            self.advance()?;
+            if !self.is_valid || !self.leaf.repeats {
+                return Ok(());
+            }
+        }
+        self.seek(Position { key: &successor(self.leaf.key()), node: NO_NODE })
+    }
+
+    fn leave_leaf(&mut self, was_sound: bool) -> Result<()> {
+        if !was_sound {
+            self.lose_leaf();
+        }
+        self.is_valid = false;
+        self.is_valid = self.enter_leaf(self.leaf_index + 1, None)? || self.enter_segment(self.segment + 1, None)?;
+        Ok(())
+    }
+
+    /// Enters the first sound leaf in or after segment `first`, or returns false if no wanted key is left.
+    fn enter_segment(&mut self, first: usize, target: Option<Position<'_>>) -> Result<bool> {
+        for (index, segment) in self.array.segments.iter().enumerate().skip(first) {
+            if !self.is_wanted(&segment.first_key) {
+                break;
+            }
+            (self.segment, self.head) = (index, None);
+            self.ahead.clear();
+            let mut leaf = 0;
+            if let Some(stored) = segment.stored() {
+                let Some(head) = unless_damaged(self.fetcher.head(stored))? else {
+                    self.lose(segment.keys());
+                    continue;
+                };
+                leaf = target.map_or(0, |target| head.leaves.find(target));
+                self.head = Some(head);
+            }
+            if self.enter_leaf(leaf, target)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Enters the first sound leaf of this segment from `first` on, or returns false if it has no wanted key left.
+    fn enter_leaf(&mut self, first: usize, target: Option<Position<'_>>) -> Result<bool> {
+        let segment: &'a Segment = &self.array.segments[self.segment];
+        for index in first..self.head.as_ref().map_or(1, |head| head.leaves.len()) {
+            if self.separator(index).is_some_and(|separator| !self.is_wanted(separator.key)) {
+                break;
+            }
+            self.leaf_index = index;
+            self.is_near_end = !self.is_wanted(self.separator(index + 1).map_or(&segment.last_key, |next| next.key));
+            let bytes = match &segment.body {
+                Body::Inline(leaf) => Some(leaf.clone()),
+                Body::Stored(stored) => self.load_leaf(stored)?,
+            };
+            let entered = bytes.is_some_and(|bytes| self.leaf.enter(bytes).is_ok());
+            if entered && target.is_none_or(|target| self.leaf.approach(target).is_ok()) {
+                return Ok(true);
+            }
+            self.lose_leaf();
+        }
+        Ok(false)
+    }
+
+    fn separator(&self, leaf: usize) -> Option<Position<'_>> {
+        self.head.as_ref()?.leaves.separator(leaf)
+    }
+
+    fn load_leaf(&mut self, stored: &Stored) -> Result<Option<LeafBytes>> {
+        let Some(head) = &self.head else { return Ok(None) };
+        let first = head.leaves.span(self.leaf_index);
+        let is_cached = || if self.fetcher.is_bulk { None } else { self.fetcher.storage.cached_leaf(stored, first) };
+        if let Some(leaf) = self.ahead.pop_front().or_else(is_cached) {
+            return Ok(Some(leaf));
+        }
+        let is_in_window = |&leaf: &usize| {
+            (head.leaves.span(leaf).end - first.start) as usize <= self.window_bytes
+                && self.separator(leaf).is_some_and(|separator| self.is_wanted(separator.key))
+        };
+        let end = self.leaf_index + 1 + (self.leaf_index + 1..head.leaves.len()).take_while(is_in_window).count();
+        self.window_bytes = (3 * self.window_bytes.max(first.bytes().len())).min(READ_AHEAD_LIMIT_BYTES);
+        unless_damaged(self.fetcher.leaves(stored, head, self.leaf_index..end, &mut self.ahead))
+    }
+
+    fn lose_leaf(&mut self) {
+        let mut keys = self.array.segments[self.segment].keys();
+        if let Some(separator) = self.separator(self.leaf_index).filter(|_| self.leaf_index > 0) {
+            keys.start = separator.key.to_vec();
+        }
+        if let Some(next) = self.separator(self.leaf_index + 1) {
+            keys.end = if next.node == NO_NODE { next.key.to_vec() } else { successor(next.key) };
+        }
+        self.lose(keys);
+    }
+
+    fn lose(&mut self, keys: Range<Vec<u8>>) {
+        self.lost.extend(Lost { node: 0, keys }.clipped(&self.array.start, None));
+    }
+}
+
+fn unless_damaged<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Error::Damaged(_)) => Ok(None),
+        other => other.map(Some),
+    }
+}

@@ -1,0 +1,115 @@
+//! Turns the layers of a checkpoint into arrays.
+//!
+//! Layers that lie on one another make one array, and so do small neighbours on one tag. Nothing is split or read, so
+//! a checkpoint takes one pass and no more space than the buffer announced. An array that is not dense is marked raw,
+//! and a merge amplifies it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::Stratified;
+use super::array::Array;
+use super::buffer::{BufferCursor, Changes};
+use super::ids::{ArrayId, IdMap, Tag};
+use super::state::State;
+use super::sweep::{LayerInput, Sweep, Union};
+use super::tree::{NO_NODE, VersionTree};
+use super::writer::Writer;
+use crate::Result;
+use crate::store::Purpose;
+
+struct FrozenLayer {
+    tag: Tag,
+    below: Option<Tag>,
+    changes: Changes,
+    /// Whether anything but the layers on it refers to it.
+    is_wanted: bool,
+}
+
+/// The layers of one array, each after the one that it lies on.
+#[derive(Default)]
+struct Group {
+    floor: Option<Tag>,
+    size: u64,
+    layers: Vec<FrozenLayer>,
+}
+
+/// Groups the layers of `tags` that still exist.
+fn gather(state: &State, tags: &[Tag]) -> Vec<Group> {
+    let layers = || tags.iter().filter_map(|&tag| Some((tag, state.layer(tag)?)));
+    let mut stacked = IdMap::<Tag, u64>::default();
+    layers().filter(|(_, layer)| layer.below != layer.floor).flat_map(|(_, layer)| layer.below).for_each(|below| {
+        *stacked.entry(below).or_default() += 1;
+    });
+
+    let mut families: Vec<Group> = Vec::new();
+    let mut family_of = IdMap::<Tag, usize>::default();
+    for (tag, layer) in layers() {
+        let family = layer.below.and_then(|below| family_of.get(&below).copied()).unwrap_or_else(|| {
+            families.push(Group { floor: layer.floor, ..Group::default() });
+            families.len() - 1
+        });
+        family_of.insert(tag, family);
+        let is_wanted = state.tags[&tag].references > stacked.get(&tag).copied().unwrap_or(0);
+        families[family].size += layer.size;
+        families[family].layers.push(FrozenLayer { tag, below: layer.below, changes: layer.own.clone(), is_wanted });
+    }
+
+    let mut groups: Vec<Group> = Vec::new();
+    let mut last_on = BTreeMap::<Tag, usize>::new();
+    for family in families {
+        let neighbour = family.floor.and_then(|floor| last_on.get(&floor)).map(|&group| &mut groups[group]);
+        if let Some(group) = neighbour.filter(|group| group.size + family.size < state.levels.block) {
+            group.size += family.size;
+            group.layers.extend(family.layers);
+        } else {
+            last_on.extend(family.floor.map(|floor| (floor, groups.len())));
+            groups.push(family);
+        }
+    }
+    groups
+}
+
+fn write_group(group: &Group, writer: &mut Writer<'_>) -> Result<Arc<VersionTree>> {
+    let wanted: IdMap<Tag, bool> = group.layers.iter().map(|layer| (layer.tag, layer.is_wanted)).collect();
+    let trees: Vec<_> = group.layers.iter().map(|layer| VersionTree::build(&[(NO_NODE, Some(layer.tag))]).0).collect();
+    let union = Union::new(trees.iter().zip(group.layers.iter().map(|layer| layer.below)), |tag| wanted[&tag]);
+    let tree = Arc::new(union.tree.clone());
+    let array = writer.open(tree.clone());
+    let inputs =
+        group.layers.iter().map(|layer| LayerInput { tag: layer.tag, cursor: BufferCursor::new(&layer.changes, &[]) });
+    let mut sweep = Sweep::new(&union, inputs.collect());
+    while sweep.advance(|_, _| group.floor.is_some())? {
+        writer.add(array, &sweep.key, &sweep.items, &sweep.values);
+        writer.write_if_due()?;
+    }
+    writer.close(array);
+    Ok(tree)
+}
+
+impl Stratified {
+    /// Writes the layers of `tags`, and moves their tags to the arrays.
+    pub(super) fn flush(&self, tags: &[Tag]) -> Result<()> {
+        let groups = gather(&self.state.read(), tags);
+        let mut writer = Writer::new(&self.shared.storage, &self.counter, Purpose::Checkpoint, self.config.node_bytes);
+        let trees = groups.iter().map(|group| write_group(group, &mut writer)).collect::<Result<Vec<_>>>()?;
+        let written = writer.finish()?;
+
+        // The layers' memory is freed with `groups`, after the lock is released.
+        self.change_state(|state| {
+            for ((group, tree), written) in groups.iter().zip(trees).zip(written) {
+                let (id, size) = (ArrayId(self.counter.draw()), written.counts.size);
+                let is_raw = self.config.stratify && !state.levels.is_dense(size, written.counts.least_live(&tree));
+                let (level, below) = (state.levels.level_of(size), group.floor);
+                let (counts, segments) = (written.counts, written.segments);
+                state.add_segments(id, &segments);
+                state.install(Array { id, level, is_raw, below, tree, counts, segments, ..Array::default() });
+                for layer in group.layers.iter().filter(|layer| !layer.is_wanted) {
+                    state.tags.remove(&layer.tag);
+                }
+                group.layers.iter().for_each(|layer| state.release(layer.below));
+            }
+        });
+        Ok(())
+    }
+}

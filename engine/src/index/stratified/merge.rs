@@ -1,0 +1,252 @@
+//! A merge: count, plan, write.
+//!
+//! Both passes go in bounded steps. Each step of writing ends the outputs' segments at one *partition key*. From then
+//! on queries go to the outputs before that key and to the inputs from it on, and the inputs' segments before it are
+//! freed. A checkpoint records the key and the plan, so after a crash the merge goes on from there.
+
+use std::sync::Arc;
+
+use super::Stratified;
+use super::array::{Array, Lost};
+use super::counts::{Counts, Tally};
+use super::cursor::Cursor;
+use super::fetch::{Fetcher, Preloaded, Storage};
+use super::ids::{ArrayId, MergeId, Tag};
+use super::parity;
+use super::plan::{Output, amplify_density, find_promotable};
+use super::query::Route;
+use super::split::Split;
+use super::sweep::{Sweep, Union};
+use super::writer::{Writer, segment_bytes};
+use crate::store::Purpose;
+use crate::{BLOCK_BYTES, Error, Result};
+
+/// A step writes about this many segments for each output.
+const SEGMENTS_PER_STEP: usize = 2;
+/// The most that a step holds in unfinished segments.
+const OPEN_LIMIT_BYTES: usize = 16 << 20;
+/// The most that a step reads, in units of weight.
+const READ_LIMIT: u64 = 32 << 20;
+/// Inputs up to this size are read once, in one batch, for both passes.
+const PRELOAD_LIMIT_BYTES: u64 = 4 << 20;
+
+/// What a checkpoint records of a merge that has begun to write.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+pub(super) struct MergeRecord {
+    /// Lowest first.
+    pub(super) inputs: Vec<ArrayId>,
+    pub(super) outputs: Vec<ArrayId>,
+    /// The output of each node of the inputs' union.
+    pub(super) plan: Vec<Output>,
+    pub(super) partition: Vec<u8>,
+}
+
+enum Phase {
+    Counting(Tally),
+    Writing { split: Split, outputs: Vec<Array> },
+}
+
+pub(super) struct Merge {
+    pub(super) id: MergeId,
+    /// Lowest first. Each lies on another of them, or on the tag that the first lies on.
+    pub(super) inputs: Vec<Arc<Array>>,
+    union: Union,
+    phase: Phase,
+    /// The first key that this phase has not dealt with.
+    start: Vec<u8>,
+    /// Whether the two passes may have differed. What lies beneath decides which tombstones stay, and is itself merged
+    /// meanwhile.
+    may_drift: bool,
+}
+
+/// What a step of writing did.
+pub(super) struct Advance {
+    /// The outputs so far, each with the number of its segments that were there before.
+    pub(super) outputs: Vec<(Array, usize)>,
+    /// `None` if the merge is complete.
+    pub(super) record: Option<MergeRecord>,
+}
+
+fn is_held(floor: &Route, storage: &Storage, key: &[u8], was_written_above: bool) -> bool {
+    // A key that came and went above is most likely a filter's mistake, and would stay one in every later merge.
+    floor.may_hold(storage, key) && !(was_written_above && matches!(floor.get(storage, key), Ok(None)))
+}
+
+impl Merge {
+    /// A merge that keeps the tags for which `is_wanted`.
+    pub(super) fn new(id: MergeId, inputs: Vec<Arc<Array>>, is_wanted: impl Fn(Tag) -> bool) -> Self {
+        let union = Union::new(inputs.iter().map(|array| (&*array.tree, array.below)), is_wanted);
+        Self { id, inputs, phase: Phase::Counting(Tally::new(&union.tree)), union, start: Vec::new(), may_drift: false }
+    }
+
+    /// Goes on from a checkpoint, or returns `None` if the record does not fit the arrays.
+    pub(super) fn resume(
+        id: MergeId,
+        record: &MergeRecord,
+        inputs: Vec<Arc<Array>>,
+        outputs: Vec<Array>,
+    ) -> Option<Self> {
+        let wanted: std::collections::BTreeSet<_> =
+            outputs.iter().flat_map(|output| output.tree.tags()).map(|(_, tag)| tag).collect();
+        let merge = Self::new(id, inputs, |tag| wanted.contains(&tag));
+        let split = Split::new(&merge.union.tree, record.plan.clone())?;
+        let fits = split.trees.iter().eq(outputs.iter().map(|output| &output.tree))
+            && outputs.iter().all(|output| output.below == merge.floor());
+        fits.then(|| Self {
+            phase: Phase::Writing { split, outputs },
+            start: record.partition.clone(),
+            may_drift: true,
+            ..merge
+        })
+    }
+
+    /// The tag that its outputs lie on.
+    pub(super) fn floor(&self) -> Option<Tag> {
+        self.inputs.first()?.below
+    }
+
+    pub(super) fn level(&self) -> u8 {
+        self.inputs.iter().map(|array| array.level).max().unwrap_or(0)
+    }
+
+    pub(super) fn tags(&self) -> impl Iterator<Item = Tag> + '_ {
+        self.union.tree.tags().map(|(_, tag)| tag)
+    }
+
+    /// Takes a step. The caller holds a pin, and `floor` is the route of [`floor`](Self::floor). After an error the
+    /// step can be taken again.
+    pub(super) fn step(&mut self, index: &Stratified, floor: &Route) -> Result<Option<Advance>> {
+        let storage = &index.shared.storage;
+        let inputs = self.inputs.clone();
+        let preloaded = if self.start.is_empty() { preload(storage, &inputs) } else { Vec::new() };
+        let fetcher = storage.for_bulk(&preloaded);
+        if matches!(self.phase, Phase::Counting(_)) {
+            // One version cannot be split, and needs no plan.
+            let is_divisible = index.config.stratify && self.union.tree.len() > 1;
+            if is_divisible && !self.count(fetcher, floor)? {
+                return Ok(None);
+            }
+            self.plan(index, is_divisible)?;
+        }
+        self.write(index, fetcher, floor)
+    }
+
+    /// Counts some keys, and returns whether they were the last.
+    fn count(&mut self, fetcher: Fetcher<'_>, floor: &Route) -> Result<bool> {
+        let Phase::Counting(total) = &mut self.phase else { return Ok(true) };
+        let mut tally = total.clone();
+        let inputs = self.inputs.iter().map(|array| &**array);
+        let mut sweep = Sweep::of_arrays(&self.union, inputs, fetcher, &self.start)?.without_values();
+        let mut is_held_beneath = |key: &[u8], was_written_above| {
+            self.may_drift |= !floor.arrays.is_empty();
+            is_held(floor, fetcher.storage, key, was_written_above)
+        };
+        while sweep.consumed < READ_LIMIT && sweep.advance(&mut is_held_beneath)? {
+            tally.add(&self.union.tree, sweep.key.len(), &sweep.items);
+        }
+        *total = tally;
+        self.start = sweep.next_key().unwrap_or_default().to_vec();
+        Ok(self.start.is_empty())
+    }
+
+    fn plan(&mut self, index: &Stratified, is_divisible: bool) -> Result<()> {
+        let tree = &self.union.tree;
+        let plan = match &self.phase {
+            Phase::Counting(tally) if is_divisible => {
+                let counts = tally.clone().finish(tree);
+                let promoted = find_promotable(tree, &counts, index.levels.capacity(self.level()));
+                amplify_density(tree, &counts, &promoted, index.levels)
+            }
+            _ => vec![0; tree.len()],
+        };
+        let split = Split::new(tree, plan).ok_or_else(|| Error::damaged("index: a merge has no sound plan"))?;
+        let outputs = split.trees.iter().map(|tree| Array {
+            id: ArrayId(index.counter.draw()),
+            level: self.level(),
+            below: self.floor(),
+            tree: tree.clone(),
+            counts: Counts::zero(tree),
+            ..Array::default()
+        });
+        self.phase = Phase::Writing { outputs: outputs.collect(), split };
+        Ok(())
+    }
+
+    fn write(&mut self, index: &Stratified, fetcher: Fetcher<'_>, floor: &Route) -> Result<Option<Advance>> {
+        let level = self.level();
+        let Phase::Writing { split, outputs } = &mut self.phase else { return Ok(None) };
+        let storage = fetcher.storage;
+        let sealed_limit = segment_bytes(&storage.store) * SEGMENTS_PER_STEP * outputs.len().min(4);
+        let space_limit = (storage.store.spare_blocks() as usize * BLOCK_BYTES / 2).max(sealed_limit / 16);
+        let mut writer = Writer::new(storage, &index.counter, Purpose::Background, index.config.node_bytes);
+        split.trees.iter().for_each(|tree| _ = writer.open(tree.clone()));
+
+        let mut sweep = Sweep::of_arrays(&self.union, self.inputs.iter().map(|array| &**array), fetcher, &self.start)?;
+        while sweep.advance(|key, was_written_above| is_held(floor, storage, key, was_written_above))? {
+            split.distribute(&self.union.tree, &sweep.items, sweep.beneath, |output, items| {
+                writer.add(output, &sweep.key, items, &sweep.values);
+            });
+            writer.write_if_due()?;
+            let is_over = writer.sealed_bytes >= sealed_limit
+                || writer.open_bytes >= OPEN_LIMIT_BYTES
+                || writer.sealed_bytes + writer.open_bytes >= space_limit
+                || sweep.consumed >= READ_LIMIT;
+            if is_over {
+                break;
+            }
+        }
+        let written = writer.finish()?;
+
+        let old_segments: Vec<_> = outputs.iter().map(|output| output.segments.len()).collect();
+        for (output, written) in outputs.iter_mut().zip(written) {
+            output.segments.extend(written.segments);
+            output.counts.add(&written.counts);
+        }
+        carry_lost(&sweep, &self.start, &self.union, split, outputs);
+        let partition = sweep.next_key().map(<[u8]>::to_vec);
+        if partition.is_none() {
+            for output in outputs.iter_mut() {
+                let is_dense = index.levels.is_dense(output.counts.size, output.counts.least_live(&output.tree));
+                output.is_raw = index.config.stratify && !is_dense && (self.may_drift || !output.lost.is_empty());
+                output.level = index.levels.place(&output.tree, &output.counts, level);
+            }
+        }
+        let record = partition.map(|partition| MergeRecord {
+            inputs: self.inputs.iter().map(|array| array.id).collect(),
+            outputs: outputs.iter().map(|array| array.id).collect(),
+            plan: split.outputs.clone(),
+            partition,
+        });
+        self.start = record.as_ref().map(|record| record.partition.clone()).unwrap_or_default();
+        Ok(Some(Advance { outputs: outputs.iter().cloned().zip(old_segments).collect(), record }))
+    }
+}
+
+/// Stores in the outputs the lost ranges between `start` and where `sweep` stopped.
+fn carry_lost(sweep: &Sweep<'_, Cursor<'_>>, start: &[u8], union: &Union, split: &Split, outputs: &mut [Array]) {
+    for lost in sweep.lost().filter_map(|lost| lost.clipped(start, sweep.next_key())) {
+        for (output, node) in split.subtree(&union.tree, lost.node) {
+            let known = &mut outputs[output as usize].lost;
+            let touches = |other: &&mut Lost| {
+                other.node == node && other.keys.start <= lost.keys.end && lost.keys.start <= other.keys.end
+            };
+            match known.iter_mut().find(touches) {
+                Some(Lost { keys, .. }) => {
+                    *keys = (&keys.start).min(&lost.keys.start).clone()..(&keys.end).max(&lost.keys.end).clone()
+                }
+                None => known.push(Lost { node, keys: lost.keys.clone() }),
+            }
+        }
+    }
+}
+
+/// Reads small inputs whole. If that fails, the merge reads them leaf by leaf and meets the error again.
+fn preload<'a>(storage: &Storage, inputs: &'a [Arc<Array>]) -> Vec<Preloaded<'a>> {
+    let segments = || inputs.iter().flat_map(|array| &array.segments).filter_map(|segment| segment.stored());
+    let size_bytes: u64 = segments().map(|stored| u64::from(stored.head.end)).sum();
+    if size_bytes == 0 || size_bytes > PRELOAD_LIMIT_BYTES {
+        return Vec::new();
+    }
+    let placements: Result<Vec<_>> = segments().map(|stored| parity::slice(stored, 0..stored.data_blocks())).collect();
+    segments().zip(placements.and_then(|placements| storage.store.read_many(&placements)).unwrap_or_default()).collect()
+}

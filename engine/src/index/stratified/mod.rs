@@ -1,0 +1,213 @@
+//! The stratified B-tree of Twigg, Byde, Miłoś, Moreton, Wilkes and Wilkie.
+//!
+//! Entries are kept in immutable arrays, sorted by key and then by decreasing DFS order of their versions. Each array
+//! is in a level and is tagged with a set of versions. A version reads at most one array in each level, and at least a
+//! sixth of that array is live for it. An array that arrives in a level is merged with the one that its versions read
+//! there; [`plan`] then decides what is promoted and how the rest is split. `docs/design/stratified.md` has the reasons.
+//!
+//! - Theory: [`tree`], [`entry`], [`counts`], [`plan`], [`split`], [`invariants`].
+//! - Arrays: [`array`], [`segment`], [`head`], [`leaf`], [`filter`], [`parity`], [`fetch`], [`cursor`], [`writer`].
+//! - Operations: [`versions`], [`buffer`], [`query`], [`flush`], [`schedule`], [`merge`], [`sweep`], [`work`].
+//! - Checkpoints: [`catalog`], [`records`].
+//!
+//! Locks, in order: `saved`, `state`, then the cache's and the store's. `state` is never held across I/O.
+
+mod array;
+mod buffer;
+mod catalog;
+mod counts;
+mod cursor;
+mod entry;
+mod fetch;
+mod filter;
+mod flush;
+mod head;
+mod heap;
+mod ids;
+mod invariants;
+mod leaf;
+mod merge;
+mod parity;
+mod plan;
+mod query;
+mod records;
+mod schedule;
+mod segment;
+mod split;
+mod state;
+mod sweep;
+mod tree;
+mod verify;
+mod versions;
+mod waste;
+mod work;
+mod writer;
+
+use std::collections::BTreeMap;
+use std::mem;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+
+use self::catalog::Saved;
+use self::fetch::Storage;
+use self::ids::Counter;
+use self::plan::Levels;
+use self::query::{Shared, VersionReader};
+use self::state::{State, extents};
+use super::{
+    Batch, Buffered, Effort, Finding, Frozen, Index, IndexConfig, IndexStats, LevelStats, LostRange, Progress, Reader,
+};
+use crate::store::{Checkpoint, Store};
+use crate::{Result, Version};
+
+/// Writers are not slowed until this many checkpoints' worth of arrays wait to be merged.
+const FREE_DEBT: f64 = 4.0;
+/// The pause for each byte written grows by this, times the square of the checkpoints' worth beyond that.
+const DELAY_NANOS_PER_BYTE: f64 = 1.0;
+/// Merges may be waiting for space that only a delete can free, so writers always keep some pace.
+const DELAY_LIMIT_NANOS_PER_BYTE: f64 = 200.0;
+const DELAY_LIMIT: Duration = Duration::from_millis(100);
+/// The least that counts as a checkpoint's worth.
+const DEBT_UNIT_FLOOR: u64 = 4 << 20;
+
+pub(crate) fn open(store: Arc<Store>, config: IndexConfig, catalog: &[(Vec<u8>, Vec<u8>)]) -> Result<Box<dyn Index>> {
+    Ok(Box::new(Stratified::open(store, config, catalog)?))
+}
+
+struct Stratified {
+    config: IndexConfig,
+    levels: Levels,
+    shared: Arc<Shared>,
+    counter: Counter,
+    state: RwLock<State>,
+    saved: Mutex<Saved>,
+}
+
+fn debt_unit(config: &IndexConfig) -> u64 {
+    (config.buffer_bytes as u64 / 2).max(DEBT_UNIT_FLOOR)
+}
+
+impl Stratified {
+    fn open(store: Arc<Store>, config: IndexConfig, catalog: &[(Vec<u8>, Vec<u8>)]) -> Result<Self> {
+        let levels = Levels { block: config.node_bytes as u64, ratio: config.level_ratio.max(2).into() };
+        let mut state = State::new(levels, debt_unit(&config));
+        let saved = state.load(catalog)?;
+        let shared = Arc::new(Shared { storage: Storage::new(store, config.cache_bytes), waste: Default::default() });
+        let counter = Counter::starting_after(saved.counter);
+        Ok(Self { config, levels, shared, counter, state: RwLock::new(state), saved: Mutex::new(saved) })
+    }
+
+    /// Changes the state, and then gives back the segments that this left unreachable.
+    fn change_state<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.write();
+        let outcome = change(&mut state);
+        let abandoned = mem::take(&mut state.abandoned);
+        drop(state);
+        let storage = &self.shared.storage;
+        abandoned.iter().filter_map(|segment| segment.stored()).for_each(|stored| storage.forget(stored));
+        extents(&abandoned).for_each(|extent| storage.store.abandon(extent));
+        outcome
+    }
+}
+
+impl Index for Stratified {
+    fn apply(&self, batch: &Batch) -> Result<()> {
+        let mut state = self.state.write();
+        batch.iter().try_for_each(|op| state.apply(op, &self.counter, &self.shared.storage))
+    }
+
+    fn reader(&self, version: Version) -> Result<Box<dyn Reader>> {
+        let state = self.state.read();
+        let route = state.route(state.version(version)?.record.top);
+        Ok(Box::new(VersionReader { shared: self.shared.clone(), route }))
+    }
+
+    fn freeze(&self) -> Box<dyn Frozen + '_> {
+        self.state.write().cut();
+        self.shared.waste.reset_buffer();
+        Box::new(self)
+    }
+
+    fn work(&self, effort: Effort) -> Result<Progress> {
+        self.step(effort)
+    }
+
+    fn buffered(&self) -> Buffered {
+        let state = self.state.read();
+        let mut total = state.frozen.iter().fold(state.open.cost, |total, generation| Buffered {
+            memory_bytes: total.memory_bytes + generation.cost.memory_bytes,
+            device_bytes: total.device_bytes + generation.cost.device_bytes,
+        });
+        if self.shared.waste.wants_checkpoint() {
+            total.memory_bytes = total.memory_bytes.max(self.config.buffer_bytes.div_ceil(2));
+        }
+        total
+    }
+
+    fn delay(&self, batch_bytes: usize) -> Duration {
+        let excess = (self.state.read().debt as f64 / debt_unit(&self.config) as f64 - FREE_DEBT).max(0.0);
+        let nanos_per_byte = (DELAY_NANOS_PER_BYTE * excess * excess).min(DELAY_LIMIT_NANOS_PER_BYTE);
+        Duration::from_nanos((nanos_per_byte * batch_bytes as f64) as u64).min(DELAY_LIMIT)
+    }
+
+    fn verify(&self, report: &mut dyn FnMut(Finding)) -> Result<()> {
+        self.verify_all(report)
+    }
+
+    fn drop_lost(&self) -> Result<Vec<LostRange>> {
+        self.forget_lost()
+    }
+
+    fn stats(&self) -> IndexStats {
+        let cache = self.shared.storage.cache_stats();
+        let buffered_bytes = self.buffered().memory_bytes as u64;
+        let state = self.state.read();
+        let mut levels = BTreeMap::new();
+        for array in state.all_arrays() {
+            let level = array.level.into();
+            let stats = levels.entry(level).or_insert(LevelStats { level, min_density: 1.0, ..LevelStats::default() });
+            stats.stored_bytes += array.stored_bytes();
+            if state.arrays.contains_key(&array.id) {
+                stats.arrays += 1;
+                stats.entries += array.counts.entries;
+                if array.counts.size > self.levels.block {
+                    stats.min_density = stats.min_density.min(array.counts.density(&array.tree));
+                }
+            }
+        }
+        IndexStats {
+            stored_bytes: levels.values().map(|level| level.stored_bytes).sum(),
+            buffered_bytes,
+            cached_bytes: cache.bytes,
+            cache_hits: cache.hits,
+            cache_misses: cache.misses,
+            levels: levels.into_values().collect(),
+        }
+    }
+}
+
+/// The cut itself is kept in the state, so that one whose checkpoint fails is written by the next.
+impl Frozen for &Stratified {
+    fn write(self: Box<Self>, checkpoint: &mut Checkpoint<'_>) -> Result<()> {
+        let mut saved = self.saved.lock();
+        let cuts = self.state.read().frozen.len();
+        for cut in 0..cuts {
+            let layers = self.change_state(|state| {
+                mem::take(&mut state.frozen[cut].released).into_iter().for_each(|tag| state.release(Some(tag)));
+                state.frozen[cut].layers.clone()
+            });
+            self.flush(&layers)?;
+        }
+        let (generations, delta) = self.change_state(|state| (mem::take(&mut state.frozen), state.take_delta()));
+        generations.iter().for_each(|generation| saved.save_versions(checkpoint, &generation.records));
+        saved.save_arrays(checkpoint, &delta, self.counter.last());
+        delta
+            .dropped_segments
+            .iter()
+            .filter_map(|segment| segment.stored())
+            .for_each(|stored| self.shared.storage.forget(stored));
+        Ok(())
+    }
+}

@@ -1,0 +1,186 @@
+//! How a merged array is divided: find-promotable and density amplification, as pure functions over counts.
+
+use super::counts::Counts;
+use super::tree::{NO_NODE, Node, VersionTree};
+
+/// An array is dense if each version that it serves sees at least one part in this many.
+pub(super) const SPARSEST: u64 = 6;
+/// An array that has too few lead entries to be promoted stays in its level until it is this many times too large.
+const OVERFLOW: u64 = 2;
+/// No ratio and block size leave a `u64` room for more.
+pub(super) const LEVEL_LIMIT: u8 = 64;
+
+/// The sizes of the levels. Level 0 holds the arrays of one block.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Levels {
+    pub(super) block: u64,
+    pub(super) ratio: u64,
+}
+
+impl Levels {
+    /// The paper's `2^(l+1)`: an array of this size is too large for `level`.
+    pub(super) fn capacity(self, level: u8) -> u64 {
+        self.block.saturating_mul(self.ratio.saturating_pow(level.into()))
+    }
+
+    /// The lowest level that has the capacity for `size`.
+    pub(super) fn level_of(self, size: u64) -> u8 {
+        (0..LEVEL_LIMIT).find(|&level| size < self.capacity(level)).unwrap_or(LEVEL_LIMIT)
+    }
+
+    pub(super) fn fits(self, size: u64, level: u8) -> bool {
+        size / OVERFLOW < self.capacity(level)
+    }
+
+    /// An array of one block costs one read whatever its density, so it is exempt.
+    pub(super) fn is_dense(self, size: u64, least_live: u64) -> bool {
+        size <= self.block || size <= least_live.saturating_mul(SPARSEST)
+    }
+
+    /// The level for an array that a merge in `level` has made.
+    pub(super) fn place(self, tree: &VersionTree, counts: &Counts, level: u8) -> u8 {
+        let is_promoted = !find_promotable(tree, counts, self.capacity(level)).is_empty();
+        let earned = self.level_of(counts.size).min(level + u8::from(is_promoted));
+        earned.max(self.level_of(counts.size / OVERFLOW))
+    }
+}
+
+/// The highest versions whose subtrees are too large for a level of `capacity`, and can live in the next.
+///
+/// Such a version has lead entries of its own and sees a third of `capacity`. Its subtree, split off, fills `capacity`,
+/// two thirds of it with lead entries, which pay for the duplicates that go with them.
+pub(super) fn find_promotable(tree: &VersionTree, counts: &Counts, capacity: u64) -> Vec<Node> {
+    // The sums over nodes before each, so that a subtree's is a difference.
+    let mut before = vec![(0, 0)];
+    for node in tree.nodes() {
+        let (own, lead) = before[node as usize];
+        before.push((own + counts.own(node), lead + counts.lead(node)));
+    }
+    let mut promotable = Vec::new();
+    let mut node = 0;
+    while (node as usize) < tree.len() {
+        let end = tree.end(node);
+        let size = counts.live(node) + (before[end as usize].0 - before[node as usize + 1].0);
+        let lead = before[end as usize].1 - before[node as usize].1;
+        if counts.lead(node) > 0 && counts.live(node) >= capacity / 3 && size >= capacity && lead >= capacity / 3 * 2 {
+            promotable.push(node);
+            node = end;
+        } else {
+            node += 1;
+        }
+    }
+    promotable
+}
+
+/// The number of one of the arrays that a merge makes.
+pub(super) type Output = u32;
+/// The output of a fork all of whose branches went elsewhere.
+pub(super) const NO_OUTPUT: Output = Output::MAX;
+
+/// Subtrees with one parent, less what has been split off them, as the array that they would make.
+#[derive(Clone, Copy)]
+struct Piece {
+    /// The entries labelled with its nodes.
+    own: u64,
+    /// At least its size, inherited entries included.
+    size: u64,
+    least_live: u64,
+}
+
+impl Piece {
+    const EMPTY: Self = Self { own: 0, size: 0, least_live: u64::MAX };
+
+    fn is_empty(self) -> bool {
+        self.least_live == u64::MAX
+    }
+
+    /// Both pieces in one array, with all that is live at their parent.
+    fn with(self, other: Self, inherited: u64) -> Self {
+        let own = self.own + other.own;
+        Self { own, size: inherited + own, least_live: self.least_live.min(other.least_live) }
+    }
+}
+
+/// Divides the versions among dense arrays, and returns the output of each node. The subtrees of `promoted`, which is
+/// in order, share no array with the rest.
+///
+/// The search runs from the leaves up. A version keeps as many of its children's pieces as leave its array dense, and
+/// the others are split off, as many siblings to an array as stay dense together. A split duplicates what is live at
+/// the parent, and is made only once about five times that much is to be moved, which bounds the space.
+pub(super) fn amplify_density(tree: &VersionTree, counts: &Counts, promoted: &[Node], levels: Levels) -> Vec<Output> {
+    let is_dense = |piece: Piece| levels.is_dense(piece.size, piece.least_live);
+    let mut outputs = vec![NO_OUTPUT; tree.len()];
+    let mut output_count = 0;
+    let mut pieces = vec![Piece::EMPTY; tree.len()];
+    let mut children = Vec::new();
+    for node in tree.nodes().rev() {
+        let live = counts.live(node);
+        let alone = Piece { own: 0, size: live, least_live: live };
+        let mut kept = if tree.tag(node).is_some() { alone } else { Piece::EMPTY };
+
+        children.clear();
+        children.extend(tree.children(node).filter(|&child| !pieces[child as usize].is_empty()));
+        // The smallest would gain most duplicates for their size, so they get the first chance to stay.
+        children.sort_by_key(|&child| pieces[child as usize].own);
+        children.retain(|&child| {
+            let joined = kept.with(pieces[child as usize], live);
+            kept = if is_dense(joined) { joined } else { kept };
+            !is_dense(joined)
+        });
+
+        children.sort_by_key(|&child| pieces[child as usize].least_live);
+        let mut siblings = Piece::EMPTY;
+        for &child in &children {
+            let joined = siblings.with(pieces[child as usize], live);
+            let starts_array = siblings.is_empty() || !is_dense(joined);
+            siblings = if starts_array { pieces[child as usize] } else { joined };
+            output_count += Output::from(starts_array);
+            outputs[child as usize] = output_count - 1;
+        }
+
+        if kept.is_empty() {
+            continue;
+        }
+        if node == 0 || promoted.binary_search(&node).is_ok() {
+            outputs[node as usize] = output_count;
+            output_count += 1;
+        } else {
+            pieces[node as usize] = Piece { own: kept.own + counts.own(node), ..kept };
+        }
+    }
+    for node in tree.nodes() {
+        if outputs[node as usize] == NO_OUTPUT && tree.parent(node) != NO_NODE {
+            outputs[node as usize] = outputs[tree.parent(node) as usize];
+        }
+    }
+    outputs
+}
+
+/// About how much of an array no version needs any more, now that only the nodes for which `is_held` are read.
+///
+/// Entries that every branch of a fork has overwritten are not noticed.
+pub(super) fn estimate_garbage(tree: &VersionTree, counts: &Counts, is_held: impl Fn(Node) -> bool) -> u64 {
+    /// What a node costs in memory and in the catalog.
+    const NODE_WEIGHT: u64 = 64;
+    // How many reasons each node has to exist: two for being read, one for each branch that is.
+    let mut reasons: Vec<u32> = tree.nodes().map(|node| 2 * u32::from(is_held(node))).collect();
+    for node in tree.nodes().skip(1).rev() {
+        reasons[tree.parent(node) as usize] += u32::from(reasons[node as usize] > 0);
+    }
+    let mut garbage = 0;
+    // The entries that would fold into each node's only branch.
+    let mut folding = vec![0; tree.len()];
+    for node in tree.nodes() {
+        let inherited = if node == 0 { 0 } else { folding[tree.parent(node) as usize] };
+        let overwritten = counts.nodes[node as usize].hides.min(inherited);
+        garbage += match reasons[node as usize] {
+            0 => NODE_WEIGHT + counts.own(node),
+            1 => {
+                folding[node as usize] = inherited - overwritten + counts.own(node);
+                NODE_WEIGHT + overwritten
+            }
+            _ => overwritten,
+        };
+    }
+    garbage
+}

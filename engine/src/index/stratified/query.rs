@@ -1,0 +1,244 @@
+//! Point and range queries.
+//!
+//! A version's *route* is the buffers and arrays that it reads, newest first. Along a route sequence numbers only
+//! fall, so the first entry found for a key is the highest visible one.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::array::{Answer, Array, Lost, lost_error};
+use super::buffer::{BufferCursor, Changes};
+use super::cursor::Cursor;
+use super::entry::Kind;
+use super::fetch::Storage;
+use super::filter::KeyHash;
+use super::heap::{Heap, Keyed};
+use super::leaf::{Position, compare_keys};
+use super::tree::{NO_NODE, Node};
+use super::waste::Waste;
+use crate::index::{Entry, Reader, Scan};
+use crate::{Error, Result};
+
+#[derive(Default)]
+pub(super) struct Route {
+    pub(super) buffers: SmallVec<[Changes; 2]>,
+    pub(super) arrays: SmallVec<[(Arc<Array>, Node); 8]>,
+}
+
+impl Route {
+    pub(super) fn get(&self, storage: &Storage, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        if let Some(change) = self.buffers.iter().find_map(|changes| changes.get(key)) {
+            return Ok(change.as_deref().map(<[u8]>::to_vec));
+        }
+        let hash = KeyHash::of(key);
+        for (array, node) in &self.arrays {
+            match array.get(storage.for_query(), *node, key, hash)? {
+                Answer::Silent => {}
+                Answer::Deleted => break,
+                Answer::Value(value) => return Ok(Some(value)),
+            }
+        }
+        Ok(None)
+    }
+
+    fn is_buffered(&self, key: &[u8]) -> bool {
+        self.buffers.iter().any(|changes| changes.get(key).is_some())
+    }
+
+    /// False only if there is no entry for `key`. Reads filters, but no leaves.
+    pub(super) fn may_hold(&self, storage: &Storage, key: &[u8]) -> bool {
+        let hash = KeyHash::of(key);
+        self.is_buffered(key) || self.arrays.iter().any(|(array, _)| array.may_hold(storage.for_query(), key, hash))
+    }
+
+    /// Whether what is in memory shows that there is no entry for `key`.
+    pub(super) fn is_known_to_lack(&self, storage: &Storage, key: &[u8]) -> bool {
+        let hash = KeyHash::of(key);
+        !self.is_buffered(key) && self.arrays.iter().all(|(array, _)| array.is_known_to_lack(storage, key, hash))
+    }
+}
+
+/// What readers share with the index, and may outlive it with.
+pub(super) struct Shared {
+    pub(super) storage: Storage,
+    pub(super) waste: Waste,
+}
+
+pub(super) struct VersionReader {
+    pub(super) shared: Arc<Shared>,
+    pub(super) route: Route,
+}
+
+impl Reader for VersionReader {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.route.get(&self.shared.storage, key)
+    }
+
+    fn scan(&self, start: &[u8], end: &[u8]) -> Box<dyn Scan + '_> {
+        let mut scan = RangeScan {
+            reader: self,
+            start: SmallVec::from_slice(start),
+            end: SmallVec::from_slice(end),
+            sources: Vec::with_capacity(self.route.buffers.len() + self.route.arrays.len()),
+            heap: Heap::default(),
+            holes: Vec::new(),
+            last_key: Vec::new(),
+            is_first_spent: false,
+            failure: None,
+        };
+        scan.failure = scan.open().err();
+        Box::new(scan)
+    }
+}
+
+enum Place<'a> {
+    Buffer(BufferCursor<'a>),
+    Array { array: &'a Array, cursor: Cursor<'a>, viewer: Node },
+}
+
+struct Source<'a> {
+    place: Place<'a>,
+    /// How many tombstones the scan has passed here.
+    wasted: u64,
+}
+
+impl Keyed for Source<'_> {
+    #[inline]
+    fn key(&self) -> Option<&[u8]> {
+        match &self.place {
+            Place::Buffer(cursor) => cursor.entry.map(|(key, _)| key),
+            Place::Array { cursor, .. } => cursor.entry().map(|entry| entry.key()),
+        }
+    }
+}
+
+impl Source<'_> {
+    #[inline]
+    fn entry(&self) -> Option<(Kind, Entry<'_>)> {
+        match &self.place {
+            Place::Buffer(cursor) => cursor.entry.map(|(key, value)| match value {
+                Some(value) => (Kind::Value, (key, value)),
+                None => (Kind::Tombstone, (key, &[][..])),
+            }),
+            Place::Array { cursor, .. } => cursor.entry().map(|entry| (entry.label.kind, (entry.key(), entry.value()))),
+        }
+    }
+}
+
+/// A lost range, in which the entries of older sources cannot be trusted.
+struct Hole {
+    lost: Lost,
+    /// The first such source.
+    hides_from: usize,
+    is_reported: bool,
+}
+
+struct RangeScan<'a> {
+    reader: &'a VersionReader,
+    start: SmallVec<[u8; 64]>,
+    end: SmallVec<[u8; 64]>,
+    sources: Vec<Source<'a>>,
+    heap: Heap,
+    holes: Vec<Hole>,
+    last_key: Vec<u8>,
+    /// Whether the first source is still at an entry that has been dealt with.
+    is_first_spent: bool,
+    /// The device's error, after which the scan cannot go on.
+    failure: Option<Error>,
+}
+
+impl RangeScan<'_> {
+    fn open(&mut self) -> Result<()> {
+        let VersionReader { shared, route } = self.reader;
+        for changes in &route.buffers {
+            let mut cursor = BufferCursor::new(changes, &self.start);
+            cursor.entry.take_if(|(key, _)| *key >= &self.end[..]);
+            self.sources.push(Source { place: Place::Buffer(cursor), wasted: 0 });
+        }
+        for &(ref array, viewer) in &route.arrays {
+            let source = self.sources.len();
+            let mut cursor = Cursor::new(array, shared.storage.for_query(), Some(&self.end));
+            cursor.seek(Position { key: &self.start, node: NO_NODE })?;
+            cursor.skip_invisible(viewer)?;
+            self.add_holes(array.lost.iter().filter(|lost| array.tree.covers(lost.node, viewer)), source + 1);
+            self.add_holes(&std::mem::take(&mut cursor.lost), source);
+            self.sources.push(Source { place: Place::Array { array, cursor, viewer }, wasted: 0 });
+        }
+        self.heap = Heap::new(&self.sources);
+        Ok(())
+    }
+
+    fn add_holes<'l>(&mut self, lost: impl IntoIterator<Item = &'l Lost>, hides_from: usize) {
+        let within = lost.into_iter().filter_map(|lost| lost.clipped(&self.start, Some(&self.end)));
+        self.holes.extend(within.map(|lost| Hole { lost, hides_from, is_reported: false }));
+    }
+
+    #[inline]
+    fn advance(&mut self, source: usize) -> Result<()> {
+        match &mut self.sources[source].place {
+            Place::Buffer(cursor) => {
+                cursor.advance();
+                cursor.entry.take_if(|(key, _)| compare_keys(key, &self.end).is_ge());
+            }
+            Place::Array { cursor, viewer, .. } => {
+                cursor.skip_key()?;
+                cursor.skip_invisible(*viewer)?;
+                if !cursor.lost.is_empty() {
+                    let lost = std::mem::take(&mut cursor.lost);
+                    self.add_holes(&lost, source);
+                }
+            }
+        }
+        self.heap.update(&self.sources);
+        Ok(())
+    }
+
+    /// Moves to the next value, and returns its source.
+    #[inline]
+    fn find_next(&mut self) -> Result<Option<usize>> {
+        loop {
+            if let Some(first) = self.heap.first().filter(|_| self.is_first_spent) {
+                self.advance(first).inspect_err(|error| self.failure = Some(error.clone()))?;
+                self.is_first_spent = false;
+            }
+            let next = self.heap.first().and_then(|first| Some((first, self.sources[first].entry()?)));
+            let is_reached = |hole: &Hole| next.is_none_or(|(_, (_, (key, _)))| &hole.lost.keys.start[..] <= key);
+            if let Some(hole) = self.holes.iter_mut().find(|hole| !hole.is_reported && is_reached(hole)) {
+                hole.is_reported = true;
+                return Err(lost_error());
+            }
+            let Some((first, (kind, (key, _)))) = next else { return Ok(None) };
+            self.is_first_spent = true;
+            if compare_keys(key, &self.last_key).is_eq() {
+                continue;
+            }
+            self.last_key.clear();
+            self.last_key.extend_from_slice(key);
+            if kind == Kind::Value && !self.holes.iter().any(|hole| hole.hides_from <= first && hole.lost.holds(key)) {
+                return Ok(Some(first));
+            }
+            self.sources[first].wasted += u64::from(kind == Kind::Tombstone);
+        }
+    }
+}
+
+impl Scan for RangeScan<'_> {
+    fn next(&mut self) -> Result<Option<Entry<'_>>> {
+        if let Some(error) = &self.failure {
+            return Err(error.clone());
+        }
+        Ok(self.find_next()?.and_then(|source| self.sources[source].entry()).map(|(_, entry)| entry))
+    }
+}
+
+impl Drop for RangeScan<'_> {
+    fn drop(&mut self) {
+        for source in &self.sources {
+            match source.place {
+                Place::Buffer(_) => self.reader.shared.waste.note(None, source.wasted),
+                Place::Array { array, .. } => self.reader.shared.waste.note(Some(array.id), source.wasted),
+            }
+        }
+    }
+}

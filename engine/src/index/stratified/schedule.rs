@@ -1,0 +1,210 @@
+//! Chooses what to merge.
+//!
+//! In order: arrays that have met in a level and merges under way, lowest level first, so that a long merge never
+//! holds up the short ones; then arrays that are raw, hold much garbage, or can share a block with their siblings.
+//! Merges with no input in common run at the same time.
+
+use std::sync::Arc;
+
+use super::array::Array;
+use super::ids::{ArrayId, IdMap, MergeId, Tag};
+use super::plan::estimate_garbage;
+use super::state::{Held, Running, State};
+use crate::index::Effort;
+
+/// An array is rewritten once one part in this many is garbage.
+const GARBAGE_SHARE: u64 = 4;
+/// An array is merged down once its tombstones could delete one in this many of the entries there.
+const TOMBSTONE_SHARE: u64 = 3;
+/// Merging an entry costs about as much as stepping over this many tombstones.
+const MERGE_COST: u64 = 2;
+/// Small arrays on one tag are packed once there are this many.
+const PACK_COUNT: usize = 8;
+
+pub(super) enum Choice {
+    Resume(MergeId),
+    Begin(Vec<ArrayId>),
+}
+
+/// The inputs of a new merge, lowest first, and the tags that anything else refers to.
+pub(super) struct Claim {
+    pub(super) inputs: Vec<Arc<Array>>,
+    pub(super) wanted: IdMap<Tag, ()>,
+}
+
+enum Verdict {
+    Leave,
+    /// It needs an array that another merge has.
+    Wait,
+    Merge(Vec<ArrayId>),
+}
+
+impl State {
+    /// The next thing to do. A merge takes no more than `fan_in` inputs.
+    pub(super) fn choose(&mut self, effort: Effort, fan_in: usize) -> Option<Choice> {
+        let parked = self.merges.iter().filter(|(_, running)| running.parked.is_some());
+        let parked = parked.map(|(&id, running)| (running.level, id)).min();
+        if let Some(inputs) = self.choose_due(parked.map_or(u8::MAX, |(level, _)| level), fan_in) {
+            return Some(Choice::Begin(inputs));
+        }
+        if let Some((_, id)) = parked {
+            return Some(Choice::Resume(id));
+        }
+        let thorough = |state: &mut Self| (effort == Effort::Thorough).then(|| state.choose_any_garbage(fan_in))?;
+        self.choose_suspect(fan_in).or_else(|| thorough(self)).map(Choice::Begin)
+    }
+
+    fn free_base(&self, array: &Array) -> Option<&Held> {
+        self.base_of(array).filter(|base| base.merge.is_none())
+    }
+
+    fn choose_due(&mut self, level_limit: u8, fan_in: usize) -> Option<Vec<ArrayId>> {
+        let mut stale = Vec::new();
+        let chosen = self.due.range(..(level_limit, ArrayId(0))).find_map(|(&(level, id), _)| {
+            let array = &self.arrays[&id].array;
+            if !self.is_due(array) {
+                stale.push((level, id));
+                return None;
+            }
+            self.with_base(array, fan_in)
+        });
+        stale.into_iter().for_each(|(level, id)| _ = self.clear_due(level, id));
+        chosen
+    }
+
+    /// `array`, its base, and the arrays that the result would be merged with next. `None` if the base is taken.
+    fn with_base(&self, array: &Array, fan_in: usize) -> Option<Vec<ArrayId>> {
+        let mut lowest = self.free_base(array)?;
+        let mut inputs = vec![array.id, lowest.array.id];
+        let mut size = array.counts.size + lowest.array.counts.size;
+        let is_only_user = |upper: &Array, base: &Held| {
+            base.living == 1 && upper.below.is_some_and(|tag| self.tags[&tag].references == 1)
+        };
+        // With one version there is nothing to split, so where the result would go is known.
+        let mut is_one_version = self.arrays[&array.id].living == 1 && is_only_user(array, lowest);
+        while let Some(base) = self.free_base(&lowest.array).filter(|_| inputs.len() < fan_in) {
+            let level = if is_one_version { self.levels.level_of(size) } else { 0 };
+            if level.max(lowest.array.level) < base.array.level {
+                break;
+            }
+            is_one_version &= is_only_user(&lowest.array, base);
+            size += base.array.counts.size;
+            inputs.push(base.array.id);
+            lowest = base;
+        }
+
+        let mut searched = 0;
+        while let Some(base) = inputs.get(searched).filter(|_| inputs.len() < fan_in).map(|id| &self.arrays[id].array) {
+            let due = base.tree.tags().flat_map(|(_, tag)| self.uppers_from(tag, base.level));
+            let free = due.filter(|id| self.arrays[id].merge.is_none() && !inputs.contains(id));
+            let more: Vec<_> = free.take(fan_in - inputs.len()).collect();
+            inputs.extend(more);
+            searched += 1;
+        }
+        Some(inputs)
+    }
+
+    fn choose_suspect(&mut self, fan_in: usize) -> Option<Vec<ArrayId>> {
+        let mut next = ArrayId(0);
+        while let Some(&id) = self.suspects.range(next..).next() {
+            next = ArrayId(id.0 + 1);
+            match self.examine(&self.arrays[&id], fan_in) {
+                Verdict::Leave => _ = self.suspects.remove(&id),
+                Verdict::Wait => {}
+                Verdict::Merge(inputs) => return Some(inputs),
+            }
+        }
+        None
+    }
+
+    fn examine(&self, held: &Held, fan_in: usize) -> Verdict {
+        let array = &*held.array;
+        if held.merge.is_some() {
+            return Verdict::Leave;
+        }
+        if array.is_raw || self.garbage(held) * GARBAGE_SHARE > array.counts.size {
+            return Verdict::Merge(vec![array.id]);
+        }
+        if let Some(base) = self.base_of(array).filter(|_| array.counts.tombstones > 0) {
+            let entries = base.array.counts.entries;
+            if array.counts.tombstones * TOMBSTONE_SHARE >= entries
+                || held.waste / MERGE_COST >= entries + array.counts.entries
+            {
+                return self.with_base(array, fan_in).map_or(Verdict::Wait, Verdict::Merge);
+            }
+        }
+        self.pack(array).map_or(Verdict::Leave, Verdict::Merge)
+    }
+
+    fn has_dead_tags(held: &Held) -> bool {
+        held.living < held.array.tree.served(0)
+    }
+
+    fn garbage(&self, held: &Held) -> u64 {
+        let Array { tree, counts, .. } = &*held.array;
+        let is_held = |node| tree.tag(node).is_some_and(|tag| self.tags.contains_key(&tag));
+        if Self::has_dead_tags(held) { estimate_garbage(tree, counts, is_held) } else { 0 }
+    }
+
+    /// Small siblings of `array` that fit in one block together.
+    fn pack(&self, array: &Array) -> Option<Vec<ArrayId>> {
+        let below = array.below.filter(|_| self.class(array) == 0)?;
+        let small = || {
+            let siblings = self.uppers.range((below, 0, ArrayId(0))..(below, 1, ArrayId(0)));
+            siblings.map(|(_, _, id)| &self.arrays[id]).filter(|held| held.merge.is_none()).map(|held| &held.array)
+        };
+        small().nth(PACK_COUNT - 1)?;
+        let mut size = 0;
+        let fitting = small().take_while(|sibling| {
+            size += sibling.counts.size.max(1);
+            size < self.levels.block
+        });
+        Some(fitting.map(|sibling| sibling.id).collect())
+    }
+
+    /// Finds an array with a dead tag, or one that lies on a state that is no version's, and so may hide its entries.
+    fn choose_any_garbage(&mut self, fan_in: usize) -> Option<Vec<ArrayId>> {
+        let arrays = self.arrays.range(self.searched_to..).chain(self.arrays.range(..self.searched_to));
+        let (id, inputs) = arrays.filter(|(_, held)| held.merge.is_none()).find_map(|(&id, held)| {
+            let inputs = match held.array.below {
+                Some(below) if self.tags[&below].versions == 0 => self.with_all_uppers(&held.array, below, fan_in)?,
+                _ => Self::has_dead_tags(held).then(|| vec![id])?,
+            };
+            Some((id, inputs))
+        })?;
+        self.searched_to = id;
+        Some(inputs)
+    }
+
+    /// As [`with_base`](Self::with_base), with the other arrays on `below`, so that it can go.
+    fn with_all_uppers(&self, array: &Array, below: Tag, fan_in: usize) -> Option<Vec<ArrayId>> {
+        let mut inputs = self.with_base(array, fan_in)?;
+        let siblings = self.uppers_from(below, 0).filter(|id| self.arrays[id].merge.is_none() && !inputs.contains(id));
+        let siblings: Vec<_> = siblings.take(fan_in.saturating_sub(inputs.len())).collect();
+        inputs.extend(siblings);
+        Some(inputs)
+    }
+
+    /// Gives `inputs` to a new merge, which the caller runs.
+    pub(super) fn claim(&mut self, id: MergeId, inputs: &[ArrayId]) -> Claim {
+        let mut arrays = Vec::new();
+        for input in inputs {
+            if let Some(held) = self.arrays.get_mut(input) {
+                held.merge = Some(id);
+                arrays.push(held.array.clone());
+            }
+        }
+        arrays.sort_by_key(|array| array.below);
+        let debt = arrays.iter().map(|array| self.clear_due(array.level, array.id)).sum();
+        self.debt += debt;
+        let level = arrays.iter().map(|array| array.level).max().unwrap_or(0);
+        self.merges.insert(id, Running { parked: None, level, debt, record: None });
+
+        let mut inner = IdMap::<Tag, u64>::default();
+        arrays.iter().filter_map(|array| array.below).for_each(|below| *inner.entry(below).or_default() += 1);
+        let is_wanted =
+            |tag: &Tag| self.tags.get(tag).is_some_and(|state| state.references > inner.get(tag).copied().unwrap_or(0));
+        let tags = arrays.iter().flat_map(|array| array.tree.tags()).map(|(_, tag)| tag);
+        Claim { wanted: tags.filter(is_wanted).map(|tag| (tag, ())).collect(), inputs: arrays }
+    }
+}

@@ -1,0 +1,310 @@
+//! All that the index keeps in memory about versions, tags and arrays.
+//!
+//! A version points to a tag; a tag is in a layer or an array; each of those points to the tag beneath it. Tags count
+//! these references, and an array goes with its last tag. Nothing here does I/O or visits every version.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use super::array::Array;
+use super::buffer::Layer;
+use super::ids::{ArrayId, IdMap, MergeId, SegmentId, Tag};
+use super::merge::{Merge, MergeRecord};
+use super::plan::Levels;
+use super::query::Route;
+use super::segment::Segment;
+use super::tree::Node;
+use super::versions::{Generation, VersionState};
+use crate::Version;
+use crate::types::Extent;
+
+/// An array is examined for garbage each time that about one part in this many has lost its tags.
+const EXAMINE_SHARE: u64 = 8;
+
+pub(super) type Place = (ArrayId, Node);
+
+pub(super) enum Home {
+    Layer(Box<Layer>),
+    Array(Place),
+}
+
+pub(super) struct TagState {
+    pub(super) references: u64,
+    /// How many versions have it as their top.
+    pub(super) versions: u64,
+    pub(super) home: Home,
+    /// While its array is being merged, its place in an output, which answers for the keys before the partition key.
+    pub(super) early: Option<Place>,
+}
+
+/// An array in service.
+pub(super) struct Held {
+    pub(super) array: Arc<Array>,
+    /// How many of its tags still have references.
+    pub(super) living: u32,
+    /// The merge that has it as an input.
+    pub(super) merge: Option<MergeId>,
+    /// The weight and the number of the nodes that lost their tags since it was last examined.
+    unexamined: (u64, u64),
+    /// The tombstones that scans have stepped over in it.
+    pub(super) waste: u64,
+}
+
+impl Held {
+    pub(super) fn new(array: Array, living: u32) -> Self {
+        Self { array: Arc::new(array), living, merge: None, unexamined: (0, 0), waste: 0 }
+    }
+}
+
+/// A merge that has begun.
+pub(super) struct Running {
+    /// `None` while a thread is taking a step of it.
+    pub(super) parked: Option<Box<Merge>>,
+    pub(super) level: u8,
+    pub(super) debt: u64,
+    /// What a checkpoint records of it, once it has written something.
+    pub(super) record: Option<MergeRecord>,
+}
+
+/// What the next checkpoint must tell the catalog about arrays.
+#[derive(Default)]
+pub(super) struct Unsaved {
+    pub(super) arrays: BTreeSet<ArrayId>,
+    pub(super) merges: BTreeSet<MergeId>,
+    pub(super) new_segments: BTreeMap<SegmentId, (ArrayId, Arc<Segment>)>,
+    pub(super) dropped_segments: Vec<Arc<Segment>>,
+}
+
+/// Orders the arrays on one tag: those small enough to share a block, then by level.
+pub(super) type Class = u8;
+
+pub(super) struct State {
+    pub(super) levels: Levels,
+    /// The most that one waiting array adds to the debt.
+    debt_limit: u64,
+    pub(super) versions: IdMap<Version, VersionState>,
+    pub(super) tags: IdMap<Tag, TagState>,
+    pub(super) arrays: BTreeMap<ArrayId, Held>,
+    /// The outputs of unfinished merges.
+    pub(super) partial: BTreeMap<ArrayId, Arc<Array>>,
+    pub(super) merges: BTreeMap<MergeId, Running>,
+    /// The arrays that lie on each tag.
+    pub(super) uppers: BTreeSet<(Tag, Class, ArrayId)>,
+    /// Arrays that have arrived in a level where they meet another, with what each adds to `debt`.
+    pub(super) due: BTreeMap<(u8, ArrayId), u64>,
+    pub(super) debt: u64,
+    /// Arrays that may be raw, hold much garbage or have small siblings.
+    pub(super) suspects: BTreeSet<ArrayId>,
+    /// Where the search for any garbage at all goes on.
+    pub(super) searched_to: ArrayId,
+    pub(super) open: Generation,
+    /// Cut off for a checkpoint and not yet written, oldest first.
+    pub(super) frozen: VecDeque<Generation>,
+    pub(super) unsaved: Unsaved,
+    /// Segments that no checkpoint has seen and no new reader can reach, for the caller to give back.
+    pub(super) abandoned: Vec<Arc<Segment>>,
+}
+
+impl State {
+    pub(super) fn new(levels: Levels, debt_limit: u64) -> Self {
+        let (versions, tags, arrays, partial, merges, uppers, due, suspects, frozen, unsaved) = Default::default();
+        let (open, searched_to, abandoned) = (Generation::first(), ArrayId(0), Vec::new());
+        Self {
+            levels,
+            debt_limit,
+            versions,
+            tags,
+            arrays,
+            partial,
+            merges,
+            uppers,
+            due,
+            debt: 0,
+            suspects,
+            searched_to,
+            open,
+            frozen,
+            unsaved,
+            abandoned,
+        }
+    }
+
+    pub(super) fn layer(&self, tag: Tag) -> Option<&Layer> {
+        match &self.tags.get(&tag)?.home {
+            Home::Layer(layer) => Some(layer),
+            Home::Array(_) => None,
+        }
+    }
+
+    pub(super) fn array_of(&self, tag: Tag) -> Option<&Held> {
+        match &self.tags.get(&tag)?.home {
+            Home::Layer(_) => None,
+            Home::Array((array, _)) => self.arrays.get(array),
+        }
+    }
+
+    /// The array that `array` lies on.
+    pub(super) fn base_of(&self, array: &Array) -> Option<&Held> {
+        self.array_of(array.below?)
+    }
+
+    /// What a query of `top` reads.
+    pub(super) fn route(&self, top: Option<Tag>) -> Route {
+        let mut route = Route::default();
+        let (mut next, mut merge) = (top, None);
+        while let Some(tag) = next.and_then(|tag| self.tags.get(&tag)) {
+            next = match &tag.home {
+                Home::Layer(layer) => {
+                    route.buffers.push(layer.view().clone());
+                    layer.floor
+                }
+                Home::Array((array, node)) => {
+                    let held = &self.arrays[array];
+                    // The first tag met in a merge has, in its output, all that it sees in the inputs.
+                    if let Some((output, node)) = tag.early.filter(|_| held.merge != merge) {
+                        route.arrays.push((self.partial[&output].clone(), node));
+                    }
+                    merge = held.merge;
+                    route.arrays.push((held.array.clone(), *node));
+                    held.array.below
+                }
+            };
+        }
+        route
+    }
+
+    pub(super) fn retain(&mut self, tag: Option<Tag>) {
+        if let Some(tag) = tag.and_then(|tag| self.tags.get_mut(&tag)) {
+            tag.references += 1;
+        }
+    }
+
+    /// Notes that a version has taken `tag` as its top, or has left it.
+    pub(super) fn count_version(&mut self, tag: Option<Tag>, has_arrived: bool) {
+        if let Some(tag) = tag.and_then(|tag| self.tags.get_mut(&tag)) {
+            tag.versions = if has_arrived { tag.versions + 1 } else { tag.versions - 1 };
+        }
+    }
+
+    /// Drops a reference, and whatever then has none.
+    pub(super) fn release(&mut self, mut next: Option<Tag>) {
+        while let Some(tag) = next {
+            let Some(state) = self.tags.get_mut(&tag) else { return };
+            state.references -= 1;
+            if state.references > 0 {
+                return;
+            }
+            next = match self.tags.remove(&tag).map(|state| state.home) {
+                Some(Home::Layer(layer)) => layer.below,
+                Some(Home::Array(place)) => self.vacate(place),
+                None => None,
+            };
+        }
+    }
+
+    /// Notes that a node's tag has gone. If that ends its array, returns the reference that the array held.
+    fn vacate(&mut self, (id, node): Place) -> Option<Tag> {
+        let held = self.arrays.get_mut(&id)?;
+        held.living -= 1;
+        if held.living == 0 && held.merge.is_none() {
+            return self.remove_array(id);
+        }
+        let (weight, nodes) = (held.unexamined.0 + held.array.counts.own(node), held.unexamined.1 + 1);
+        held.unexamined = (weight, nodes);
+        if weight * EXAMINE_SHARE >= held.array.counts.size || nodes * EXAMINE_SHARE >= held.array.tree.len() as u64 {
+            held.unexamined = (0, 0);
+            self.suspects.insert(id);
+        }
+        None
+    }
+
+    pub(super) fn class(&self, array: &Array) -> Class {
+        if array.counts.size < self.levels.block / 2 { 0 } else { array.level + 1 }
+    }
+
+    /// The arrays on `tag` that are in `level` or above.
+    pub(super) fn uppers_from(&self, tag: Tag, level: u8) -> impl Iterator<Item = ArrayId> + '_ {
+        let class = if level == 0 { 0 } else { level + 1 };
+        self.uppers.range((tag, class, ArrayId(0))..=(tag, Class::MAX, ArrayId(u64::MAX))).map(|&(_, _, id)| id)
+    }
+
+    /// Whether `array` has met another in its level, or has passed one.
+    pub(super) fn is_due(&self, array: &Array) -> bool {
+        self.base_of(array).is_some_and(|base| base.array.level <= array.level)
+    }
+
+    pub(super) fn note_if_due(&mut self, id: ArrayId) {
+        let Some(held) = self.arrays.get(&id).filter(|held| held.merge.is_none() && self.is_due(&held.array)) else {
+            return;
+        };
+        let debt = held.array.counts.size.min(self.debt_limit);
+        if self.due.insert((held.array.level, id), debt).is_none() {
+            self.debt += debt;
+        }
+    }
+
+    /// Takes an array off the queue, and returns what it had added to the debt.
+    pub(super) fn clear_due(&mut self, level: u8, id: ArrayId) -> u64 {
+        let debt = self.due.remove(&(level, id)).unwrap_or(0);
+        self.debt -= debt;
+        debt
+    }
+
+    /// Puts an array in service, and moves its tags to it. The caller has saved its segments, and releases whatever
+    /// held the tags before. An array whose tags have all gone meanwhile is dropped.
+    pub(super) fn install(&mut self, array: Array) {
+        let (id, level, tree) = (array.id, array.level, array.tree.clone());
+        let mut living = 0;
+        for (node, tag) in tree.tags() {
+            if let Some(state) = self.tags.get_mut(&tag) {
+                (state.home, state.early) = (Home::Array((id, node)), None);
+                living += 1;
+            }
+        }
+        self.unsaved.arrays.insert(id);
+        if living == 0 {
+            return self.drop_segments(&array.segments);
+        }
+        self.retain(array.below);
+        self.uppers.extend(array.below.map(|below| (below, self.class(&array), id)));
+        self.arrays.insert(id, Held::new(array, living));
+        self.suspects.insert(id);
+        self.note_if_due(id);
+        let uppers: Vec<_> = tree.tags().flat_map(|(_, tag)| self.uppers_from(tag, level)).collect();
+        uppers.into_iter().for_each(|upper| self.note_if_due(upper));
+    }
+
+    /// Takes an array out of service, and returns the reference that it held.
+    #[must_use]
+    pub(super) fn remove_array(&mut self, id: ArrayId) -> Option<Tag> {
+        let array = self.arrays.remove(&id)?.array;
+        self.clear_due(array.level, id);
+        self.suspects.remove(&id);
+        self.unsaved.arrays.insert(id);
+        self.drop_segments(&array.segments);
+        self.uppers.remove(&(array.below?, self.class(&array), id));
+        array.below
+    }
+
+    pub(super) fn add_segments(&mut self, array: ArrayId, segments: &[Arc<Segment>]) {
+        self.unsaved.new_segments.extend(segments.iter().map(|segment| (segment.id, (array, segment.clone()))));
+    }
+
+    pub(super) fn drop_segments(&mut self, segments: &[Arc<Segment>]) {
+        for segment in segments {
+            match self.unsaved.new_segments.remove(&segment.id) {
+                Some(_) => self.abandoned.push(segment.clone()),
+                None => self.unsaved.dropped_segments.push(segment.clone()),
+            }
+        }
+    }
+
+    /// Every array that holds segments.
+    pub(super) fn all_arrays(&self) -> impl Iterator<Item = &Arc<Array>> {
+        self.arrays.values().map(|held| &held.array).chain(self.partial.values())
+    }
+}
+
+pub(super) fn extents(segments: &[Arc<Segment>]) -> impl Iterator<Item = Extent> + '_ {
+    segments.iter().filter_map(|segment| segment.stored()).flat_map(|stored| stored.placement.extents())
+}

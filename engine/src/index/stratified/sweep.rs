@@ -1,0 +1,266 @@
+//! The pass that every merge makes: all its inputs, one key at a time, in the version tree of their union.
+
+use super::array::{Array, Lost};
+use super::buffer::BufferCursor;
+use super::cursor::Cursor;
+use super::entry::{Beneath, Item, Kind, Label, keep_live, weight};
+use super::fetch::Fetcher;
+use super::heap::{Heap, Keyed};
+use super::ids::{IdMap, Tag};
+use super::leaf::{Position, compare_keys};
+use super::tree::{NO_NODE, Node, VersionTree};
+use crate::Result;
+
+/// The version trees of several inputs, each joined to the tag that it lies on.
+pub(super) struct Union {
+    pub(super) tree: VersionTree,
+    /// For each input, where the entries of each of its nodes go.
+    heirs: Vec<Vec<Node>>,
+}
+
+impl Union {
+    /// Takes each input's tree and `below` tag, lowest input first, and keeps the tags for which `is_wanted`.
+    pub(super) fn new<'a>(
+        inputs: impl Iterator<Item = (&'a VersionTree, Option<Tag>)>,
+        is_wanted: impl Fn(Tag) -> bool,
+    ) -> Self {
+        let mut nodes = vec![(NO_NODE, None)];
+        let mut places = IdMap::default();
+        let mut ranges = Vec::new();
+        for (tree, below) in inputs {
+            let first = nodes.len() as Node;
+            let base = below.and_then(|tag| places.get(&tag).copied()).unwrap_or(0);
+            for node in tree.nodes() {
+                let parent = if node == 0 { base } else { first + tree.parent(node) };
+                nodes.push((parent, tree.tag(node).filter(|&tag| is_wanted(tag))));
+            }
+            places.extend(tree.tags().map(|(node, tag)| (tag, first + node)));
+            ranges.push(first as usize..nodes.len());
+        }
+        let (tree, heirs) = VersionTree::build(&nodes);
+        Self { tree, heirs: ranges.into_iter().map(|range| heirs[range].to_vec()).collect() }
+    }
+}
+
+pub(super) trait Input: Keyed {
+    /// Passes on all the entries of its key, and moves to the next.
+    fn take_key(&mut self, take: impl FnMut(Label, &[u8])) -> Result<()>;
+
+    /// Damage met since the last call.
+    fn take_lost(&mut self) -> Option<Lost> {
+        None
+    }
+}
+
+impl Keyed for Cursor<'_> {
+    #[inline]
+    fn key(&self) -> Option<&[u8]> {
+        self.entry().map(|entry| entry.key())
+    }
+}
+
+impl Input for Cursor<'_> {
+    #[inline]
+    fn take_key(&mut self, mut take: impl FnMut(Label, &[u8])) -> Result<()> {
+        while let Some(entry) = self.entry() {
+            take(entry.label, entry.value());
+            self.advance()?;
+            if !self.entry().is_some_and(|entry| entry.repeats) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn take_lost(&mut self) -> Option<Lost> {
+        self.lost.pop()
+    }
+}
+
+/// A layer of the write buffer, as an array of one version.
+pub(super) struct LayerInput<'a> {
+    pub(super) tag: Tag,
+    pub(super) cursor: BufferCursor<'a>,
+}
+
+impl Keyed for LayerInput<'_> {
+    #[inline]
+    fn key(&self) -> Option<&[u8]> {
+        self.cursor.entry.map(|(key, _)| key)
+    }
+}
+
+impl Input for LayerInput<'_> {
+    #[inline]
+    fn take_key(&mut self, mut take: impl FnMut(Label, &[u8])) -> Result<()> {
+        if let Some((_, value)) = self.cursor.entry {
+            let kind = if value.is_some() { Kind::Value } else { Kind::Tombstone };
+            take(Label { node: 0, sequence: self.tag, kind, lead: true }, value.unwrap_or_default());
+        }
+        self.cursor.advance();
+        Ok(())
+    }
+}
+
+/// A lost range of one input, in the union's tree.
+struct Hole {
+    lost: Lost,
+    input: u32,
+    /// Whether the sweep found it. Then what survives in it may be an ancestor's entry whose successor was lost.
+    is_fresh: bool,
+}
+
+pub(super) struct Sweep<'a, I> {
+    union: &'a Union,
+    inputs: Vec<I>,
+    heap: Heap,
+    holes: Vec<Hole>,
+    keeps_values: bool,
+    /// The weight of the entries passed so far.
+    pub(super) consumed: u64,
+    pub(super) key: Vec<u8>,
+    /// The live entries of `key`, in DFS order.
+    pub(super) items: Vec<Item>,
+    pub(super) values: Vec<u8>,
+    pub(super) beneath: Beneath,
+}
+
+impl<'a> Sweep<'a, Cursor<'a>> {
+    /// A sweep of the arrays that `union` was made from, beginning at `start`.
+    pub(super) fn of_arrays(
+        union: &'a Union,
+        arrays: impl Iterator<Item = &'a Array> + Clone,
+        fetcher: Fetcher<'a>,
+        start: &[u8],
+    ) -> Result<Self> {
+        let mut cursors: Vec<_> = arrays.clone().map(|array| Cursor::new(array, fetcher, None)).collect();
+        cursors.iter_mut().try_for_each(|cursor| cursor.seek(Position { key: start, node: NO_NODE }))?;
+        let mut sweep = Self::new(union, cursors);
+        for (input, array) in arrays.enumerate() {
+            array
+                .lost
+                .iter()
+                .filter_map(|lost| lost.clipped(start, None))
+                .for_each(|lost| sweep.add_hole(input, lost, false));
+            sweep.collect_holes(input);
+        }
+        Ok(sweep)
+    }
+}
+
+impl<'a, I: Input> Sweep<'a, I> {
+    pub(super) fn new(union: &'a Union, inputs: Vec<I>) -> Self {
+        let (holes, key, items, values) = Default::default();
+        let heap = Heap::new(&inputs);
+        Self {
+            union,
+            inputs,
+            heap,
+            holes,
+            keeps_values: true,
+            consumed: 0,
+            key,
+            items,
+            values,
+            beneath: Beneath::Nothing,
+        }
+    }
+
+    /// Leaves `values` empty, for a pass that only counts.
+    pub(super) fn without_values(self) -> Self {
+        Self { keeps_values: false, ..self }
+    }
+
+    /// The key that [`advance`](Self::advance) would move to.
+    #[inline]
+    pub(super) fn next_key(&self) -> Option<&[u8]> {
+        self.inputs[self.heap.first()?].key()
+    }
+
+    /// The lost ranges met so far, in the union's tree.
+    pub(super) fn lost(&self) -> impl Iterator<Item = &Lost> {
+        self.holes.iter().map(|hole| &hole.lost)
+    }
+
+    /// Moves to the next key, or returns false. `is_held_beneath` is asked about a key that has a tombstone, and told
+    /// whether the inputs have a value for it too.
+    #[inline]
+    pub(super) fn advance(&mut self, mut is_held_beneath: impl FnMut(&[u8], bool) -> bool) -> Result<bool> {
+        let Some(key) = self.heap.first().and_then(|first| self.inputs[first].key()) else { return Ok(false) };
+        self.key.clear();
+        self.key.extend_from_slice(key);
+        self.items.clear();
+        self.values.clear();
+        while let Some(input) = self.heap.first() {
+            self.gather(input)?;
+            if self.next_key().is_none_or(|next| compare_keys(next, &self.key).is_ne()) {
+                break;
+            }
+        }
+        let is_value = |item: &Item| item.label.kind == Kind::Value;
+        self.beneath = if !self.holes.is_empty() && self.mask_holes() {
+            Beneath::Lost
+        } else if !self.items.iter().all(is_value) && is_held_beneath(&self.key, self.items.iter().any(is_value)) {
+            Beneath::Something
+        } else {
+            Beneath::Nothing
+        };
+        keep_live(&self.union.tree, &mut self.items, self.beneath);
+        Ok(true)
+    }
+
+    #[inline]
+    fn gather(&mut self, input: usize) -> Result<()> {
+        let heirs = &self.union.heirs[input];
+        self.inputs[input].take_key(|label, value| {
+            self.consumed += weight(self.key.len(), value.len());
+            let label = Label { node: heirs[label.node as usize], ..label };
+            if label.node != NO_NODE {
+                self.items.push(Item {
+                    label,
+                    input: input as u32,
+                    value_start: self.values.len(),
+                    value_bytes: value.len(),
+                });
+                if self.keeps_values {
+                    self.values.extend_from_slice(value);
+                }
+            }
+        })?;
+        self.collect_holes(input);
+        self.heap.update(&self.inputs);
+        Ok(())
+    }
+
+    #[inline]
+    fn collect_holes(&mut self, input: usize) {
+        while let Some(lost) = self.inputs[input].take_lost() {
+            self.add_hole(input, lost, true);
+        }
+    }
+
+    fn add_hole(&mut self, input: usize, lost: Lost, is_fresh: bool) {
+        let node = self.union.heirs[input][lost.node as usize];
+        if node != NO_NODE {
+            self.holes.push(Hole { lost: Lost { node, ..lost }, input: input as u32, is_fresh });
+        }
+    }
+
+    /// Keeps older entries from showing through the holes around this key, and returns whether there are any.
+    #[cold]
+    fn mask_holes(&mut self) -> bool {
+        let around = || self.holes.iter().filter(|hole| hole.lost.holds(&self.key));
+        self.items.retain(|item| !around().any(|hole| hole.is_fresh && hole.input == item.input));
+        for hole in around() {
+            let is_older =
+                |item: &&Item| item.input < hole.input && self.union.tree.covers(item.label.node, hole.lost.node);
+            if let Some(sequence) = self.items.iter().filter(is_older).map(|item| item.label.sequence).max() {
+                // A mask wins a tie, and every entry that is known to be newer has a higher number.
+                let label = Label { node: hole.lost.node, sequence, kind: Kind::Mask, lead: false };
+                self.items.push(Item { label, input: hole.input, value_start: 0, value_bytes: 0 });
+            }
+        }
+        around().next().is_some()
+    }
+}

@@ -1,0 +1,174 @@
+//! Runs one step of one merge, and publishes what it wrote. The state is locked only to choose and to publish.
+
+use std::sync::Arc;
+
+use super::Stratified;
+use super::array::Array;
+use super::ids::{ArrayId, MergeId};
+use super::merge::{Advance, Merge, MergeRecord};
+use super::schedule::{Choice, Claim};
+use super::state::State;
+use super::writer::segment_bytes;
+use crate::index::{Effort, Progress};
+use crate::{BLOCK_BYTES, Error, Result};
+
+/// The most inputs of a merge. Each has its own read-ahead.
+const FAN_IN_LIMIT: usize = 32;
+
+/// A merge that one thread has for a step.
+enum Taken {
+    New(MergeId, Claim),
+    Parked(Box<Merge>),
+}
+
+impl Stratified {
+    pub(super) fn step(&self, effort: Effort) -> Result<Progress> {
+        let store = &self.shared.storage.store;
+        // A merge holds on to a segment of each input, so few are merged at once when space is short.
+        let fan_in = (store.spare_blocks() as usize * BLOCK_BYTES / segment_bytes(store) / 4).clamp(2, FAN_IN_LIMIT);
+        let waste = self.shared.waste.take();
+        let taken = self.change_state(|state| {
+            for (id, tombstones) in waste {
+                if let Some(held) = state.arrays.get_mut(&id) {
+                    held.waste += tombstones;
+                    state.suspects.insert(id);
+                }
+            }
+            state.choose(effort, fan_in).and_then(|choice| self.take(state, choice))
+        });
+        let Some(taken) = taken else {
+            let is_garbage_buffered = effort == Effort::Thorough && !self.state.read().open.is_empty();
+            return Ok(if is_garbage_buffered { Progress::NeedsCheckpoint } else { Progress::Idle });
+        };
+        match self.run(taken) {
+            Ok(()) => Ok(Progress::Worked),
+            Err(Error::NoSpace) => {
+                let state = self.state.read();
+                let would_help = !state.unsaved.dropped_segments.is_empty() || !state.open.released.is_empty();
+                Ok(if would_help { Progress::NeedsCheckpoint } else { Progress::Idle })
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Merges `inputs` to the end. No other thread works meanwhile, and no merge has any of them.
+    pub(super) fn merge_now(&self, inputs: Vec<ArrayId>) -> Result<()> {
+        let mut next = self.change_state(|state| self.take(state, Choice::Begin(inputs)));
+        while let Some(taken) = next {
+            self.run(taken)?;
+            next = self.take_any_parked();
+        }
+        Ok(())
+    }
+
+    /// Runs the merges that have begun to their ends.
+    pub(super) fn finish_merges(&self) -> Result<()> {
+        std::iter::from_fn(|| self.take_any_parked()).try_for_each(|taken| self.run(taken))
+    }
+
+    fn take_any_parked(&self) -> Option<Taken> {
+        self.state.write().merges.values_mut().find_map(|running| running.parked.take()).map(Taken::Parked)
+    }
+
+    fn take(&self, state: &mut State, choice: Choice) -> Option<Taken> {
+        match choice {
+            Choice::Resume(id) => state.merges.get_mut(&id)?.parked.take().map(Taken::Parked),
+            Choice::Begin(inputs) => {
+                let id = MergeId(self.counter.draw());
+                Some(Taken::New(id, state.claim(id, &inputs)))
+            }
+        }
+    }
+
+    fn run(&self, taken: Taken) -> Result<()> {
+        let mut merge = match taken {
+            Taken::New(id, claim) => Box::new(Merge::new(id, claim.inputs, |tag| claim.wanted.contains_key(&tag))),
+            Taken::Parked(merge) => merge,
+        };
+        let _pin = self.shared.storage.store.pin();
+        let floor = {
+            let state = self.state.read();
+            merge.tags().any(|tag| state.tags.contains_key(&tag)).then(|| state.route(merge.floor()))
+        };
+        let Some(floor) = floor else {
+            self.change_state(|state| state.end_merge(&merge, Vec::new()));
+            return Ok(());
+        };
+        match merge.step(self, &floor) {
+            Ok(Some(Advance { outputs, record: Some(record) })) => {
+                self.change_state(|state| state.advance_merge(merge, outputs, record));
+                Ok(())
+            }
+            Ok(Some(Advance { outputs, record: None })) => {
+                let arrays: Vec<_> =
+                    outputs.iter().filter(|_| self.config.paranoid).map(|(array, _)| array.clone()).collect();
+                self.change_state(|state| state.end_merge(&merge, outputs));
+                if self.config.paranoid { self.check_merge(merge.id, &arrays) } else { Ok(()) }
+            }
+            outcome => {
+                self.state.write().park(merge);
+                outcome.map(drop)
+            }
+        }
+    }
+}
+
+impl State {
+    fn park(&mut self, merge: Box<Merge>) {
+        if let Some(running) = self.merges.get_mut(&merge.id) {
+            running.parked = Some(merge);
+        }
+    }
+
+    /// Sends queries for the keys before the partition key to `output`.
+    pub(super) fn serve_early(&mut self, output: Array) {
+        for (node, tag) in output.tree.tags() {
+            if let Some(state) = self.tags.get_mut(&tag) {
+                state.early = Some((output.id, node));
+            }
+        }
+        self.partial.insert(output.id, Arc::new(output));
+    }
+
+    fn advance_merge(&mut self, merge: Box<Merge>, outputs: Vec<(Array, usize)>, record: MergeRecord) {
+        for (output, old_segments) in outputs {
+            self.add_segments(output.id, &output.segments[old_segments..]);
+            self.unsaved.arrays.insert(output.id);
+            self.serve_early(output);
+        }
+        for input in &record.inputs {
+            if let Some(held) = self.arrays.get_mut(input) {
+                let rest = Arc::new(held.array.trimmed(&record.partition));
+                let whole = std::mem::replace(&mut held.array, rest);
+                self.drop_segments(&whole.segments[..whole.segment_from(&record.partition)]);
+            }
+        }
+        self.unsaved.merges.insert(merge.id);
+        if let Some(running) = self.merges.get_mut(&merge.id) {
+            (running.record, running.parked) = (Some(record), Some(merge));
+        }
+    }
+
+    /// Replaces the inputs with `outputs`, of which there are none if no tag needs them.
+    fn end_merge(&mut self, merge: &Merge, outputs: Vec<(Array, usize)>) {
+        let Some(running) = self.merges.remove(&merge.id) else { return };
+        self.debt -= running.debt;
+        self.unsaved.merges.extend(running.record.is_some().then_some(merge.id));
+        for id in running.record.into_iter().flat_map(|record| record.outputs) {
+            if let Some(partial) = self.partial.remove(&id).filter(|_| outputs.is_empty()) {
+                self.drop_segments(&partial.segments);
+                self.unsaved.arrays.insert(id);
+            }
+        }
+        // Scans go on paying for tombstones that have further to go.
+        let waste = merge.inputs.iter().map(|input| self.arrays[&input.id].waste).max().unwrap_or(0);
+        let released: Vec<_> = merge.inputs.iter().map(|input| self.remove_array(input.id)).collect();
+        for (output, old_segments) in outputs {
+            let id = output.id;
+            self.add_segments(id, &output.segments[old_segments..]);
+            self.install(output);
+            self.arrays.entry(id).and_modify(|held| held.waste = waste / 2);
+        }
+        released.into_iter().for_each(|tag| self.release(tag));
+    }
+}
