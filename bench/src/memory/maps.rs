@@ -17,8 +17,8 @@ pub(super) trait Map<K> {
     fn insert_all(&mut self, keys: &[K]);
     /// The sum of the values of `keys`.
     fn get_all(&self, keys: &[K]) -> u64;
-    /// The sum of all values.
-    fn scan(&self) -> u64;
+    /// The sum of the first `count` values.
+    fn scan(&self, count: usize) -> u64;
 }
 
 /// A map whose clone is a snapshot that takes constant time.
@@ -48,8 +48,8 @@ impl<K: Key> Map<K> for Part<u32> {
         keys.iter().filter_map(|key| self.get(key.bytes().borrow())).map(|&value| u64::from(value)).sum()
     }
 
-    fn scan(&self) -> u64 {
-        self.iter().map(|(_, &value)| u64::from(value)).sum()
+    fn scan(&self, count: usize) -> u64 {
+        self.iter().take(count).map(|(_, &value)| u64::from(value)).sum()
     }
 }
 
@@ -66,8 +66,8 @@ macro_rules! standard_map {
                 keys.iter().filter_map(|key| self.get(key)).map(|&value| u64::from(value)).sum()
             }
 
-            fn scan(&self) -> u64 {
-                self.values().map(|&value| u64::from(value)).sum()
+            fn scan(&self, count: usize) -> u64 {
+                self.values().take(count).map(|&value| u64::from(value)).sum()
             }
         }
     )*};
@@ -86,7 +86,7 @@ impl<K: Key> Map<K> for SkipMap<K, u32> {
         keys.iter().filter_map(|key| self.get(key)).map(|entry| u64::from(*entry.value())).sum()
     }
 
-    fn scan(&self) -> u64 {
-        self.iter().map(|entry| u64::from(*entry.value())).sum()
+    fn scan(&self, count: usize) -> u64 {
+        self.iter().take(count).map(|entry| u64::from(*entry.value())).sum()
     }
 }

@@ -1,7 +1,7 @@
 //! The persistent adaptive radix tree against other in-memory maps.
 //!
 //! For each set of keys, every map is filled once, which gives its insert rate and its size. All other figures are
-//! medians of alternating rounds on the full maps. Values take four bytes.
+//! medians of alternating rounds on the full maps. A scan reads the first quarter of a map. Values take four bytes.
 
 mod beside_reader;
 mod keys;
@@ -118,12 +118,12 @@ impl Trial<'_> {
     }
 
     fn reads<K>(&mut self, mut maps: [&dyn Map<K>; 6], probes: &[K], costs: Vec<[String; 2]>) {
-        let each = probes.len() / self.rounds;
+        let (each, scanned) = (probes.len() / self.rounds, self.count / 4);
         let lookups = alternate(&mut maps, self.rounds, |map, round| {
             rate(each, || assert_eq!(map.get_all(&probes[round * each..][..each]), each as u64))
         });
         let scans =
-            alternate(&mut maps, self.rounds, |map, _| rate(self.count, || assert_eq!(map.scan(), self.count as u64)));
+            alternate(&mut maps, self.rounds, |map, _| rate(scanned, || assert_eq!(map.scan(scanned), scanned as u64)));
         let mut table = Table::new(["map", "inserts", "lookups", "scanned entries", "resident bytes a key"]);
         for (index, [inserts, bytes]) in costs.into_iter().enumerate() {
             let note = if index == HASH_MAP { " (unordered)" } else { "" };

@@ -151,10 +151,17 @@ fn an_oversized_entry_is_refused_and_the_last_save_stands() {
 }
 
 #[test]
+fn a_page_has_the_documented_bytes() {
+    assert_eq!(encode(0, &[(b"ab", b"x"), (b"ac", b"")]).unwrap(), b"P\0\x02\0\0\x02ab\x01x\x01\x01c\0");
+}
+
+#[test]
 fn pages_out_of_place_are_refused() {
+    /// A level and its entries.
+    type Page<'a> = (usize, &'a [Entry<'a>]);
     let [first, second, third] = [1, 2, 3].map(|number| reference(number).0);
     let (low, high): (&[Entry], &[Entry]) = (&[(b"a", b"")], &[(b"m", b"")]);
-    let load = |pages: &[(usize, &[Entry])]| {
+    let load = |pages: &[Page]| {
         let mut shelf = Shelf::default();
         for (level, entries) in pages {
             shelf.write(&encode(*level, entries).unwrap()).unwrap();
@@ -163,7 +170,7 @@ fn pages_out_of_place_are_refused() {
     };
     let root: &[Entry] = &[(b"", &second), (b"m", &third)];
     assert_eq!(load(&[(1, root), (0, low), (0, high)]).unwrap(), 2);
-    let lies: [(&str, &[(usize, &[Entry])]); 10] = [
+    let lies: [(&str, &[Page]); 10] = [
         ("a cycle", &[(1, &[(b"", &first)])]),
         ("a page named twice", &[(1, &[(b"", &second), (b"m", &second)]), (0, low)]),
         ("an empty page", &[(1, root), (0, low), (0, &[])]),
