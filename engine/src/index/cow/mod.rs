@@ -32,7 +32,7 @@ use self::forest::Forest;
 use self::link::{Link, Meter};
 use self::pager::Pager;
 use self::scan::TreeScan;
-use self::tree::Editor;
+use self::tree::{Editor, Target};
 use super::{
     Batch, Buffered, Effort, Finding, Frozen, Index, IndexConfig, IndexStats, LostRange, Op, Progress, Reader, Scan,
 };
@@ -43,6 +43,8 @@ use crate::{BLOCK_BYTES, Error, Result, Version};
 
 /// What a changed version costs until it is saved, in memory and in the catalog.
 const ROOT_BYTES: usize = 128;
+/// How many of a batch's paths are read side by side.
+const PREFETCH_PATHS: usize = 64;
 
 /// Opens the index that `catalog` describes. An empty catalog is an index with no versions.
 pub(crate) fn open(store: Arc<Store>, config: IndexConfig, catalog: &[(Vec<u8>, Vec<u8>)]) -> Result<Box<dyn Index>> {
@@ -107,6 +109,7 @@ impl Index for CowTree {
         let _pin = self.pager.store.pin();
         // The versions that this batch clones, each with the existing version whose tree it starts from.
         let mut origins = HashMap::new();
+        let mut targets = Vec::new();
         for op in batch.iter() {
             let (version, key, merge_below_bytes) = match op {
                 Op::Put { version, key, .. } => (version, key, 0),
@@ -119,11 +122,9 @@ impl Index for CowTree {
                 Op::Create { .. } | Op::Remove { .. } => continue,
             };
             let root = self.live.read().forest.root(origins.get(&version).copied().unwrap_or(version)).cloned();
-            if let Ok(root) = root {
-                tree::prefetch(&self.pager, &root, key, merge_below_bytes)?;
-            }
+            targets.extend(root.map(|root| Target { root, key, merge_below_bytes }));
         }
-        Ok(())
+        targets.chunks(PREFETCH_PATHS).try_for_each(|targets| tree::prefetch(&self.pager, targets))
     }
 
     fn reader(&self, version: Version) -> Result<Box<dyn Reader>> {

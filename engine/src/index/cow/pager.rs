@@ -22,8 +22,34 @@ impl Pager {
         }
     }
 
+    /// Follows every link, with one trip to the device for all that are not in memory.
+    pub(super) fn follow_all(&self, links: &[Link]) -> Result<Vec<Arc<Node>>> {
+        let mut missing = Vec::new();
+        let find = |link| match Link::locate(link) {
+            Location::Memory(node) => Some(node),
+            Location::Device(pointer) => self.cached(pointer).or_else(|| {
+                missing.push(pointer);
+                None
+            }),
+        };
+        let found: Vec<_> = links.iter().map(find).collect();
+        missing.sort_unstable_by_key(|pointer| pointer.address());
+        missing.dedup_by_key(|pointer| pointer.address());
+        if missing.len() > 1 {
+            // One that fails is read again below, which reports it.
+            for (pointer, node) in missing.iter().zip(self.read_many(&missing)) {
+                drop(node.map(|node| self.remember(pointer, node)));
+            }
+        }
+        links.iter().zip(found).map(|(link, node)| node.map_or_else(|| self.follow(link), Ok)).collect()
+    }
+
+    fn cached(&self, pointer: &Pointer) -> Option<Arc<Node>> {
+        self.cache.get(cache_key(pointer)).filter(|node| node.level() == pointer.level)
+    }
+
     pub(super) fn load(&self, pointer: &Pointer) -> Result<Arc<Node>> {
-        if let Some(node) = self.cache.get(cache_key(pointer)).filter(|node| node.level() == pointer.level) {
+        if let Some(node) = self.cached(pointer) {
             return Ok(node);
         }
         let read = self.store.read(&pointer.placement).and_then(|bytes| check(pointer, &bytes));

@@ -15,7 +15,7 @@ use crate::types::BlockAddr;
 use crate::{Error, Result};
 
 /// How many leaves each trip to the device reads. The last figure repeats.
-const READ_AHEAD: [usize; 5] = [1, 4, 8, 16, 32];
+const READ_AHEAD: [usize; 8] = [1, 2, 3, 5, 8, 13, 21, 32];
 
 struct Frame {
     node: Arc<Node>,

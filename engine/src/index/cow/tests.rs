@@ -371,6 +371,17 @@ fn a_long_scan_reads_each_node_once_and_a_short_one_reads_no_more_than_its_path(
 }
 
 #[test]
+fn a_prepared_batch_is_applied_without_reading() {
+    let rig = Rig::filled(3000);
+    let keys: Vec<_> = (0..100).map(|number| key(number * 29)).collect();
+    let batch = batch(&keys.iter().map(|key| Op::Put { version: FIRST, key, value: b"x" }).collect::<Vec<_>>());
+    rig.index.prepare(&batch).unwrap();
+    let reads = rig.store.disk.io_stats().reads;
+    rig.index.apply(&batch).unwrap();
+    assert!(reads > 100 && rig.store.disk.io_stats().reads == reads);
+}
+
+#[test]
 fn mutated_nodes_and_catalogs_are_refused_or_usable() {
     let mut rng = fastrand::Rng::with_seed(7);
     let mut rig = Rig::filled(100);

@@ -21,18 +21,33 @@ pub(super) fn get(pager: &Pager, root: &Link, key: &[u8]) -> Result<Option<Vec<u
     Ok(node.search(key).ok().map(|index| node.value(index).to_vec()))
 }
 
-/// Reads the path to `key`, and the neighbour of each node on it that is smaller than `merge_below_bytes`.
-pub(super) fn prefetch(pager: &Pager, root: &Link, key: &[u8], merge_below_bytes: usize) -> Result<()> {
-    let mut node = pager.follow(root)?;
-    while !node.is_leaf() {
-        let index = node.child_index(key);
-        let child = pager.follow(&node.child(index)?)?;
-        if child.encoded_bytes() < merge_below_bytes && node.len() > 1 {
-            let _optional = node.child(neighbour(index)).and_then(|link| pager.follow(&link));
+/// A key that is about to change.
+pub(super) struct Target<'a> {
+    pub(super) root: Link,
+    pub(super) key: &'a [u8],
+    /// A node on its path that is smaller than this may have to merge.
+    pub(super) merge_below_bytes: usize,
+}
+
+/// Reads the nodes that the changes will need. All paths go down together, so each level takes one trip to the device.
+pub(super) fn prefetch(pager: &Pager, targets: &[Target<'_>]) -> Result<()> {
+    let roots: Vec<_> = targets.iter().map(|target| target.root.clone()).collect();
+    let mut paths: Vec<_> = targets.iter().zip(pager.follow_all(&roots)?).collect();
+    loop {
+        paths.retain(|(_, node)| !node.is_leaf());
+        if paths.is_empty() {
+            return Ok(());
         }
-        node = child;
+        let links = paths.iter().map(|(target, node)| node.child(node.child_index(target.key)));
+        let children = pager.follow_all(&links.collect::<Result<Vec<_>>>()?)?;
+        for ((target, node), child) in paths.iter_mut().zip(children) {
+            if child.encoded_bytes() < target.merge_below_bytes && node.len() > 1 {
+                let _optional =
+                    node.child(neighbour(node.child_index(target.key))).and_then(|link| pager.follow(&link));
+            }
+            *node = child;
+        }
     }
-    Ok(())
 }
 
 /// The child that child `index` merges with.
