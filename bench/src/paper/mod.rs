@@ -66,7 +66,7 @@ struct Settings {
     #[arg(long, default_value_t = 20_000, value_parser = value_parser!(u32).range(1..))]
     sample: u32,
     /// Range queries timed in each stage
-    #[arg(long, default_value_t = 500, value_parser = value_parser!(u32).range(1..=10_000_000))]
+    #[arg(long, default_value_t = 1_000, value_parser = value_parser!(u32).range(1..=10_000_000))]
     ranges: u32,
     /// Point queries timed in each stage
     #[arg(long, default_value_t = 5_000, value_parser = value_parser!(u32).range(1..=10_000_000))]

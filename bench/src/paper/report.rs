@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::counting::{SEEK_SECONDS, TRANSFER_BYTES_PER_SECOND};
 use super::subject::NODE_BYTES;
-use super::trial::{Phase, Stage, Trial};
+use super::trial::{Phase, QUERY_GROUP, QUERY_TIME_LIMIT, Stage, Trial};
 use super::workload::{PAIR_BYTES, RANGE_ENTRIES};
 use super::{Contender, Settings};
 use crate::Result;
@@ -210,8 +210,9 @@ impl Report<'_> {
              - The time for updates includes the clones, the log, and at the end of each stage a flush and all merges \
              that are due.\n\
              - Each stage ends with {ranges} ranges of {RANGE_ENTRIES} entries and {points} lookups of pairs that \
-             exist, at random versions, each after as many untimed ones. Lookups are checked against the pairs, and \
-             ranges against the other contenders.",
+             exist, at random versions, or as many as fit in {QUERY_TIME_LIMIT:?}. Each kind follows an untimed round \
+             of the same length. Lookups are checked against the pairs, and the first {QUERY_GROUP} ranges against the \
+             other contenders.",
             stages = settings.stages,
             batch = settings.batch,
             seed = settings.seed,
@@ -224,7 +225,8 @@ impl Report<'_> {
                 out,
                 "- Where a sample was timed, it is the last {sample} updates of each stage, in their random order. The \
                  others went in before it, untimed, grouped by version (by slice of the keys, for one version). That \
-                 builds the same tree, but leaves its nodes less scattered, which favours it in the model. Its latency \
+                 builds the same tree, but leaves its nodes less scattered, which favours it in the model. Its rate is \
+                 that at the end of a stage, where the others' is a mean over the stage. Its latency \
                  comes from {} transactions a stage. `--sample {}` times every update.",
                 settings.sample.div_ceil(settings.batch.into()),
                 settings.pairs,

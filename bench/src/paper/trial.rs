@@ -1,8 +1,7 @@
 //! One contender's run: the data grows in equal stages, and each stage ends with queries.
 
-use std::hash::{DefaultHasher, Hasher};
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +14,10 @@ use crate::table::figure;
 
 /// Pairs in a transaction that is not timed.
 const UNTIMED_BATCH: usize = 1000;
+/// Without stratification a range can take a hundred times as long, and would hold up the whole experiment.
+pub(super) const QUERY_TIME_LIMIT: Duration = Duration::from_secs(2);
+/// The queries between two looks at the clock.
+pub(super) const QUERY_GROUP: usize = 25;
 
 /// A timed run of operations of one kind.
 #[derive(Clone, Copy, Deserialize, Serialize)]
@@ -49,7 +52,7 @@ pub(super) struct Stage {
     pub(super) ranges: Phase,
     pub(super) points: Phase,
     pub(super) stored_bytes: u64,
-    /// Of what the range queries returned, on which all contenders must agree.
+    /// Of what the first range queries returned, on which all contenders must agree.
     pub(super) digest: u64,
 }
 
@@ -90,8 +93,12 @@ pub(super) fn run(contender: Contender, settings: &Settings, scratch: &Path) -> 
 
 fn run_stage(subject: &mut dyn Subject, settings: &Settings, workload: &mut Workload, pairs: u32) -> Result<Stage> {
     let steps = workload.advance(pairs);
-    let count = steps.iter().filter(|step| matches!(step, Step::Put(_))).count() as u32;
-    let (updates, mut latencies) = time(subject, count, |subject| apply(subject, &steps, settings.batch.into()))?;
+    let count = steps.iter().filter(|step| matches!(step, Step::Put(_))).count();
+    let mut latencies = Vec::new();
+    let updates = time(subject, |subject| {
+        latencies = apply(subject, &steps, settings.batch.into())?;
+        Ok(count)
+    })?;
     latencies.sort_by(f64::total_cmp);
     let tail_seconds = latencies[(latencies.len() * 999).div_ceil(1000) - 1];
 
@@ -103,16 +110,29 @@ fn run_stage(subject: &mut dyn Subject, settings: &Settings, workload: &mut Work
     Ok(Stage { pairs, updates, tail_seconds, ranges, points, stored_bytes: subject.stored_bytes()?, digest })
 }
 
-fn time<T>(
-    subject: &mut dyn Subject,
-    operations: u32,
-    work: impl FnOnce(&mut dyn Subject) -> Result<T>,
-) -> Result<(Phase, T)> {
+/// Times `work`, which returns how many operations it did.
+fn time(subject: &mut dyn Subject, work: impl FnOnce(&mut dyn Subject) -> Result<usize>) -> Result<Phase> {
     let (before, start) = (subject.traffic(), Instant::now());
-    let outcome = work(subject)?;
+    let operations = work(subject)? as u32;
     let seconds = start.elapsed().as_secs_f64();
     let traffic = subject.traffic().zip(before).map(|(after, before)| after - before);
-    Ok((Phase { operations, seconds, traffic }, outcome))
+    Ok(Phase { operations, seconds, traffic })
+}
+
+/// Runs the queries in order, until they are done or their time is up.
+fn time_queries<Q>(
+    subject: &mut dyn Subject,
+    queries: &[Q],
+    mut ask: impl FnMut(&dyn Subject, &Q) -> Result<()>,
+) -> Result<Phase> {
+    time(subject, |subject| {
+        let (start, mut done) = (Instant::now(), 0);
+        for group in queries.chunks(QUERY_GROUP).take_while(|_| start.elapsed() < QUERY_TIME_LIMIT) {
+            group.iter().try_for_each(|query| ask(subject, query))?;
+            done += group.len();
+        }
+        Ok(done)
+    })
 }
 
 /// Applies the steps and pays the debt that they leave. Returns the seconds that each transaction of puts took.
@@ -137,33 +157,26 @@ fn apply(subject: &mut dyn Subject, steps: &[Step], batch: usize) -> Result<Vec<
     Ok(latencies)
 }
 
+/// Also returns a digest of the first group's results.
 fn query_ranges(subject: &mut dyn Subject, workload: &mut Workload, count: u32) -> Result<(Phase, u64)> {
     let queries: Vec<_> = (0..count).map(|_| workload.range_query()).collect();
-    time(subject, count, |subject| {
-        let mut digest = DefaultHasher::new();
-        for (version, start) in &queries {
-            // A little of each entry is enough to tell two results apart, and costs no contender a visible share.
-            let mut sum = 0_u64;
-            subject.scan(*version, start, &mut |key, value| {
-                let [key, value] =
-                    [key, value].map(|bytes| bytes.last_chunk().map_or(0, |&end| u64::from_le_bytes(end)));
-                sum = sum.rotate_left(1).wrapping_add(key ^ value);
-            })?;
-            digest.write_u64(sum);
-        }
-        Ok(digest.finish())
-    })
+    let mut sums = Vec::with_capacity(queries.len());
+    let phase = time_queries(subject, &queries, |subject, (version, start)| {
+        // A little of each entry is enough to tell two results apart, and costs no contender a visible share.
+        let tail = |bytes: &[u8]| bytes.last_chunk().map_or(0, |&end| u64::from_le_bytes(end));
+        let mut sum = 0_u64;
+        subject
+            .scan(*version, start, &mut |key, value| sum = sum.rotate_left(1).wrapping_add(tail(key) ^ tail(value)))?;
+        sums.push(sum);
+        Ok(())
+    })?;
+    Ok((phase, sums.iter().take(QUERY_GROUP).fold(0, |digest, sum| digest.rotate_left(1) ^ sum)))
 }
 
 fn query_points(subject: &mut dyn Subject, workload: &mut Workload, count: u32) -> Result<Phase> {
     let queries: Vec<_> = (0..count).map(|_| workload.point_query()).collect();
-    let look_up = |subject: &mut dyn Subject| {
-        for (version, pair) in &queries {
-            if !subject.holds(*version, pair)? {
-                return Err(format!("a lookup in version {version} missed a pair that was inserted").into());
-            }
-        }
-        Ok(())
-    };
-    time(subject, count, look_up).map(|(phase, ())| phase)
+    time_queries(subject, &queries, |subject, (version, pair)| match subject.holds(*version, pair)? {
+        true => Ok(()),
+        false => Err(format!("a lookup in version {version} missed a pair that was inserted").into()),
+    })
 }
