@@ -23,9 +23,12 @@
 
 mod batch;
 mod compare;
+#[doc(hidden)]
+pub mod control;
 mod edit;
 mod error;
 mod filesystem;
+pub mod fuse;
 mod name;
 mod posix;
 #[doc(hidden)]

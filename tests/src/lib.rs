@@ -1,1 +1,2 @@
 //! The reference model, the crash simulator and end-to-end tests of stratafs.
+pub mod mount;

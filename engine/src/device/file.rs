@@ -17,7 +17,6 @@ use super::transfer::{self, Batch};
 use super::{AlignedBuf, Device, block, lock, past_the_end};
 use crate::BLOCK_BYTES;
 
-const MIN_IMAGE_BYTES: u64 = 32 << 20;
 /// How much is read or cleared at a time. Other filesystems keep their signatures within this much of either end.
 const SCAN_BYTES: u64 = 1 << 20;
 /// A block device cannot say where its data is, so only this much of each end is searched.
@@ -159,14 +158,11 @@ impl FileDevice {
 }
 
 fn check_size(size_bytes: u64) -> io::Result<()> {
-    let problem = match size_bytes {
-        0 => "an image needs a size; give one with --size".into(),
-        1..MIN_IMAGE_BYTES => {
-            format!("{size_bytes} bytes is too small; an image needs at least {} MiB", MIN_IMAGE_BYTES >> 20)
-        }
-        _ => return Ok(()),
-    };
-    Err(io::Error::new(ErrorKind::InvalidInput, problem))
+    let invalid = |problem: String| io::Error::new(ErrorKind::InvalidInput, problem);
+    if size_bytes == 0 {
+        return Err(invalid("an image needs a size; give one with --size".into()));
+    }
+    crate::check_image_size(size_bytes).map_err(|error| invalid(error.to_string()))
 }
 
 /// A bare "no space left" would send the user to look for room in the wrong filesystem.
@@ -245,6 +241,7 @@ mod tests {
     use std::os::unix::fs::MetadataExt;
 
     use super::*;
+    use crate::MIN_IMAGE_BYTES;
 
     const SIZE: Option<u64> = Some(MIN_IMAGE_BYTES);
 

@@ -1,0 +1,78 @@
+//! The commands that work on an image that is not mounted: `mkfs` and `fsck`.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use stratafs_engine::device::FileDevice;
+
+use crate::arguments::{Fsck, Mkfs};
+use crate::failure::{About, Failure, Outcome, shown};
+use crate::progress::Meter;
+use crate::{output, size};
+
+const FSCK_REPAIRED: u8 = 1;
+const FSCK_DAMAGE_LEFT: u8 = 4;
+const FSCK_COULD_NOT_RUN: u8 = 8;
+pub(crate) const FSCK_USAGE: u8 = 16;
+
+pub(crate) fn mkfs(arguments: Mkfs) -> Outcome {
+    let mut options = stratafs_mkfs::Options::default();
+    options.size_bytes = arguments.size;
+    options.format.index = arguments.index;
+    options.format.compression = arguments.compress;
+    options.format.label = arguments.label.unwrap_or_default();
+    options.from = arguments.from;
+    options.force = arguments.force;
+    let summary = format(&arguments.image, &options)?;
+    let (image, size) = (shown(&arguments.image), size::show(summary.size_bytes));
+    let mut line = format!("{image}: {size}, {} index, UUID {}", arguments.index, summary.uuid);
+    if options.from.is_some() {
+        line += &format!(", holding {}", copied(summary.copied));
+    }
+    output::print_lines(&line)
+}
+
+pub(crate) fn format(image: &Path, options: &stratafs_mkfs::Options) -> Outcome<stratafs_mkfs::Summary> {
+    let meter = Meter::new();
+    let progress = |progress| meter.show(|| format!("copying: {}", copied(progress)), 0, 0);
+    stratafs_mkfs::create(image, options, &progress).map_err(Failure::new)
+}
+
+fn copied(progress: stratafs_mkfs::Progress) -> String {
+    format!("{} files of {}", progress.files, size::show(progress.bytes))
+}
+
+pub(crate) fn fsck(_: &Fsck) -> Outcome {
+    Err(Failure::new("fsck is not implemented yet").with_status(FSCK_COULD_NOT_RUN))
+}
+
+#[cfg(any())]
+pub(crate) fn fsck(arguments: &Fsck) -> Outcome {
+    let (image, repairs) = (&arguments.image, arguments.preen || arguments.yes);
+    let could_not_run = |failure: Failure| failure.with_status(FSCK_COULD_NOT_RUN);
+    let report = examine(arguments, repairs).map_err(could_not_run)?;
+    output::print_lines(&report.to_string()).map_err(could_not_run)?;
+    if report.is_clean() {
+        Ok(())
+    } else if !repairs {
+        let data = if arguments.data { " --data" } else { "" };
+        Err(Failure::about(image, format!("damage found; `stratafs fsck -y{data}` repairs it"))
+            .with_status(FSCK_DAMAGE_LEFT))
+    } else if report.remaining.is_empty() {
+        Err(Failure::silent().with_status(FSCK_REPAIRED))
+    } else {
+        Err(Failure::about(image, "some damage could not be repaired").with_status(FSCK_DAMAGE_LEFT))
+    }
+}
+
+#[cfg(any())]
+fn examine(arguments: &Fsck, repairs: bool) -> Outcome<stratafs_fsck::Report> {
+    let device = Arc::new(FileDevice::open(&arguments.image, !repairs).about(&arguments.image)?);
+    let meter = Meter::new();
+    let mut options = stratafs_fsck::Options::default();
+    options.data = arguments.data;
+    options.memory_bytes = arguments.memory.map(|bytes| bytes.try_into().unwrap_or(usize::MAX));
+    options.progress = Some(Arc::new(move |phase, done, total| meter.show(|| phase.into(), done, total)));
+    if repairs { stratafs_fsck::repair(device, &options) } else { stratafs_fsck::check(device, &options) }
+        .about(&arguments.image)
+}

@@ -1,0 +1,49 @@
+//! Standard output, as text or JSON.
+
+use std::io::{self, BufWriter, ErrorKind, Write};
+
+use serde_json::Value;
+use stratafs_fs::Escaped;
+
+use crate::failure::{Failure, Outcome};
+
+/// A reader that has seen enough and closed the pipe is no failure.
+pub(crate) fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Outcome {
+    let mut out = BufWriter::new(io::stdout().lock());
+    match write(&mut out).and_then(|()| out.flush()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Failure::new(format!("standard output: {error}"))),
+        _ => Ok(()),
+    }
+}
+
+/// Prints text that may or may not end in a newline.
+pub(crate) fn print_lines(text: &str) -> Outcome {
+    print(|out| text.lines().try_for_each(|line| writeln!(out, "{line}")))
+}
+
+/// Prints an array, one element a line.
+pub(crate) fn print_json_array(elements: impl Iterator<Item = Value>) -> Outcome {
+    print(|out| {
+        write!(out, "[")?;
+        for (index, element) in elements.enumerate() {
+            write!(out, "{}\n{element}", if index == 0 { "" } else { "," })?;
+        }
+        writeln!(out, "\n]")
+    })
+}
+
+/// Sets a field to a name or path. One that is not UTF-8 is escaped, and given exactly in `KEY_bytes`.
+pub(crate) fn set_name(object: &mut Value, key: &str, name: &[u8]) {
+    match str::from_utf8(name) {
+        Ok(text) => object[key] = text.into(),
+        Err(_) => {
+            object[key] = Escaped(name).to_string().into();
+            object[format!("{key}_bytes")] = name.into();
+        }
+    }
+}
+
+/// RFC 3339, in UTC.
+pub(crate) fn time(seconds: i64) -> String {
+    jiff::Timestamp::from_second(seconds).map_or_else(|_| format!("@{seconds}"), |time| time.to_string())
+}

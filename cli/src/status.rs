@@ -1,0 +1,58 @@
+//! `status`: the daemon's figures, section by section. A key that ends in `_bytes` is shown as a size.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use serde_json::{Map, Value};
+use stratafs_fs::Escaped;
+use stratafs_fs::control::Command;
+
+use crate::failure::Outcome;
+use crate::locate::Mounted;
+use crate::{output, size};
+
+pub(crate) fn status(dir: &Path, json: bool) -> Outcome {
+    let sections: Vec<(String, Map<String, Value>)> = Mounted::holding(dir)?.ask("counting", &Command::Status)?;
+    output::print(|out| {
+        if json {
+            return writeln!(out, "{:#}", Value::from_iter(sections));
+        }
+        sections.iter().try_for_each(|(title, fields)| write_section(out, title, fields))
+    })
+}
+
+fn write_section(out: &mut dyn Write, title: &str, fields: &Map<String, Value>) -> io::Result<()> {
+    writeln!(out, "{title}")?;
+    for (key, value) in fields {
+        let lines = match value {
+            Value::Array(items) if !items.is_empty() => items.iter().map(|item| show(key, item)).collect(),
+            _ => vec![show(key, value)],
+        };
+        for (index, line) in lines.iter().enumerate() {
+            writeln!(out, "  {:20}{line}", if index == 0 { label(key) } else { String::new() })?;
+        }
+    }
+    Ok(())
+}
+
+fn label(key: &str) -> String {
+    key.trim_end_matches("_bytes").replace('_', " ")
+}
+
+fn show(key: &str, value: &Value) -> String {
+    match value {
+        Value::Number(number) => match (number.as_u64(), number.as_f64()) {
+            (Some(bytes), _) if key.ends_with("_bytes") => size::show(bytes),
+            (None, Some(ratio)) => format!("{ratio:.2}"),
+            _ => number.to_string(),
+        },
+        Value::String(text) if text.contains(char::is_control) => Escaped(text.as_bytes()).to_string(),
+        Value::String(text) => text.clone(),
+        Value::Bool(truth) => if *truth { "yes" } else { "no" }.into(),
+        Value::Object(fields) => {
+            let fields = fields.iter().map(|(key, value)| format!("{} {}", label(key), show(key, value)));
+            fields.collect::<Vec<_>>().join(", ")
+        }
+        Value::Null | Value::Array(_) => "none".into(),
+    }
+}

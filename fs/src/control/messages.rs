@@ -1,0 +1,216 @@
+//! Commands and their answers, which travel as JSON. A version is named by its handle.
+#![allow(missing_docs, reason = "the fields are those of the types that they carry across")]
+
+use std::ops::Deref;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use super::frame::{PAGE_BYTES, malformed};
+use crate::{Difference, Error, Handle, LogEntry, NamedVersion, Result, TreeEntry, VersionKind};
+
+/// A name or path. JSON has only text, so each byte travels as the character of that number.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Bytes(pub Vec<u8>);
+
+impl Deref for Bytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Serialize for Bytes {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.iter().map(|&byte| char::from(byte)).collect::<String>())
+    }
+}
+
+impl<'de> Deserialize<'de> for Bytes {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        text.chars().map(u8::try_from).collect::<Result<_, _>>().map(Self).map_err(de::Error::custom)
+    }
+}
+
+/// What a client can ask. The answer is `()` unless stated.
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+pub enum Command {
+    /// Answers a [`Version`].
+    Snapshot {
+        version: u32,
+        name: Option<Bytes>,
+    },
+    /// Answers a [`Version`].
+    Clone {
+        version: u32,
+        name: Bytes,
+    },
+    Delete {
+        version: u32,
+    },
+    Rollback {
+        branch: u32,
+        snapshot: u32,
+        keep: Option<Bytes>,
+    },
+    /// Answers a list of [`Listed`], parents first.
+    List,
+    /// Answers a list of [`Change`].
+    Diff {
+        old: u32,
+        new: u32,
+    },
+    /// Answers a list of [`Logged`], oldest first.
+    Log {
+        version: u32,
+        path: Bytes,
+    },
+    /// Answers [`Merged`].
+    Merge {
+        source: u32,
+        branch: u32,
+        dry_run: bool,
+        prefer_source: Option<bool>,
+    },
+    /// Answers a list of sections, each a title and an object.
+    Status,
+    Sync {
+        reclaim: bool,
+    },
+    /// Answers a [`Report`].
+    Scrub,
+    /// Answers a [`Report`].
+    Dedup,
+    /// The output is the stream itself.
+    Send {
+        snapshot: u32,
+        base: Option<u32>,
+    },
+    /// Takes a stream as input, and answers a [`Version`].
+    Receive,
+    /// Sets the rules if there are any, and answers those in force.
+    Retain {
+        branch: u32,
+        rules: Option<Vec<String>>,
+    },
+    Grow {
+        size_bytes: u64,
+    },
+}
+
+impl Command {
+    /// Whether the command must see every write that has returned.
+    pub(super) fn needs_writes(&self) -> bool {
+        use Command::{Clone, Dedup, Diff, Merge, Rollback, Snapshot, Sync};
+        matches!(
+            self,
+            Snapshot { .. } | Clone { .. } | Rollback { .. } | Diff { .. } | Merge { .. } | Sync { .. } | Dedup
+        )
+    }
+
+    pub(super) fn encode(&self) -> Result<Vec<u8>> {
+        let encoded = serde_json::to_vec(self).ok().filter(|encoded| encoded.len() <= PAGE_BYTES);
+        encoded.ok_or_else(|| Error::new(libc::ENAMETOOLONG, "the name or argument is too long"))
+    }
+
+    pub(crate) fn decode(encoded: &[u8]) -> Result<Self> {
+        serde_json::from_slice(encoded).map_err(|_| malformed())
+    }
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Version {
+    pub handle: u32,
+    pub name: Bytes,
+    pub is_snapshot: bool,
+    pub uuid: String,
+    pub created_seconds: i64,
+    pub automatic: bool,
+}
+
+impl From<&NamedVersion> for Version {
+    fn from(version: &NamedVersion) -> Self {
+        Self {
+            handle: version.handle.0,
+            name: Bytes(version.name.clone()),
+            is_snapshot: version.kind == VersionKind::Snapshot,
+            uuid: version.uuid.to_string(),
+            created_seconds: version.created.seconds,
+            automatic: version.automatic,
+        }
+    }
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Listed {
+    pub version: Version,
+    pub parent: Option<u32>,
+    pub mounted: bool,
+    pub logical_bytes: u64,
+    pub exclusive_bytes: u64,
+}
+
+impl Listed {
+    pub(crate) fn new(entry: &TreeEntry, mounted: Handle) -> Self {
+        Self {
+            version: (&entry.version).into(),
+            parent: entry.parent.map(|parent| parent.0),
+            mounted: entry.version.handle == mounted,
+            logical_bytes: entry.logical_bytes,
+            exclusive_bytes: entry.exclusive_bytes,
+        }
+    }
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Change {
+    /// `A`, `D`, `M` or `R`.
+    pub letter: char,
+    pub path: Bytes,
+    /// Where a renamed file went.
+    pub new_path: Option<Bytes>,
+}
+
+impl Change {
+    pub(crate) fn from_all(differences: Vec<Difference>) -> Vec<Self> {
+        differences.into_iter().map(Self::from).collect()
+    }
+}
+
+impl From<Difference> for Change {
+    fn from(difference: Difference) -> Self {
+        let (letter, path, new_path) = match difference {
+            Difference::Added(path) => ('A', path, None),
+            Difference::Deleted(path) => ('D', path, None),
+            Difference::Modified(path) => ('M', path, None),
+            Difference::Renamed { from, to } => ('R', from, Some(Bytes(to))),
+        };
+        Self { letter, path: Bytes(path), new_path }
+    }
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Logged {
+    pub snapshot: Version,
+    pub change: Change,
+}
+
+impl From<LogEntry> for Logged {
+    fn from(entry: LogEntry) -> Self {
+        Self { snapshot: (&entry.snapshot).into(), change: entry.change.into() }
+    }
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Merged {
+    pub changes: Vec<Change>,
+    /// Each path, with what is wrong there.
+    pub conflicts: Vec<(Bytes, String)>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Report {
+    pub text: String,
+    pub is_clean: bool,
+}

@@ -1,0 +1,16 @@
+//! How the `stratafs` command talks to a mount: by one `ioctl` on any open folder of it.
+//!
+//! An ioctl carries under 16 KiB and cannot be interrupted. So a command is started, then polled for its output page by
+//! page, and no call waits longer than a moment. Closing the folder cancels it, also when the client is killed.
+//!
+//! Both ends are in this crate and the ioctl's number names the protocol's version, so nothing here is a stable API.
+
+mod client;
+mod frame;
+mod job;
+mod messages;
+
+pub use client::{Client, Progress};
+pub(crate) use frame::{Call, IOCTL_CODE, PAGE_BYTES};
+pub(crate) use job::{Conversations, Job};
+pub use messages::{Bytes, Change, Command, Listed, Logged, Merged, Report, Version};

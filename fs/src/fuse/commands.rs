@@ -1,0 +1,151 @@
+//! Carries out the commands that arrive through the control protocol, each on a helper thread.
+
+use std::io::{BufWriter, Write};
+use std::sync::Arc;
+
+use fuser::ReplyIoctl;
+use serde::Serialize;
+
+use super::coherence::Mtimes;
+use super::reply::Answer;
+use super::served::Served;
+use crate::control::{self, Bytes, Call, Command, Job, PAGE_BYTES};
+use crate::{Error, Handle, Result, Rule, VersionKind};
+
+impl Served {
+    /// Answers one frame on the open folder `handle`.
+    pub(super) fn converse(self: &Arc<Self>, uid: Option<u32>, handle: u64, frame: &[u8], reply: ReplyIoctl) {
+        match self.accept(uid, handle, frame) {
+            Err(error) => reply.answer(Err(error)),
+            Ok((job, input)) if job.is_ready(input.is_some()) => reply.answer(Ok(job.exchange(input))),
+            Ok((job, input)) => {
+                let input = input.map(<[u8]>::to_vec);
+                self.spawn("poll", move |_| reply.answer(Ok(job.exchange(input.as_deref()))));
+            }
+        }
+    }
+
+    /// Returns the job that the frame is about, and any input that it brings.
+    fn accept<'a>(
+        self: &Arc<Self>,
+        uid: Option<u32>,
+        handle: u64,
+        frame: &'a [u8],
+    ) -> Result<(Arc<Job>, Option<&'a [u8]>)> {
+        self.check_alive()?;
+        self.check_manager(uid)?;
+        match Call::decode(frame)? {
+            Call::Start(command) => {
+                let command = Command::decode(command)?;
+                let (job, worker) = self.conversations.start(handle)?;
+                self.spawn("command", move |served| worker.run(|job| served.execute(command, job)));
+                Ok((job, None))
+            }
+            Call::Poll => Ok((self.conversations.job(handle)?, None)),
+            Call::Feed(input) => Ok((self.conversations.job(handle)?, Some(input))),
+        }
+    }
+
+    fn execute(&self, command: Command, job: &Job) -> Result<()> {
+        let pull = |versions: &[u32]| self.pull_writes(|version| versions.contains(&version.0), Mtimes::Sent);
+        let pull_all = || self.pull_writes(|_| true, Mtimes::Sent);
+        let progress = |done, total| job.report(done, total);
+        match command {
+            Command::Snapshot { version, name } => {
+                let made = self.derive(Handle(version), VersionKind::Snapshot, name.as_deref(), Mtimes::Sent)?;
+                answer(job, control::Version::from(&made))
+            }
+            Command::Clone { version, name } => {
+                let made = self.derive(Handle(version), VersionKind::Branch, Some(&name), Mtimes::Sent)?;
+                answer(job, control::Version::from(&made))
+            }
+            Command::Delete { version } => answer(job, self.delete(Handle(version))?),
+            Command::Rollback { branch, snapshot, keep } => {
+                pull(&[branch])?;
+                let roll_back = || self.fs.rollback(Handle(branch), Handle(snapshot), keep.as_deref());
+                self.rewrite(Handle(branch), roll_back, |changed| changed)?;
+                self.note_versions_changed(VersionKind::Snapshot);
+                answer(job, ())
+            }
+            Command::List => {
+                let tree = self.fs.version_tree()?;
+                answer(job, tree.iter().map(|entry| control::Listed::new(entry, self.mounted)).collect::<Vec<_>>())
+            }
+            Command::Diff { old, new } => {
+                pull(&[old, new])?;
+                answer(job, control::Change::from_all(self.fs.diff(Handle(old), Handle(new))?))
+            }
+            Command::Log { version, path } => {
+                let entries = self.fs.log(Handle(version), &path)?.into_iter();
+                answer(job, entries.map(control::Logged::from).collect::<Vec<_>>())
+            }
+            #[cfg(any())]
+            Command::Merge { source, branch, dry_run, prefer_source } => {
+                pull(&[source, branch])?;
+                answer(job, self.merge(Handle(source), Handle(branch), dry_run, prefer_source)?)
+            }
+            Command::Status => answer(job, self.status()?),
+            Command::Sync { reclaim } => {
+                pull_all()?;
+                self.fs.sync()?;
+                if reclaim {
+                    self.fs.engine().reclaim()?;
+                }
+                answer(job, ())
+            }
+            #[cfg(any())]
+            Command::Scrub => {
+                let report = self.fs.scrub(&progress)?;
+                answer(job, control::Report { text: report.to_string(), is_clean: report.is_clean() })
+            }
+            #[cfg(any())]
+            Command::Dedup => {
+                pull_all()?;
+                answer(job, control::Report { text: self.fs.dedup(&progress)?.to_string(), is_clean: true })
+            }
+            #[cfg(any())]
+            Command::Send { snapshot, base } => {
+                let mut stream = BufWriter::with_capacity(PAGE_BYTES, job);
+                self.fs.send(Handle(snapshot), base.map(Handle), &mut stream)?;
+                Ok(stream.flush()?)
+            }
+            #[cfg(any())]
+            Command::Receive => {
+                let received = self.fs.receive(&mut { job })?;
+                self.note_versions_changed(VersionKind::Snapshot);
+                answer(job, control::Version::from(&received))
+            }
+            Command::Retain { branch, rules } => answer(job, self.retain(Handle(branch), rules)?),
+            Command::Grow { size_bytes } => answer(job, self.fs.engine().grow(size_bytes)?),
+            _ => Err(Error::new(libc::ENOSYS, "not implemented yet")),
+        }
+    }
+
+    #[cfg(any())]
+    fn merge(
+        &self,
+        source: Handle,
+        target: Handle,
+        dry_run: bool,
+        prefer_source: Option<bool>,
+    ) -> Result<control::Merged> {
+        let prefer = prefer_source.map(|source| if source { crate::Side::Source } else { crate::Side::Target });
+        let merge = || self.fs.merge(source, target, &crate::MergeOptions { dry_run, prefer });
+        let merged = if dry_run { merge()? } else { self.rewrite(target, merge, |merged| &merged.invalidation)? };
+        let conflicts = merged.conflicts.into_iter().map(|conflict| (Bytes(conflict.path), conflict.kind.to_string()));
+        Ok(control::Merged { changes: control::Change::from_all(merged.changes), conflicts: conflicts.collect() })
+    }
+
+    fn retain(&self, branch: Handle, rules: Option<Vec<String>>) -> Result<Vec<String>> {
+        if let Some(rules) = rules {
+            self.fs.set_retention(branch, &rules.iter().map(|rule| rule.parse()).collect::<Result<Vec<Rule>>>()?)?;
+            self.retention.ring();
+        }
+        Ok(self.fs.retention(branch)?.iter().map(Rule::to_string).collect())
+    }
+}
+
+fn answer(job: &Job, value: impl Serialize) -> Result<()> {
+    let encoded = serde_json::to_vec(&value).map_err(|error| Error::new(libc::EIO, error.to_string()))?;
+    Ok({ job }.write_all(&encoded)?)
+}

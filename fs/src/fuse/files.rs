@@ -1,0 +1,201 @@
+//! Operations on one node, and what the writeback cache demands of them.
+//!
+//! While a file is open for writing the kernel may hold data that has not arrived, and it alone knows the mtime.
+
+use std::fs;
+
+use fuser::{FileAttr, INodeNo, Request, WriteFlags};
+
+use super::convert::{self, refusal};
+use super::nodes::OpenFile;
+use super::served::{Given, Served};
+use super::version_folders::VersionFolder;
+use crate::{Attributes, Caller, Content, Kind, Result, SetAttributes, VersionKind, WriteOptions, XattrOptions};
+
+/// One block of the filesystem, in the units of `st_blocks`.
+const LEAST_SECTORS: u64 = stratafs_engine::BLOCK_BYTES as u64 / 512;
+/// The reply to a copy has 32 bits for its length.
+const MAX_COPY_BYTES: u64 = 0xffff_f000;
+const SET_ID_BITS: u16 = 0o6000;
+const SET_GID_BIT: u16 = 0o2000;
+
+impl Served {
+    /// A file that may have dirty pages never shows 0 blocks, or `tar -S` would take it for one hole.
+    pub(super) fn present(&self, attributes: &Attributes) -> FileAttr {
+        let mut attr = convert::file_attr(attributes);
+        if attr.blocks == 0 && self.nodes.with_writer(attributes.node, |writer| writer.overstated = true).is_some() {
+            attr.blocks = LEAST_SECTORS;
+        }
+        attr
+    }
+
+    pub(super) fn attributes(&self, id: INodeNo, file: Option<OpenFile>) -> Result<FileAttr> {
+        match VersionFolder::from_id(id) {
+            Some(versions) => Ok(self.version_folder_attr(versions)),
+            None => Ok(self.present(&self.fs.attributes(self.enter(id, file)?.node)?)),
+        }
+    }
+
+    pub(super) fn set_attributes(
+        &self,
+        id: INodeNo,
+        file: Option<OpenFile>,
+        mut change: SetAttributes,
+    ) -> Result<FileAttr> {
+        let entered = self.enter(id, file)?;
+        // An empty change is how the kernel asks for privileges to go: on fallocate, on a copy, on chown(-1, -1).
+        if (change.mode, change.uid, change.gid, change.size) == (None, None, None, None)
+            && (change.atime, change.mtime) == (None, None)
+        {
+            change.clear_set_id = self.fs.attributes(entered.node)?.kind != Kind::Directory;
+        }
+        if change.mtime.is_some() {
+            self.nodes.with_writer(entered.node, |writer| writer.owes_mtime = false);
+        }
+        Ok(self.present(&self.fs.set_attributes(entered.node, &change)?))
+    }
+
+    pub(super) fn open(&self, id: INodeNo, flags: i32) -> Result<OpenFile> {
+        let entered = self.enter(id, None)?;
+        if !writes(flags) {
+            return Ok(self.nodes.open(entered.node, false));
+        }
+        // Refused here, because the kernel would accept the writes into its cache.
+        if self.fs.version(entered.node.handle())?.kind == VersionKind::Snapshot {
+            return Err(refusal(libc::EROFS));
+        }
+        let shows_no_blocks = self.fs.attributes(entered.node)?.blocks == 0;
+        let file = self.nodes.open(entered.node, true);
+        if shows_no_blocks {
+            self.expire_attributes(entered.node);
+        }
+        Ok(file)
+    }
+
+    /// Makes a file, with a name or without, and opens it.
+    pub(super) fn create(
+        &self,
+        folder: INodeNo,
+        name: Option<&[u8]>,
+        mode: u32,
+        caller: Caller,
+        flags: i32,
+    ) -> Result<(Given, OpenFile)> {
+        let (folder, mode) = (self.enter(folder, None)?, convert::permissions(mode));
+        let attributes = match name {
+            Some(name) => self.fs.make(folder.node, name, Content::File, mode, caller)?,
+            None => self.fs.make_unnamed(folder.node, mode, caller)?,
+        };
+        self.settle()?;
+        let mut given = self.give(&attributes);
+        if writes(flags) {
+            // The kernel discards this count by itself when the file is closed.
+            given.attr.blocks = LEAST_SECTORS;
+        }
+        Ok((given, self.nodes.open(attributes.node, writes(flags))))
+    }
+
+    pub(super) fn release(&self, id: INodeNo, file: OpenFile) {
+        if self.nodes.release(self.node(id), file).is_some_and(|writer| writer.overstated) {
+            self.expire_attributes(self.node(id));
+        }
+    }
+
+    pub(super) fn write(
+        &self,
+        id: INodeNo,
+        file: OpenFile,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+    ) -> Result<u32> {
+        let entered = self.enter(id, Some(file))?;
+        let delayed = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let clear_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
+            && self.fs.attributes(entered.node)?.mode & SET_ID_BITS != 0;
+        let written_bytes = self.fs.write(entered.node, offset, data, WriteOptions { delayed, clear_set_id })?;
+        if clear_set_id {
+            self.expire_attributes(entered.node);
+        }
+        if delayed {
+            self.nodes.with_writer(entered.node, |writer| writer.owes_mtime = true);
+            // The kernel ignores the count of a delayed write, and would take a short one for success.
+            if written_bytes < data.len() {
+                return Err(refusal(libc::ENOSPC));
+            }
+        }
+        Ok(written_bytes as u32)
+    }
+
+    pub(super) fn seek(&self, id: INodeNo, file: OpenFile, offset: i64, whence: i32) -> Result<u64> {
+        let entered = self.enter(id, Some(file))?;
+        let offset = u64::try_from(offset).map_err(|_| refusal(libc::ENXIO))?;
+        match whence {
+            libc::SEEK_DATA => self.fs.seek_data(entered.node, offset),
+            libc::SEEK_HOLE => self.fs.seek_hole(entered.node, offset),
+            _ => Err(refusal(libc::EINVAL)),
+        }
+    }
+
+    pub(super) fn copy(
+        &self,
+        (from, from_file, from_offset): (INodeNo, OpenFile, u64),
+        (to, to_file, to_offset): (INodeNo, OpenFile, u64),
+        length_bytes: u64,
+    ) -> Result<u32> {
+        // Holding two gates could deadlock. A read that races with a rollback may see either side of it anyway.
+        let from = self.enter(from, Some(from_file))?.node;
+        let to = self.enter(to, Some(to_file))?;
+        Ok(self.fs.copy_range(from, from_offset, to.node, to_offset, length_bytes.min(MAX_COPY_BYTES))? as u32)
+    }
+
+    pub(super) fn xattr(&self, id: INodeNo, name: &[u8]) -> Result<Vec<u8>> {
+        let value = match VersionFolder::from_id(id) {
+            Some(_) => None,
+            None => self.fs.xattr(self.enter(id, None)?.node, name)?,
+        };
+        value.ok_or_else(|| refusal(libc::ENODATA))
+    }
+
+    /// The names, each ended by NUL.
+    pub(super) fn xattr_list(&self, request: &Request, id: INodeNo) -> Result<Vec<u8>> {
+        if VersionFolder::from_id(id).is_some() {
+            return Ok(Vec::new());
+        }
+        let names = self.fs.xattr_names(self.enter(id, None)?.node)?;
+        let visible = names.into_iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
+        Ok(visible.flat_map(|name| name.into_iter().chain([0])).collect())
+    }
+
+    pub(super) fn set_xattr(
+        &self,
+        request: &Request,
+        id: INodeNo,
+        name: &[u8],
+        value: &[u8],
+        flags: i32,
+    ) -> Result<()> {
+        let entered = self.enter(id, None)?;
+        let clear_set_gid = name == b"system.posix_acl_access" && request.uid() != Some(0) && {
+            let attributes = self.fs.attributes(entered.node)?;
+            attributes.mode & SET_GID_BIT != 0 && !is_in_group(request, attributes.gid)
+        };
+        let (create_only, replace_only) = (flags & libc::XATTR_CREATE != 0, flags & libc::XATTR_REPLACE != 0);
+        let options = XattrOptions { create_only, replace_only, clear_set_gid };
+        self.fs.set_xattr(entered.node, name, value, options)
+    }
+}
+
+fn writes(open_flags: i32) -> bool {
+    open_flags & libc::O_ACCMODE != libc::O_RDONLY
+}
+
+/// A request names only the caller's primary group.
+fn is_in_group(request: &Request, gid: u32) -> bool {
+    request.gid() == Some(gid)
+        || fs::read(format!("/proc/{}/status", request.pid())).is_ok_and(|status| {
+            let status = String::from_utf8_lossy(&status);
+            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or("");
+            groups.split_whitespace().any(|group| group.parse() == Ok(gid))
+        })
+}

@@ -1,0 +1,28 @@
+//! Serves a [`Filesystem`](crate::Filesystem) to the kernel. No other module names `fuser`.
+//!
+//! The kernel caches names, attributes and pages without limit of time. What changes through the mount it knows by
+//! itself; what changes behind its back, by a command or a retention rule, `coherence` tells it exactly.
+//!
+//! Locks, in order: a version's gate (`nodes`), then those of the filesystem, then the tables of `nodes`. No lock is
+//! held while notifying the kernel, because a notification may wait for requests.
+
+mod attach;
+mod coherence;
+mod commands;
+mod convert;
+mod files;
+mod helpers;
+mod nodes;
+mod readahead;
+mod reply;
+mod requests;
+mod served;
+mod session;
+mod status;
+mod table;
+mod threads;
+mod version_folders;
+
+pub use attach::{MountOptions, check_mount_point, remount, unmount};
+pub use session::{Mount, Stopper};
+pub use table::MountEntry;

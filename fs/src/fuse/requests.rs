@@ -1,0 +1,337 @@
+//! Each request of the kernel: its arguments are translated, `Served` does the work, and the outcome is the reply.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, INodeNo, InitFlags, IoctlFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
+    ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr,
+    Request, StatxMask, TimeOrNow, WriteFlags,
+};
+
+use super::convert::{self, caller, errno};
+use super::nodes::OpenFile;
+use super::reply::{self, Answer};
+use super::served::Served;
+use super::threads::Pace::{self, Batched, Quick, Slow};
+use super::threads::Threads;
+use super::version_folders::VersionFolder;
+use crate::{Content, SetAttributes, control};
+
+pub(super) const MAX_REQUEST_BYTES: u32 = 1 << 20;
+const MAX_BACKGROUND_REQUESTS: u16 = 64;
+
+/// Without these, times, modes or commands would be wrong. Linux has had them all since 4.9.
+const REQUIRED: InitFlags = InitFlags::FUSE_WRITEBACK_CACHE
+    .union(InitFlags::FUSE_POSIX_ACL)
+    .union(InitFlags::FUSE_DONT_MASK)
+    .union(InitFlags::FUSE_HAS_IOCTL_DIR);
+const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
+    .union(InitFlags::FUSE_PARALLEL_DIROPS)
+    .union(InitFlags::FUSE_ASYNC_DIO)
+    .union(InitFlags::FUSE_CACHE_SYMLINKS)
+    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
+
+pub(super) struct Adapter {
+    pub(super) served: Arc<Served>,
+    pub(super) threads: Arc<Threads>,
+}
+
+/// A thread's work on one request. Dropping it may park the thread, so the reply is sent and locks are released first.
+struct Turn<'a>(&'a Adapter, Pace);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() { self.0.served.fail() } else { self.0.threads.end(self.1) }
+    }
+}
+
+impl Adapter {
+    fn serve(&self, pace: Pace, work: impl FnOnce(&Arc<Served>)) {
+        self.threads.begin(pace);
+        let _turn = Turn(self, pace);
+        work(&self.served);
+    }
+
+    fn sync(&self, reply: ReplyEmpty) {
+        self.serve(Slow, |served| reply.answer(served.check_alive().and_then(|()| served.fs.sync())));
+    }
+}
+
+fn file(handle: FileHandle) -> OpenFile {
+    OpenFile(handle.0)
+}
+
+// The signatures are fuser's, and long. Packing them keeps the bodies in view.
+#[rustfmt::skip]
+impl fuser::Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        config.set_max_write(MAX_REQUEST_BYTES).ok();
+        config.set_max_background(MAX_BACKGROUND_REQUESTS).ok();
+        config
+            .add_capabilities(REQUIRED | (WANTED & config.capabilities()))
+            .map_err(|missing| io::Error::other(format!("the kernel's FUSE is too old: it lacks {missing:?}")))
+    }
+
+    fn lookup(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.serve(Quick, |served| reply.answer(served.lookup(folder, name.as_bytes())));
+    }
+
+    /// A batch calls this once for each node, and fuser does not say where one ends. So the thread may not park.
+    fn forget(&self, _: &Request, id: INodeNo, lookups: u64) {
+        self.serve(Batched, |served| served.forget(id, lookups));
+    }
+
+    fn getattr(&self, _: &Request, id: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+        self.serve(Quick, |served| reply.answer(served.attributes(id, handle.map(file))));
+    }
+
+    fn statx(&self, _: &Request, id: INodeNo, handle: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        self.serve(Quick, |served| reply.answer(served.attributes(id, handle.map(file))));
+    }
+
+    fn setattr(
+        &self, _: &Request, id: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>, size: Option<u64>,
+        atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, ctime: Option<SystemTime>, handle: Option<FileHandle>,
+        _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>,
+        clear_set_id: bool, reply: ReplyAttr,
+    ) {
+        self.serve(Quick, |served| {
+            let time = |time| match time {
+                TimeOrNow::SpecificTime(time) => time.into(),
+                TimeOrNow::Now => served.fs.now(),
+            };
+            let (atime, mtime, ctime) = (atime.map(time), mtime.map(time), ctime.map(Into::into));
+            let mode = mode.map(convert::permissions);
+            let change = SetAttributes { mode, uid, gid, size, atime, mtime, ctime, clear_set_id };
+            reply.answer(served.set_attributes(id, handle.map(file), change));
+        });
+    }
+
+    fn readlink(&self, _: &Request, id: INodeNo, reply: ReplyData) {
+        self.serve(Quick, |served| reply.answer(served.enter(id, None).and_then(|at| served.fs.read_link(at.node))));
+    }
+
+    fn mknod(
+        &self, _: &Request, folder: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.serve(Quick, |served| {
+            let make = |content| served.make(folder, name.as_bytes(), content, mode, caller(owner, umask));
+            reply.answer(convert::mknod_content(mode, rdev).and_then(make));
+        });
+    }
+
+    fn mkdir(
+        &self, request: &Request, folder: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry,
+    ) {
+        self.serve(Quick, |served| match VersionFolder::from_id(folder) {
+            Some(versions) => {
+                let (uid, name) = (request.uid(), name.as_bytes().to_vec());
+                served.spawn("mkdir", move |served| reply.answer(served.make_version(uid, versions, &name)));
+            }
+            None => reply.answer(served.make(folder, name.as_bytes(), Content::Directory, mode, caller(owner, umask))),
+        });
+    }
+
+    fn symlink(&self, _: &Request, folder: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        let link = Content::Symlink(target.as_os_str().as_bytes());
+        self.serve(Quick, |served| reply.answer(served.make(folder, name.as_bytes(), link, 0o777, caller(owner, 0))));
+    }
+
+    fn create(
+        &self, _: &Request, folder: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let name = Some(name.as_bytes());
+        self.serve(Quick, |served| reply.answer(served.create(folder, name, mode, caller(owner, umask), flags)));
+    }
+
+    fn tmpfile(
+        &self, _: &Request, folder: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.serve(Quick, |served| reply.answer(served.create(folder, None, mode, caller(owner, umask), flags)));
+    }
+
+    fn link(&self, _: &Request, id: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.serve(Quick, |served| reply.answer(served.link(id, folder, name.as_bytes())));
+    }
+
+    fn unlink(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve(Quick, |served| reply.answer(served.unlink(folder, name.as_bytes())));
+    }
+
+    fn rmdir(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve(Quick, |served| match VersionFolder::from_id(folder) {
+            Some(versions) => {
+                let (uid, name) = (request.uid(), name.as_bytes().to_vec());
+                served.spawn("rmdir", move |served| reply.answer(served.remove_version(uid, versions, &name)));
+            }
+            None => reply.answer(served.remove_folder(folder, name.as_bytes())),
+        });
+    }
+
+    fn rename(
+        &self, request: &Request, folder: INodeNo, name: &OsStr, new_folder: INodeNo, new_name: &OsStr,
+        flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        let (name, new_name) = (name.as_bytes(), new_name.as_bytes());
+        self.serve(Quick, |served| {
+            let rename = |mode| match VersionFolder::from_id(folder).filter(|_| folder == new_folder) {
+                Some(versions) => served.rename_version(request.uid(), versions, (name, new_name), mode),
+                None => served.rename((folder, name), (new_folder, new_name), mode),
+            };
+            reply.answer(convert::rename_mode(flags.bits(), owner).and_then(rename));
+        });
+    }
+
+    fn open(&self, _: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.serve(Quick, |served| reply.answer(served.open(id, flags.0)));
+    }
+
+    fn read(
+        &self, _: &Request, id: INodeNo, handle: FileHandle, offset: u64, size: u32, _: OpenFlags, _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        self.serve(Slow, |served| {
+            let entered = served.enter(id, Some(file(handle)));
+            let data = entered.and_then(|at| served.fs.read(at.node, offset, size as usize));
+            let length_bytes = data.as_ref().map_or(0, |data| data.len() as u64);
+            reply.answer(data);
+            if let Some(bytes) = served.readahead.note_read(served.node(id), offset, length_bytes) {
+                self.threads.linger();
+                served.fs.prefetch(served.node(id), bytes);
+            }
+        });
+    }
+
+    fn write(
+        &self, _: &Request, id: INodeNo, handle: FileHandle, offset: u64, data: &[u8], flags: WriteFlags, _: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        self.serve(Slow, |served| reply.answer(served.write(id, file(handle), offset, data, flags)));
+    }
+
+    /// The kernel writes dirty pages on close anyway, and after this reply it never asks again.
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn release(
+        &self, _: &Request, id: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.serve(Quick, |served| {
+            served.release(id, file(handle));
+            reply.ok();
+        });
+    }
+
+    fn fsync(&self, _: &Request, id: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        match self.served.nodes.check(self.served.node(id), Some(file(handle))) {
+            Ok(()) => self.sync(reply),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(reply);
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.sync(reply);
+    }
+
+    fn fallocate(
+        &self, _: &Request, id: INodeNo, handle: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty,
+    ) {
+        self.serve(Slow, |served| {
+            let allocate = |mode| served.fs.allocate(served.enter(id, Some(file(handle)))?.node, offset, length, mode);
+            reply.answer(convert::allocate_mode(mode).and_then(allocate));
+        });
+    }
+
+    fn lseek(&self, _: &Request, id: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        self.serve(Quick, |served| {
+            let seek = move |served: &Served| served.seek(id, file(handle), offset, whence);
+            if served.nodes.with_writer(served.node(id), |_| ()).is_none() {
+                return reply.answer(seek(served));
+            }
+            // What looks like a hole may be a dirty page.
+            served.spawn("lseek", move |served| {
+                reply.answer(served.drop_pages(served.node(id)).and_then(|()| seek(served)));
+            });
+        });
+    }
+
+    fn copy_file_range(
+        &self, _: &Request, from: INodeNo, from_handle: FileHandle, from_offset: u64, to: INodeNo,
+        to_handle: FileHandle, to_offset: u64, length: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
+    ) {
+        let (from, to) = ((from, file(from_handle), from_offset), (to, file(to_handle), to_offset));
+        self.serve(Slow, |served| reply.answer(served.copy(from, to, length)));
+    }
+
+    fn opendir(&self, _: &Request, id: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let caching = match VersionFolder::from_id(id) {
+            Some(_) => FopenFlags::empty(),
+            None => FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE,
+        };
+        self.serve(Quick, |served| reply.opened(FileHandle(served.conversations.new_handle()), caching));
+    }
+
+    fn readdir(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {
+        self.serve(Quick, |served| reply::list(served, id, offset, reply));
+    }
+
+    fn readdirplus(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
+        self.serve(Slow, |served| reply::list_plus(served, id, offset, reply));
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.serve(Quick, |served| {
+            served.conversations.cancel(handle.0);
+            reply.ok();
+        });
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.serve(Quick, |served| reply.answer(served.check_alive().map(|()| served.fs.statfs())));
+    }
+
+    fn getxattr(&self, _: &Request, id: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        self.serve(Quick, |served| (reply, size).answer(served.xattr(id, name.as_bytes())));
+    }
+
+    fn listxattr(&self, request: &Request, id: INodeNo, size: u32, reply: ReplyXattr) {
+        self.serve(Quick, |served| (reply, size).answer(served.xattr_list(request, id)));
+    }
+
+    fn setxattr(
+        &self, request: &Request, id: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty,
+    ) {
+        self.serve(Quick, |served| reply.answer(served.set_xattr(request, id, name.as_bytes(), value, flags)));
+    }
+
+    fn removexattr(&self, _: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve(Quick, |served| {
+            reply.answer(served.enter(id, None).and_then(|at| served.fs.remove_xattr(at.node, name.as_bytes())));
+        });
+    }
+
+    fn ioctl(
+        &self, request: &Request, _: INodeNo, handle: FileHandle, flags: IoctlFlags, code: u32, frame: &[u8], _: u32,
+        reply: ReplyIoctl,
+    ) {
+        if code != control::IOCTL_CODE || !flags.contains(IoctlFlags::FUSE_IOCTL_DIR) {
+            return reply.error(Errno::ENOTTY);
+        }
+        self.serve(Quick, |served| served.converse(request.uid(), handle.0, frame, reply));
+    }
+}

@@ -1,0 +1,215 @@
+//! A filesystem as one mount presents it, and the operations on its names.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{OnceLock, mpsc};
+
+use fuser::{FileAttr, INodeNo, Notifier};
+use parking_lot::{Mutex, RwLockReadGuard};
+
+use super::attach::MountOptions;
+use super::convert::{self, refusal};
+use super::helpers::Helpers;
+use super::nodes::{Nodes, OpenFile};
+use super::readahead::Readahead;
+use super::session::{Alarm, Event};
+use super::version_folders::VersionFolder;
+use crate::control::Conversations;
+use crate::{Attributes, Caller, Content, Filesystem, Handle, Kind, NodeId, Rename, Result, Timestamp};
+
+pub(super) struct Served {
+    pub(super) fs: Filesystem,
+    pub(super) options: MountOptions,
+    pub(super) mounted: Handle,
+    /// Who mounted it.
+    pub(super) owner: Caller,
+    pub(super) nodes: Nodes,
+    pub(super) readahead: Readahead,
+    pub(super) conversations: Conversations,
+    pub(super) helpers: Helpers,
+    pub(super) retention: Alarm,
+    /// Set before the first request is served.
+    pub(super) notifier: OnceLock<Notifier>,
+    /// The mtime of the two folders of versions.
+    pub(super) versions_changed: Mutex<Timestamp>,
+    pub(super) events: mpsc::Sender<Event>,
+    pub(super) failed: AtomicBool,
+}
+
+/// A node that the kernel is being given, already counted.
+pub(super) struct Given {
+    pub(super) attr: FileAttr,
+    pub(super) generation: u32,
+}
+
+/// A node of a version, which no rollback or merge can change while this exists.
+pub(super) struct Entered<'a> {
+    pub(super) node: NodeId,
+    _gate: RwLockReadGuard<'a, ()>,
+}
+
+/// An entry of a listing.
+pub(super) struct Listed<'a> {
+    pub(super) name: &'a [u8],
+    pub(super) node: NodeId,
+    pub(super) kind: Kind,
+    pub(super) offset: u64,
+}
+
+impl<'a> From<crate::Entry<'a>> for Listed<'a> {
+    fn from(entry: crate::Entry<'a>) -> Self {
+        Self { name: entry.name, node: entry.node, kind: entry.kind, offset: entry.offset }
+    }
+}
+
+impl Served {
+    /// After a panic nothing in memory can be trusted: every request is refused until the mount has ended.
+    pub(super) fn fail(&self) {
+        self.failed.store(true, Ordering::Release);
+        self.events.send(Event::Failed).ok();
+    }
+
+    pub(super) fn check_alive(&self) -> Result<()> {
+        if self.failed.load(Ordering::Acquire) { Err(refusal(libc::ENOTCONN)) } else { Ok(()) }
+    }
+
+    pub(super) fn check_manager(&self, uid: Option<u32>) -> Result<()> {
+        if uid == Some(0) || uid == Some(self.owner.uid) { Ok(()) } else { Err(refusal(libc::EPERM)) }
+    }
+
+    /// The kernel's node ids are ours, except that it calls the mount's root 1.
+    pub(super) fn node(&self, id: INodeNo) -> NodeId {
+        if id == INodeNo::ROOT { self.mounted.root() } else { NodeId(id.0) }
+    }
+
+    pub(super) fn kernel_id(&self, node: NodeId) -> INodeNo {
+        if node == self.mounted.root() { INodeNo::ROOT } else { INodeNo(node.0) }
+    }
+
+    pub(super) fn enter(&self, id: INodeNo, file: Option<OpenFile>) -> Result<Entered<'_>> {
+        self.check_alive()?;
+        if VersionFolder::from_id(id).is_some() {
+            return Err(refusal(libc::EPERM));
+        }
+        let node = self.node(id);
+        let gate = self.nodes.gate(node.handle()).read();
+        self.nodes.check(node, file)?;
+        Ok(Entered { node, _gate: gate })
+    }
+
+    /// Enters a folder to change the entry `name`.
+    fn enter_to_change(&self, folder: INodeNo, name: &[u8]) -> Result<Entered<'_>> {
+        if VersionFolder::at(folder, name).is_some() { Err(refusal(libc::EPERM)) } else { self.enter(folder, None) }
+    }
+
+    pub(super) fn give(&self, attributes: &Attributes) -> Given {
+        Given { attr: self.present(attributes), generation: self.nodes.remember(attributes.node) }
+    }
+
+    /// Completes a change to a folder.
+    pub(super) fn settle(&self) -> Result<()> {
+        if self.options.syncs_folders() { self.fs.sync() } else { Ok(()) }
+    }
+
+    pub(super) fn lookup(&self, folder: INodeNo, name: &[u8]) -> Result<Option<Given>> {
+        if let Some(versions) = VersionFolder::at(folder, name) {
+            return Ok(Some(Given { attr: self.version_folder_attr(versions), generation: 0 }));
+        }
+        if let Some(versions) = VersionFolder::from_id(folder) {
+            // A miss here is an error, which the kernel does not cache, so a new version has none to invalidate.
+            return self.give_root(self.version_in(versions, name)?.handle).map(Some);
+        }
+        let folder = self.enter(folder, None)?;
+        Ok(self.fs.lookup(folder.node, name)?.map(|attributes| self.give(&attributes)))
+    }
+
+    pub(super) fn forget(&self, id: INodeNo, lookups: u64) {
+        let node = NodeId(id.0);
+        if self.nodes.forget(node, lookups)
+            && self.check_alive().is_ok()
+            && let Err(error) = self.fs.forget(node)
+        {
+            log::warn!("the space of a deleted file returns only at the next mount: {error}");
+        }
+    }
+
+    pub(super) fn make(
+        &self,
+        folder: INodeNo,
+        name: &[u8],
+        content: Content,
+        mode: u32,
+        caller: Caller,
+    ) -> Result<Given> {
+        let folder = self.enter(folder, None)?;
+        let attributes = self.fs.make(folder.node, name, content, convert::permissions(mode), caller)?;
+        self.settle()?;
+        Ok(self.give(&attributes))
+    }
+
+    pub(super) fn link(&self, file: INodeNo, folder: INodeNo, name: &[u8]) -> Result<Given> {
+        let folder = self.enter(folder, None)?;
+        self.nodes.check(self.node(file), None)?;
+        let attributes = self.fs.link(self.node(file), folder.node, name)?;
+        self.settle()?;
+        Ok(self.give(&attributes))
+    }
+
+    /// A node that loses its last name here is purged when the kernel forgets it.
+    pub(super) fn unlink(&self, folder: INodeNo, name: &[u8]) -> Result<()> {
+        let folder = self.enter_to_change(folder, name)?;
+        self.fs.unlink(folder.node, name)?;
+        self.settle()
+    }
+
+    pub(super) fn remove_folder(&self, folder: INodeNo, name: &[u8]) -> Result<()> {
+        let folder = self.enter_to_change(folder, name)?;
+        if let Some(removed) = self.fs.remove_folder(folder.node, name)? {
+            self.bury_folder(removed);
+        }
+        self.settle()
+    }
+
+    pub(super) fn rename(&self, from: (INodeNo, &[u8]), to: (INodeNo, &[u8]), mode: Rename) -> Result<()> {
+        match (VersionFolder::from_id(from.0), VersionFolder::from_id(to.0)) {
+            (None, None) if VersionFolder::at(to.0, to.1).is_none() => {}
+            (Some(_), None) | (None, Some(_)) => return Err(refusal(libc::EXDEV)),
+            _ => return Err(refusal(libc::EPERM)),
+        }
+        let folder = self.enter_to_change(from.0, from.1)?;
+        if let Some(replaced) = self.fs.rename(folder.node, from.1, self.node(to.0), to.1, mode)?
+            && self.fs.attributes(replaced).is_ok_and(|attributes| attributes.kind == Kind::Directory)
+        {
+            self.bury_folder(replaced);
+        }
+        self.settle()
+    }
+
+    /// The kernel marks the inode of a removed folder dead for good, so a rollback that revives it needs another.
+    fn bury_folder(&self, folder: NodeId) {
+        self.nodes.renew(folder, false);
+    }
+
+    pub(super) fn list(&self, folder: INodeNo, offset: u64, mut visit: impl FnMut(Listed) -> bool) -> Result<()> {
+        match VersionFolder::from_id(folder) {
+            Some(versions) => self.list_versions(versions, offset, visit),
+            None => self.fs.read_folder(self.enter(folder, None)?.node, offset, |entry| visit(entry.into())),
+        }
+    }
+
+    /// Lists with attributes, which an entry lacks if it is damaged.
+    pub(super) fn list_plus(
+        &self,
+        folder: INodeNo,
+        offset: u64,
+        mut visit: impl FnMut(Listed, Option<&Attributes>) -> bool,
+    ) -> Result<()> {
+        if let Some(versions) = VersionFolder::from_id(folder) {
+            return self.list_versions(versions, offset, |entry| {
+                let attributes = self.fs.attributes(entry.node).ok();
+                visit(entry, attributes.as_ref())
+            });
+        }
+        let folder = self.enter(folder, None)?;
+        self.fs.read_folder_plus(folder.node, offset, |entry, attributes| visit(entry.into(), attributes))
+    }
+}
