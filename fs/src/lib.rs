@@ -33,6 +33,7 @@ mod name;
 mod posix;
 #[doc(hidden)]
 pub mod records;
+mod stream;
 mod time;
 mod tree;
 mod types;

@@ -23,7 +23,7 @@ use background::Threads;
 use crate::device::Device;
 use crate::{
     BLOCK_BYTES, Change, Compression, ErrorStats, FormatOptions, IndexStats, IoStats, Object, OpenOptions, Result,
-    Transaction, Version, VersionInfo, View, versions,
+    Transaction, Version, VersionInfo, View, Window, versions,
 };
 
 /// The space of an image.
@@ -186,6 +186,11 @@ impl Engine {
             (tree, self.view(Version::GLOBAL)?)
         };
         versions::exclusive_bytes(&tree, &*globals.reader)
+    }
+
+    /// Which blocks of a window have another reference too, as bits. Cloning a version makes no reference.
+    pub fn shared_blocks(&self, window: &Window) -> Result<u32> {
+        versions::shared_blocks(&*self.view(Version::GLOBAL)?.reader, window)
     }
 
     /// The image's space.

@@ -18,6 +18,7 @@ pub(crate) use edit::{Edit, Outcome};
 pub(crate) use marks::changes;
 pub use marks::{Change, Touch};
 pub(crate) use reclaim::Schedule;
+pub(crate) use shares::shared_blocks;
 pub(crate) use tree::Tree;
 pub use tree::VersionInfo;
 pub(crate) use usage::exclusive_bytes;

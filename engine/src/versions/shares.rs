@@ -3,7 +3,8 @@
 use super::Edit;
 use crate::Result;
 use crate::codec::{Decoder, Encode};
-use crate::extent::Holding;
+use crate::extent::{Holding, Window};
+use crate::index::Reader;
 use crate::keys::Table;
 use crate::types::{BlockAddr, Extent};
 
@@ -36,6 +37,22 @@ impl Extras {
         }
         Ok(Self(extras))
     }
+}
+
+/// The slots of a window whose first device block has several references, as bits.
+pub(crate) fn shared_blocks(globals: &dyn Reader, window: &Window) -> Result<u32> {
+    let (mut shared, mut last) = (0, None::<(u64, Extras)>);
+    for (index, slot) in window.slots.iter().enumerate() {
+        let Some(BlockAddr(block)) = slot.map(|slot| slot.extent().start) else { continue };
+        let group = block / GROUP_BLOCKS as u64;
+        let extras = match last.take() {
+            Some((known, extras)) if known == group => extras,
+            _ => Extras::decode(&globals.get(&Table::Shares.key(&[group]))?.unwrap_or_default())?,
+        };
+        shared |= u32::from(extras.0[block as usize % GROUP_BLOCKS] > 0) << index;
+        last = Some((group, extras));
+    }
+    Ok(shared)
 }
 
 impl Edit<'_> {

@@ -83,7 +83,7 @@ impl Edit<'_> {
     }
 
     /// Sets either ACL from a caller's bytes. One without entries is removed.
-    pub(super) fn set_acl(&mut self, node: &mut Node, name: &[u8], value: &[u8]) -> Result<()> {
+    pub(crate) fn set_acl(&mut self, node: &mut Node, name: &[u8], value: &[u8]) -> Result<()> {
         require(node.kind != Kind::Symlink, libc::EOPNOTSUPP, "a symlink has no ACL")?;
         if value.is_empty() || value == HEADER {
             return self.write_xattr(node, name, None).map(drop);

@@ -12,7 +12,7 @@ use crate::types::ROOT_INODE;
 use crate::{Attributes, BRANCHES_FOLDER, Caller, Content, Filesystem, Kind, NodeId, Result, SNAPSHOTS_FOLDER};
 
 /// The most names that a file can have.
-const MAX_LINKS: u32 = 65_000;
+pub(crate) const MAX_LINKS: u32 = 65_000;
 /// The longest target of a symlink.
 const MAX_TARGET_BYTES: usize = 4095;
 

@@ -13,7 +13,7 @@ mod xattr;
 
 pub(crate) use acl::{ACCESS_ACL, DEFAULT_ACL};
 pub use attributes::SetAttributes;
-pub(crate) use create::{check_new_name, check_target, require_same_version};
+pub(crate) use create::{MAX_LINKS, check_new_name, check_target, require_same_version};
 pub use data::{Contents, WriteOptions};
 pub(crate) use data::{WRITE_STEP_BYTES, end_of};
 pub use lookup::Entry;
