@@ -29,6 +29,7 @@ mod edit;
 mod error;
 mod filesystem;
 pub mod fuse;
+mod merge;
 mod name;
 mod posix;
 #[doc(hidden)]
@@ -43,6 +44,7 @@ pub use batch::Bulk;
 pub use compare::{Difference, Invalidation};
 pub use error::{Error, Result};
 pub use filesystem::{Filesystem, Options, StatFs};
+pub use merge::{Conflict, ConflictKind, Merge, MergeOptions, Side};
 pub use name::{BRANCHES_FOLDER, Escaped, MAIN_BRANCH, MAX_NAME_BYTES, SNAPSHOTS_FOLDER};
 pub use posix::{Allocate, Contents, Entry, Rename, SetAttributes, WriteOptions, XattrOptions};
 pub use time::{Clock, Timestamp};

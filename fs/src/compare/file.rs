@@ -14,6 +14,9 @@ use crate::records::Inode;
 use crate::tree::{Tree, Xattrs};
 use crate::{Kind, Result};
 
+/// Comparing a file up to this size whole is cheaper than finding out where it changed.
+pub(crate) const SMALL_FILE_BYTES: u64 = 8 * WINDOW_BYTES;
+
 static ZEROS_CHECKSUM: LazyLock<u64> = LazyLock::new(|| xxh3_64(&[0; BLOCK_BYTES]));
 
 /// Where the bytes of two files may differ.

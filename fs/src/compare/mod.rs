@@ -13,7 +13,8 @@ use std::collections::BTreeMap;
 use stratafs_engine::{Object, View};
 
 pub use diff::Difference;
-pub(crate) use file::{File, Scope};
+pub(crate) use diff::differences;
+pub(crate) use file::{File, SMALL_FILE_BYTES, Scope};
 pub use invalidation::Invalidation;
 pub(crate) use paths::Paths;
 

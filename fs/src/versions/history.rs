@@ -4,17 +4,14 @@
 //! was in the one after; or if that did not exist yet, whatever had its name. So it is followed through renames, and
 //! through editors that save a new file over the old.
 
-use stratafs_engine::{Object, Version, View, WINDOW_BYTES};
+use stratafs_engine::{Object, Version, View};
 
 use super::NamedVersion;
-use crate::compare::{File, Paths, Scope};
+use crate::compare::{File, Paths, SMALL_FILE_BYTES, Scope};
 use crate::records::{GlobalKey, Inode};
 use crate::tree::{Link, Tree};
 use crate::types::ROOT_INODE;
 use crate::{Difference, Error, Escaped, Filesystem, Handle, MAX_NAME_BYTES, Result};
-
-/// Comparing a file up to this size whole is cheaper than finding out where it changed.
-const SMALL_FILE_BYTES: u64 = 8 * WINDOW_BYTES;
 
 /// How a file differs in a snapshot from the snapshot before.
 #[derive(Clone, Debug, Eq, PartialEq)]
