@@ -59,9 +59,6 @@ pub(crate) fn diff(old: &Path, new: &Path, nul: bool, json: bool) -> Outcome {
 pub(crate) fn log(path: &Path, json: bool) -> Outcome {
     let (mount, version, within) = Mounted::file(path)?;
     let entries: Vec<Logged> = mount.ask("searching", &Command::Log { version, path: Bytes(within) })?;
-    if entries.is_empty() && path.symlink_metadata().is_err() {
-        return Err(Failure::about(path, "no such file, now or in any earlier snapshot"));
-    }
     if json {
         return output::print_json_array(entries.iter().map(|Logged { snapshot, change }| {
             let mut object = to_json(change);

@@ -103,13 +103,11 @@ impl Served {
                 pull_all()?;
                 answer(job, control::Report { text: self.fs.dedup(&progress)?.to_string(), is_clean: true })
             }
-            #[cfg(any())]
             Command::Send { snapshot, base } => {
                 let mut stream = BufWriter::with_capacity(PAGE_BYTES, job);
                 self.fs.send(Handle(snapshot), base.map(Handle), &mut stream)?;
                 Ok(stream.flush()?)
             }
-            #[cfg(any())]
             Command::Receive => {
                 let received = self.fs.receive(&mut { job })?;
                 self.note_versions_changed(VersionKind::Snapshot);

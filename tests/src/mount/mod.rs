@@ -55,6 +55,7 @@ impl Sandbox {
     /// Like [`empty`](Self::empty), for a test that needs more than three minutes.
     pub fn with_time_limit(limit: Duration) -> Self {
         binary();
+        user::enter_private_namespace();
         let folder = tempfile::Builder::new().prefix("stratafs-").tempdir().unwrap();
         fs::set_permissions(&folder, Permissions::from_mode(0o755)).unwrap();
         fs::create_dir(folder.path().join("mnt")).unwrap();

@@ -4,6 +4,7 @@
 //! can become an ordinary user, with a desktop's `/dev/fuse`, and the machine and the other tests see no change.
 #![allow(unsafe_code)]
 
+use std::cell::Cell;
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -80,7 +81,13 @@ fn on_own_thread(work: impl FnOnce() + Send) {
     }
 }
 
-fn enter_private_namespace() {
+/// Gives the calling thread mounts of its own, once. Only root can. A shared mount is copied into every namespace that
+/// anyone makes meanwhile, and then outlives its unmounting.
+pub(super) fn enter_private_namespace() {
+    thread_local!(static IS_PRIVATE: Cell<bool> = const { Cell::new(false) });
+    if !geteuid().is_root() || IS_PRIVATE.replace(true) {
+        return;
+    }
     // SAFETY: the table of descriptors stays shared, which is all that other threads rely on.
     unsafe { unshare_unsafe(UnshareFlags::NEWNS | UnshareFlags::FS) }.unwrap();
     mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC).unwrap();

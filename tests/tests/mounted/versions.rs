@@ -64,7 +64,7 @@ fn diff_and_log_name_each_change() {
             same "$(stratafs diff .snapshots/b .snapshots/c)" ''
             same "$(stratafs log saved | cut -f 1,3,4)" 'a\tA\tsaved\nb\tM\tsaved\nd\tM\tsaved'
             same "$(stratafs log gone | cut -f 1,3)" 'a\tA\nb\tD'
-            fails 1 'no such file' stratafs log never
+            fails 1 'no version has' stratafs log never
         "#);
         let changes = sandbox.json("stratafs diff --json mnt/.snapshots/a mnt");
         assert_eq!(changes[0], serde_json::json!({ "change": "R", "path": "dir", "new_path": "moved" }));
