@@ -10,7 +10,7 @@ use super::coherence::Mtimes;
 use super::reply::Answer;
 use super::served::Served;
 use crate::control::{self, Bytes, Call, Command, Job, PAGE_BYTES};
-use crate::{Error, Handle, Result, Rule, VersionKind};
+use crate::{Error, Handle, MergeOptions, Result, Rule, Side, VersionKind};
 
 impl Served {
     /// Answers one frame on the open folder `handle`.
@@ -79,7 +79,6 @@ impl Served {
                 let entries = self.fs.log(Handle(version), &path)?.into_iter();
                 answer(job, entries.map(control::Logged::from).collect::<Vec<_>>())
             }
-            #[cfg(any())]
             Command::Merge { source, branch, dry_run, prefer_source } => {
                 pull(&[source, branch])?;
                 answer(job, self.merge(Handle(source), Handle(branch), dry_run, prefer_source)?)
@@ -119,7 +118,6 @@ impl Served {
         }
     }
 
-    #[cfg(any())]
     fn merge(
         &self,
         source: Handle,
@@ -127,8 +125,8 @@ impl Served {
         dry_run: bool,
         prefer_source: Option<bool>,
     ) -> Result<control::Merged> {
-        let prefer = prefer_source.map(|source| if source { crate::Side::Source } else { crate::Side::Target });
-        let merge = || self.fs.merge(source, target, &crate::MergeOptions { dry_run, prefer });
+        let prefer = prefer_source.map(|source| if source { Side::Source } else { Side::Target });
+        let merge = || self.fs.merge(source, target, &MergeOptions { dry_run, prefer });
         let merged = if dry_run { merge()? } else { self.rewrite(target, merge, |merged| &merged.invalidation)? };
         let conflicts = merged.conflicts.into_iter().map(|conflict| (Bytes(conflict.path), conflict.kind.to_string()));
         Ok(control::Merged { changes: control::Change::from_all(merged.changes), conflicts: conflicts.collect() })
