@@ -11,7 +11,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::background::Signals;
 use super::counters::{Ceilings, Counters};
-use crate::extent::{Readahead, Run, Source, Staging};
+use crate::extent::{Readahead, RefId, Run, Source, Staging};
 use crate::index::{Index, IndexConfig};
 use crate::store::{Catalog, Store, Superblock};
 use crate::versions::{Schedule, Tree};
@@ -69,6 +69,15 @@ impl Core {
 
     pub(crate) fn source<'a>(&'a self, uncommitted: &'a [Run]) -> Source<'a> {
         Source { uncommitted, staging: &self.staging, readahead: &self.readahead, disk: &self.store.disk }
+    }
+
+    pub(crate) fn stored_reference_ceiling(&self) -> RefId {
+        self.writer.lock().ceilings.reference
+    }
+
+    /// What has happened to data blocks since the cut of the last checkpoint.
+    pub(crate) fn unsaved_space(&self) -> Vec<SpaceChange> {
+        self.writer.lock().space.clone()
     }
 
     pub(super) fn sync(&self) -> Result<()> {

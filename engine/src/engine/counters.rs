@@ -22,6 +22,11 @@ pub(crate) struct Ceilings {
 }
 
 impl Ceilings {
+    /// In place of a lost record. Removed versions may have had higher numbers, and repair finds the references.
+    pub(super) fn guess(newest: Version) -> Self {
+        Self { version: Version(newest.0.min(1 << 61) + (1 << 32)), reference: RefId(1) }
+    }
+
     pub(crate) fn load(globals: &dyn Reader) -> Result<Self> {
         let Some(record) = globals.get(&Table::Counters.key(&[]))? else {
             return Ok(Self { version: Version(1), reference: RefId(1) });
@@ -49,6 +54,12 @@ impl Counters {
 
     pub(crate) fn next_reference(&self) -> RefId {
         RefId(self.reference.fetch_add(1, Relaxed))
+    }
+
+    /// Gives out no reference up to `newest`, which repair has found in use.
+    pub(crate) fn skip_past(&self, newest: RefId) {
+        self.reference.fetch_max(newest.0.min(1 << 61), Relaxed);
+        self.next_reference();
     }
 
     /// Ceilings above all that has been given out, which `edit` stores if they are not the `stored` ones.

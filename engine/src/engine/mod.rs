@@ -19,8 +19,10 @@ pub(crate) use self::core::Core;
 pub use admission::Intent;
 pub(crate) use admission::Reservation;
 use background::Threads;
+pub(crate) use open::repair_key;
 
 use crate::device::Device;
+use crate::types::Extent;
 use crate::{
     BLOCK_BYTES, Change, Compression, ErrorStats, FormatOptions, IndexStats, IoStats, Object, OpenOptions, Result,
     Transaction, Version, VersionInfo, View, Window, versions,
@@ -73,7 +75,16 @@ impl Engine {
 
     /// Opens an image. After a crash it holds a prefix of its commits, with at least all that were synced.
     pub fn open(device: Arc<dyn Device>, options: &OpenOptions) -> Result<Self> {
-        let core = Arc::new(open::open(device, options)?);
+        Self::start(open::open(device, options, None)?)
+    }
+
+    /// Opens an image for repair, past whatever can be derived again. `in_use` is taken before anything is written.
+    pub(crate) fn open_damaged(device: Arc<dyn Device>, options: &OpenOptions, in_use: &[Extent]) -> Result<Self> {
+        Self::start(open::open(device, &OpenOptions { salvage: true, ..options.clone() }, Some(in_use))?)
+    }
+
+    fn start(core: Core) -> Result<Self> {
+        let core = Arc::new(core);
         let format = core.durable.lock().superblock.format.clone();
         let engine = Self { core, format, threads: Mutex::default() };
         if engine.core.background {

@@ -9,6 +9,7 @@ use super::core::{Core, Durable, Writer};
 use super::counters::{Ceilings, Counters};
 use crate::device::Device;
 use crate::index::{self, Batch, Index, IndexConfig, Op};
+use crate::keys::Table;
 use crate::options::check_image_size;
 use crate::store::{Catalog, Disk, FIXED_EXTENTS, LogStart, Mirror, Store, Superblock};
 use crate::types::Extent;
@@ -62,12 +63,21 @@ pub(super) fn format(device: Arc<dyn Device>, format: &FormatOptions) -> Result<
     cut.publish(&store, &mut Durable { superblock, catalog: Catalog::default() })
 }
 
-pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions) -> Result<Core> {
+/// The key of the record that is there while a repair is under way.
+pub(crate) fn repair_key() -> Vec<u8> {
+    Table::Counters.key(&[1])
+}
+
+/// For repair, `in_use` has blocks to take whatever the free-space map says, and what can be derived may be damaged.
+pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Option<&[Extent]>) -> Result<Core> {
     let disk = Disk::new(device, options.read_only);
     let superblock = Superblock::read(&disk)?;
     let store = Arc::new(Store::new(disk, superblock.total_blocks));
     let catalog = Catalog::load(&store, superblock.catalog)?;
-    let records = wal::recover(&store.disk, &superblock, options.salvage)?;
+    let mut records = wal::recover(&store.disk, &superblock, options.salvage)?;
+    if let Some(in_use) = in_use {
+        overrule_space(&store, &mut records, in_use)?;
+    }
     // Every block that the log names is taken before the index can allocate any.
     for change in records.iter().flat_map(|record| &record.space) {
         if let SpaceChange::Written(extent, _) | SpaceChange::Reserved(extent) = *change {
@@ -76,8 +86,11 @@ pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions) -> Result<Cor
     }
     let config = index_config(&superblock.format, options);
     let index = index::open(superblock.format.index, &store, config, &catalog.index_entries())?;
-    let replayed = !records.is_empty();
-    let (mut writer, tree) = replay(&store, &*index, records)?;
+    let replayed = !records.is_empty() || in_use.is_some();
+    let (mut writer, tree) = replay(&store, &*index, records, in_use.is_some())?;
+    if !options.read_only && in_use.is_none() && index.reader(Version::GLOBAL)?.get(&repair_key())?.is_some() {
+        return Err(Error::damaged("image: a repair was interrupted; run `stratafs fsck -y` again"));
+    }
     let mut durable = Durable { superblock, catalog };
     if !options.read_only {
         begin_epoch(&store, &*index, &mut writer, &mut durable, replayed)?;
@@ -107,14 +120,34 @@ pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions) -> Result<Cor
     })
 }
 
-fn replay(store: &Store, index: &dyn Index, records: Vec<Record>) -> Result<(Writer, Tree)> {
-    records.iter().try_for_each(|record| index.apply(&record.batch))?;
+/// Enters the log's blocks and `in_use` in the free-space map, without the checks that a damaged map would fail.
+fn overrule_space(store: &Store, records: &mut [Record], in_use: &[Extent]) -> Result<()> {
+    store.reset_damaged_regions();
+    for change in records.iter_mut().flat_map(|record| record.space.drain(..)) {
+        match change {
+            SpaceChange::Written(extent, _) | SpaceChange::Reserved(extent) => store.overrule(extent, true),
+            SpaceChange::Released(extent) => store.overrule(extent, false),
+        }?;
+    }
+    in_use.iter().try_for_each(|&extent| store.overrule(extent, true))
+}
+
+fn replay(store: &Store, index: &dyn Index, records: Vec<Record>, repairing: bool) -> Result<(Writer, Tree)> {
+    match records.iter().try_for_each(|record| index.apply(&record.batch)) {
+        // The log ends at a record that leads into a lost part of the index.
+        Err(Error::Damaged(_)) if repairing => {}
+        outcome => outcome?,
+    }
     let globals = index.reader(Version::GLOBAL)?;
     let tree = Tree::load(&*globals)?;
-    let mut writer = Writer { space: Vec::new(), ceilings: Ceilings::load(&*globals)?, schedule: Schedule::of(&tree) };
-    if tree.nodes().next_back().is_some_and(|(newest, _)| newest >= writer.ceilings.version) {
-        return Err(Error::damaged("counters: a version has a number that was never given out"));
-    }
+    let newest = tree.nodes().next_back().map_or(Version::GLOBAL, |(newest, _)| newest);
+    let ceilings = match Ceilings::load(&*globals) {
+        Ok(ceilings) if ceilings.version > newest => ceilings,
+        Ok(_) | Err(Error::Damaged(_)) if repairing => Ceilings::guess(newest),
+        Ok(_) => return Err(Error::damaged("counters: a version has a number that was never given out")),
+        Err(error) => return Err(error),
+    };
+    let mut writer = Writer { space: Vec::new(), ceilings, schedule: Schedule::of(&tree) };
     records.into_iter().for_each(|record| writer.note_space(store, record.space));
     Ok((writer, tree))
 }

@@ -8,6 +8,7 @@ mod bitmap;
 mod checkpoint;
 mod disk;
 mod health;
+mod inspect;
 mod limbo;
 mod mirror;
 mod placement;
@@ -18,10 +19,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+pub(crate) use bitmap::REGION_BLOCKS;
 pub(crate) use checkpoint::{Catalog, Checkpoint};
 pub(crate) use disk::Disk;
 pub use disk::IoStats;
 pub use health::ErrorStats;
+pub(crate) use inspect::RootFinding;
 use limbo::Limbo;
 pub(crate) use limbo::Pin;
 pub(crate) use mirror::Mirror;

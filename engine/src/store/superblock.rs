@@ -69,7 +69,7 @@ impl Superblock {
         Ok(newest)
     }
 
-    fn catch_up(&self, disk: &Disk, index: usize) -> Result<()> {
+    pub(super) fn catch_up(&self, disk: &Disk, index: usize) -> Result<()> {
         let address = FIXED_EXTENTS[index].start;
         disk.note_healed(&format!("superblock at block {}, from its second copy", address.0));
         if disk.check_writable().is_ok() {

@@ -14,7 +14,7 @@ use crate::keys::{Table, WindowId, numbers};
 use crate::{Object, Result, Version};
 
 /// Stands in place of a window's index in the mark of the object itself, which thus follows those of its windows.
-pub(super) const OBJECT_PART: u64 = 1 << 47;
+pub(crate) const OBJECT_PART: u64 = 1 << 47;
 
 /// What a transaction did to an object.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -41,10 +41,12 @@ pub struct Change {
 pub(crate) struct Mark {
     before: bool,
     after: bool,
-    pub(super) whole: bool,
+    pub(crate) whole: bool,
 }
 
 impl Mark {
+    pub(super) const CHANGED: Self = Self { before: true, after: true, whole: false };
+
     /// The effect of `earlier` and then `later`.
     pub(super) fn compose(earlier: Option<Self>, later: Option<Self>) -> Option<Self> {
         let Some((a, b)) = earlier.zip(later) else { return earlier.or(later) };

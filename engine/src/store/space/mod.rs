@@ -9,6 +9,8 @@
 //! Pages hold the bitmaps and the catalog. They are left out of `recorded`, since recording them would change what
 //! they hold. Opening an image finds them again by walking the catalog.
 
+mod repair;
+
 use std::collections::BTreeSet;
 use std::ops::Range;
 
