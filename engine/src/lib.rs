@@ -3,6 +3,8 @@
 mod cache;
 #[doc(hidden)]
 pub mod cbt;
+#[doc(hidden)]
+pub mod check;
 pub mod codec;
 pub mod device;
 mod engine;

@@ -5,6 +5,7 @@
 //! words that the caller has hashed already. There is no log: [`WbTree::save`] gives a manifest to open it from.
 
 mod buffer_tree;
+mod image;
 mod paged;
 mod row;
 mod storage;
@@ -15,6 +16,7 @@ use std::collections::HashMap;
 
 pub use buffer_tree::Shape;
 pub(crate) use buffer_tree::{BufferTree, Drain, Lists};
+pub use image::ImageStorage;
 pub(crate) use paged::{Paged, PagedList};
 pub(crate) use row::Collapse;
 pub use row::Row;

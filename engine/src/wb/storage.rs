@@ -38,6 +38,11 @@ impl TemporaryStorage {
             tempfile::tempfile_in(folder).map_err(|error| failed(&format!("in {}", folder.display()), &error))?;
         Ok(Self { file, end: 0 })
     }
+
+    /// Waits until everything has reached the host's device.
+    pub fn sync(&self) -> Result<()> {
+        self.file.sync_data().map_err(|error| failed("flush", &error))
+    }
 }
 
 impl Storage for TemporaryStorage {

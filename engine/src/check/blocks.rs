@@ -1,0 +1,167 @@
+//! Checking that each block is either in use or free, and that share counts are right.
+//!
+//! Every claim on an extent adds one at its first block and takes one away past its last. The aggregator cancels the
+//! edges of neighbours and sorts the rest, and a running sum over them gives each run of blocks with its claims.
+
+use super::walk::scan_table;
+use super::{Survey, describe_lost};
+use crate::cbt::Aggregator;
+use crate::extent::{Holding, Place};
+use crate::index::Finding;
+use crate::keys::{Table, numbers};
+use crate::store::{FIXED_EXTENTS, REGION_BLOCKS};
+use crate::types::{BlockAddr, Extent};
+use crate::versions::{Extras, GROUP_BLOCKS};
+use crate::wal::SpaceChange;
+use crate::{BLOCK_BYTES, Engine, Result, Version};
+
+/// Who says something of a block.
+#[derive(Clone, Copy)]
+pub(super) enum Claim {
+    /// A ledger holds it.
+    Data,
+    /// Its share count.
+    Extra,
+    /// It holds the superblock, the log, a page or part of the index.
+    Structure,
+    /// It is not free.
+    Allocated,
+    /// The caller has a use of its own for this one.
+    Chosen,
+}
+
+const CLAIM_COUNT: usize = Claim::Chosen as usize + 1;
+
+/// Blocks that all have the same claims.
+pub(super) struct Run {
+    pub(super) extent: Extent,
+    claims: [u64; CLAIM_COUNT],
+}
+
+impl Run {
+    pub(super) fn count(&self, claim: Claim) -> u64 {
+        self.claims[claim as usize]
+    }
+
+    pub(super) fn users(&self) -> u64 {
+        self.count(Claim::Data).saturating_add(self.count(Claim::Structure))
+    }
+}
+
+pub(super) struct Census(Aggregator<1, CLAIM_COUNT>);
+
+impl Census {
+    pub(super) fn new(memory_bytes: usize) -> Self {
+        Self(Aggregator::new(memory_bytes))
+    }
+
+    pub(super) fn add(&mut self, extent: Extent, claim: Claim, count: u64) -> Result<()> {
+        let value = std::array::from_fn(|index| if index == claim as usize { count } else { 0 });
+        self.0.add([extent.start.0], value)?;
+        self.0.subtract([extent.end().0], value)
+    }
+
+    pub(super) fn add_holding(&mut self, holding: Holding, claim: Claim) -> Result<()> {
+        let Place::Blocks(base) = holding.place else { return Ok(()) };
+        let mut mask = u64::from(holding.mask);
+        while mask != 0 {
+            let first = mask.trailing_zeros();
+            let blocks = (mask >> first).trailing_ones();
+            self.add(Extent { start: base.plus(first.into()), blocks: blocks.into() }, claim, 1)?;
+            mask &= u64::MAX << (first + blocks);
+        }
+        Ok(())
+    }
+
+    /// Calls `visit` with each run that has any claim, in order.
+    pub(super) fn sweep(self, mut visit: impl FnMut(Run) -> Result<()>) -> Result<()> {
+        let (mut start, mut claims) = (0, [0_u64; CLAIM_COUNT]);
+        for edge in self.0.finish()? {
+            let edge = edge?;
+            if claims != [0; CLAIM_COUNT] {
+                visit(Run { extent: Extent { start: BlockAddr(start), blocks: edge.key[0] - start }, claims })?;
+            }
+            start = edge.key[0];
+            claims = std::array::from_fn(|index| claims[index].wrapping_add(edge.value[index]));
+        }
+        Ok(())
+    }
+
+    /// Verifies the index, and adds every claim but those of the ledgers.
+    pub(super) fn add_all_but_data(&mut self, engine: &Engine, survey: &mut Survey) -> Result<()> {
+        let core = &engine.core;
+        let mut outcome = Ok(());
+        core.index.verify(&mut |finding| match finding {
+            Finding::Uses(extent) if outcome.is_ok() => outcome = self.add(extent, Claim::Structure, 1),
+            Finding::Uses(_) => {}
+            Finding::Healed(what) => survey.problems.push(format_args!("index: {what}")),
+            Finding::Broken(what) => survey.index_fault(format_args!("index: {what}")),
+            Finding::Lost(range) => survey.index_fault(describe_lost(&range)),
+        })?;
+        outcome?;
+
+        let (ring, total_blocks) = (core.durable.lock().superblock.log.ring, core.store.room().total);
+        FIXED_EXTENTS.into_iter().chain([ring]).try_for_each(|extent| self.add(extent, Claim::Structure, 1))?;
+        for page in core.store.page_blocks() {
+            self.add(page, Claim::Structure, 1)?;
+            self.add(page, Claim::Allocated, 1)?;
+        }
+        for region in 0..(total_blocks as usize).div_ceil(REGION_BLOCKS) {
+            match core.store.recorded(region) {
+                Ok(extents) => extents.into_iter().try_for_each(|extent| self.add(extent, Claim::Allocated, 1))?,
+                Err(error @ crate::Error::Damaged(_)) => survey.problems.push(error),
+                Err(error) => return Err(error),
+            }
+        }
+        for change in core.unsaved_space() {
+            match change {
+                SpaceChange::Written(extent, _) | SpaceChange::Reserved(extent) => {
+                    self.add(extent, Claim::Allocated, 1)
+                }
+                SpaceChange::Released(extent) => self.add(extent, Claim::Allocated, 1_u64.wrapping_neg()),
+            }?;
+        }
+        let damage = scan_table(&engine.view(Version::GLOBAL)?, Table::Shares.range(&[]), |key, value| {
+            let ([group], extras) = (numbers(key)?, Extras::decode(value)?);
+            let mut start = BlockAddr(group.saturating_mul(GROUP_BLOCKS as u64));
+            for run in extras.0.chunk_by(|a, b| a == b) {
+                self.add(Extent { start, blocks: run.len() as u64 }, Claim::Extra, run[0])?;
+                start = start.plus(run.len() as u64);
+            }
+            Ok(())
+        })?;
+        survey.needs_new_books |= !damage.is_empty();
+        damage.into_iter().for_each(|error| survey.problems.push(error));
+        Ok(())
+    }
+
+    /// Reports every run whose claims do not agree.
+    pub(super) fn judge(self, total_blocks: u64, survey: &mut Survey) -> Result<()> {
+        self.sweep(|run| {
+            let Extent { start, blocks } = run.extent;
+            let [data, structure, extra] = [Claim::Data, Claim::Structure, Claim::Extra].map(|claim| run.count(claim));
+            let allocated = run.count(Claim::Allocated).cast_signed();
+            let (fault, endangers_data) = if run.users() > 0 && run.extent.end().0 > total_blocks {
+                ("are in use, and lie past the end of the image".into(), true)
+            } else if structure > 0 && run.users() > 1 {
+                ("have several owners".into(), true)
+            } else if run.users() > 0 && allocated <= 0 {
+                ("are in use, and marked as free".into(), true)
+            } else if run.users() == 0 && allocated > 0 {
+                ("are marked as in use, and nothing uses them".into(), false)
+            } else if !(0..=1).contains(&allocated) {
+                ("are allocated or released twice".into(), false)
+            } else if extra != data.saturating_sub(1) {
+                (format!("have {data} references, and a count of {}", extra.saturating_add(1)), false)
+            } else {
+                survey.used_bytes += if allocated > 0 { blocks * BLOCK_BYTES as u64 } else { 0 };
+                return Ok(());
+            };
+            survey.problems.push(format_args!("{blocks} blocks at {} {fault}", start.0));
+            if endangers_data {
+                survey.keep(run.extent);
+            }
+            Ok(())
+        })
+    }
+}

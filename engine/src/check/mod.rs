@@ -1,0 +1,227 @@
+//! Checking and repairing what the engine keeps: everything but the meaning of the caller's own keys.
+//!
+//! This serves `fsck`, `scrub` and `dedup`, and is no promise to anyone else. `docs/design/check.md` gives the reasons.
+
+mod blocks;
+mod books;
+mod data;
+mod repair;
+mod replaced;
+#[cfg(test)]
+mod tests;
+mod walk;
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use blocks::Census;
+pub use data::{DamagedObject, DataSurvey, verify_data};
+pub use repair::repair;
+pub use replaced::{Outcome, Replaced};
+pub use walk::{Step, WindowBatch, WindowChange, WindowChanges, all_windows, changed_objects, steps};
+
+use crate::device::Device;
+use crate::engine::repair_key;
+use crate::extent::RefId;
+use crate::index::{Finding, LostRange};
+use crate::keys::Table;
+use crate::store::RootFinding;
+use crate::types::Extent;
+use crate::{Engine, Error, Object, OpenOptions, Result, Version};
+
+/// Problems beyond this many are only counted.
+const LISTED_PROBLEMS: usize = 1000;
+/// Every version is compared in full while the size of the index times their number is below this.
+const EXHAUSTIVE_BYTES: u64 = 16 << 20;
+
+/// How to check.
+#[derive(Clone, Copy)]
+pub struct Options<'a> {
+    /// Memory for the index's cache and for counting together.
+    pub memory_bytes: usize,
+    /// Whether to compare every version in full, and so distrust the change record, however large the image is.
+    pub exhaustive: bool,
+    /// The object that the change record must have if this key changes.
+    pub object_of_key: fn(&[u8]) -> Option<Object>,
+    /// Is told the phase, how much of it is done, and of how much.
+    pub progress: &'a dyn Fn(&str, u64, u64),
+}
+
+impl Options<'_> {
+    /// The budget of each aggregator. Two work at a time, and a small one beside them.
+    pub fn aggregator_bytes(&self) -> usize {
+        self.memory_bytes / 4
+    }
+
+    /// How the image is opened: with no threads, and a cache within the budget.
+    pub fn open_options(&self, read_only: bool) -> OpenOptions {
+        OpenOptions { read_only, cache_bytes: self.memory_bytes / 4, background: false, ..OpenOptions::default() }
+    }
+}
+
+/// What is wrong, one line each, in bounded memory.
+#[derive(Clone, Debug, Default)]
+pub struct Problems {
+    /// The first of them.
+    pub listed: Vec<String>,
+    /// How many there are in all.
+    pub count: u64,
+}
+
+impl Problems {
+    /// Adds one, unless it repeats the last.
+    pub fn push(&mut self, what: impl Display) {
+        if self.listed.len() < LISTED_PROBLEMS {
+            let what = what.to_string();
+            if self.listed.last() == Some(&what) {
+                return;
+            }
+            self.listed.push(what);
+        }
+        self.count += 1;
+    }
+}
+
+/// What a check of the engine's structures found.
+#[derive(Debug, Default)]
+pub struct Survey {
+    /// What [`repair`] would put right.
+    pub problems: Problems,
+    /// What a power cut may have caused as well as damage, and the next mount puts right.
+    pub notes: Vec<String>,
+    /// The bytes in use.
+    pub used_bytes: u64,
+    /// Whether versions were compared in full.
+    pub exhaustive: bool,
+    /// Whether the log had lost changes that were synced.
+    pub log_is_cut: bool,
+    /// Blocks that something refers to, and that the free-space map may not protect.
+    in_use: Vec<Extent>,
+    index_is_broken: bool,
+    needs_new_books: bool,
+    newest_reference: RefId,
+}
+
+impl Survey {
+    /// Whether blocks of data may have been overwritten.
+    pub fn doubts_data(&self) -> bool {
+        !self.in_use.is_empty()
+    }
+
+    /// Whether the change record cannot be relied on.
+    pub fn doubts_changes(&self) -> bool {
+        self.needs_new_books
+    }
+
+    fn keep(&mut self, extent: Extent) {
+        match self.in_use.last_mut() {
+            Some(last) if (last.start..=last.end()).contains(&extent.start) => {
+                last.blocks = last.blocks.max(extent.end().0 - last.start.0);
+            }
+            _ => self.in_use.push(extent),
+        }
+    }
+
+    fn index_fault(&mut self, what: impl Display) {
+        (self.index_is_broken, self.needs_new_books) = (true, true);
+        self.problems.push(what);
+    }
+}
+
+/// Opens an image without writing to it, even one that cannot be mounted. The survey says why that is.
+pub fn open(device: &Arc<dyn Device>, options: &Options<'_>) -> Result<(Engine, Survey)> {
+    let (mut survey, read_only) = (Survey::default(), options.open_options(true));
+    let engine = match Engine::open(Arc::clone(device), &read_only) {
+        Err(Error::Damaged(cause)) => {
+            survey.log_is_cut = cause.starts_with("log");
+            survey.needs_new_books = true;
+            survey.problems.push(Error::Damaged(cause));
+            Engine::open_damaged(Arc::clone(device), &read_only, &[])?
+        }
+        outcome => outcome?,
+    };
+    let healed = engine.core.store.disk.error_stats().recent.into_iter();
+    survey.notes.extend(healed.filter(|note| note.starts_with("healed: log")));
+    Ok((engine, survey))
+}
+
+/// Checks all but the data. Nothing else may use the engine meanwhile.
+pub fn inspect(engine: &Engine, options: &Options<'_>, survey: &mut Survey) -> Result<()> {
+    let core = &engine.core;
+    if core.store.is_writable() {
+        engine.checkpoint()?;
+    }
+    (options.progress)("index", 0, 1);
+    for finding in core.store.verify_roots(&core.durable.lock().superblock)? {
+        match finding {
+            RootFinding::Behind(what) => survey.notes.push(what),
+            RootFinding::Healed(what) | RootFinding::Lost(what) => survey.problems.push(what),
+        }
+    }
+    if engine.view(Version::GLOBAL)?.reader.get(&repair_key()).is_ok_and(|record| record.is_some()) {
+        survey.needs_new_books = true;
+        survey.problems.push("an earlier repair was interrupted");
+    }
+    let (index, version_count) = (core.index.stats(), core.tree.read().nodes().count() as u64);
+    let index_bytes = index.stored_bytes.saturating_add(index.buffered_bytes);
+    survey.exhaustive = options.exhaustive || index_bytes.saturating_mul(version_count) <= EXHAUSTIVE_BYTES;
+
+    let mut census = Census::new(options.aggregator_bytes());
+    census.add_all_but_data(engine, survey)?;
+    books::check(engine, options, &mut census, survey)?;
+    (options.progress)("blocks", 0, 1);
+    census.judge(core.store.room().total, survey)
+}
+
+/// What verifying the checksums of all metadata found.
+#[derive(Debug, Default)]
+pub struct MetadataSurvey {
+    /// Damage that a second copy or parity made up for.
+    pub healed: Vec<String>,
+    /// All other damage.
+    pub problems: Problems,
+    /// The versions in which some keys or windows cannot be read.
+    pub incomplete: std::collections::BTreeSet<Version>,
+}
+
+/// Verifies the checksums of all metadata, and heals what it can. The engine may be in use meanwhile.
+pub fn verify_metadata(engine: &Engine) -> Result<MetadataSurvey> {
+    let (core, mut survey) = (&engine.core, MetadataSurvey::default());
+    // After a checkpoint, the log holds nothing that a mount would need.
+    if core.store.is_writable() {
+        engine.checkpoint()?;
+    }
+    for finding in core.store.verify_roots(&core.durable.lock().superblock)? {
+        match finding {
+            RootFinding::Behind(what) | RootFinding::Healed(what) => survey.healed.push(what),
+            RootFinding::Lost(what) => survey.problems.push(what),
+        }
+    }
+    core.index.verify(&mut |finding| match finding {
+        Finding::Uses(_) => {}
+        Finding::Healed(what) => survey.healed.push(format!("index: {what}")),
+        Finding::Broken(what) => survey.problems.push(format_args!("index: {what}")),
+        Finding::Lost(range) => {
+            survey.problems.push(describe_lost(&range));
+            survey.incomplete.extend(range.versions);
+        }
+    })?;
+    Ok(survey)
+}
+
+fn describe_lost(range: &LostRange) -> String {
+    let touches = |table: Table| {
+        let keys = table.range(&[]);
+        range.keys.start < keys.end && (range.keys.end.is_empty() || keys.start < range.keys.end)
+    };
+    let what = match (touches(Table::Plain), touches(Table::Windows)) {
+        (true, true) => "keys and extents",
+        (true, false) => "keys",
+        (false, true) => "extents",
+        (false, false) => "records of the versions",
+    };
+    match range.versions[..] {
+        [version] => format!("index: some {what} of version {version} are lost"),
+        _ => format!("index: some {what} of {} versions are lost", range.versions.len()),
+    }
+}

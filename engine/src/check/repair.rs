@@ -1,0 +1,178 @@
+//! Making an image's own structures consistent again.
+//!
+//! The windows and keys of the versions are the truth, and all else is derived from them, in this order:
+//!
+//! 1. Before anything is written, every block that anything refers to is marked as in use.
+//! 2. What the index has lost beyond healing becomes absent.
+//! 3. Ledgers and change records are written anew from the differences between each version and its parent. Retired
+//!    versions are then reclaimed without freeing a block, since their windows may name blocks that were reused.
+//! 4. Share counts and the free-space map are corrected from a census of the blocks.
+//!
+//! A record in the image says that this is under way, so that it is not mounted in between and a second run does it all.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::blocks::{Census, Claim};
+use super::walk::{Step, WindowChanges, compare, count_marks, scan_table};
+use super::{Options, Survey, describe_lost};
+use crate::device::Device;
+use crate::engine::repair_key;
+use crate::extent::{Holding, WINDOW_BLOCKS};
+use crate::keys::{Table, numbers};
+use crate::types::{BlockAddr, Extent};
+use crate::versions::{Book, Edit, Extras, Mark, Resume};
+use crate::wal::Record;
+use crate::{Engine, Error, Intent, Result, Version};
+
+/// Records in one commit.
+const COMMIT_RECORDS: usize = 1024;
+
+/// Repairs what `survey` found, which was made of the image as it still is. Returns what the index had lost.
+pub fn repair(device: &Arc<dyn Device>, options: &Options<'_>, survey: &Survey) -> Result<Vec<String>> {
+    let open = |in_use: &[Extent]| Engine::open_damaged(Arc::clone(device), &options.open_options(false), in_use);
+    let engine = open(&survey.in_use)?;
+    engine.core.store.verify_roots(&engine.core.durable.lock().superblock)?;
+    let lost = if survey.index_is_broken { engine.core.index.drop_lost()? } else { Vec::new() };
+    engine.core.counters.skip_past(survey.newest_reference);
+    commit(&engine, |edit| {
+        edit.put(repair_key(), Vec::new());
+        Ok(())
+    })?;
+    engine.checkpoint()?;
+    if survey.needs_new_books {
+        rebuild_books(&engine, options)?;
+    }
+    engine.close()?;
+
+    let engine = open(&[])?;
+    correct_blocks(&engine, options)?;
+    engine.checkpoint()?;
+    commit(&engine, |edit| {
+        edit.erase(repair_key());
+        Ok(())
+    })?;
+    engine.close()?;
+    Ok(lost.iter().map(describe_lost).collect())
+}
+
+/// Unlike a transaction, this may change the books of any version, and never starts reclaim.
+fn commit(engine: &Engine, account: impl FnMut(&mut Edit<'_>) -> Result<()>) -> Result<()> {
+    drop(engine.begin(Intent::Retire)?);
+    engine.core.commit(Record::default(), Vec::new(), account)?;
+    engine.core.pace(COMMIT_RECORDS);
+    Ok(())
+}
+
+/// Removes the records of an unversioned table that `keep` does not accept.
+fn prune(engine: &Engine, table: Table, keep: impl Fn(&[u8], &[u8]) -> bool) -> Result<()> {
+    let mut range = table.range(&[]);
+    loop {
+        let mut keys = Vec::new();
+        compare([None, Some(&engine.view(Version::GLOBAL)?)], &range, |key, _, value| {
+            keys.extend((!keep(key, value.unwrap_or_default())).then(|| key.to_vec()));
+            Ok(keys.len() < COMMIT_RECORDS)
+        })?;
+        let Some(last) = keys.last() else { return Ok(()) };
+        range.start.clone_from(last);
+        commit(engine, |edit| {
+            keys.iter().for_each(|key| edit.erase(key.clone()));
+            Ok(())
+        })?;
+    }
+}
+
+fn rebuild_books(engine: &Engine, options: &Options<'_>) -> Result<()> {
+    let tree = engine.core.tree.read().clone();
+    // A version that names another's change record goes back to its own number, which no other is given.
+    let mut books = HashSet::new();
+    let mut book_of = |version: Version, book: Book| {
+        let is_free = book.0 == version.0 || tree.node(Version(book.0)).is_err();
+        let book = if is_free && !books.contains(&book.0) { book } else { Book(version.0) };
+        books.insert(book.0);
+        book
+    };
+    let nodes: Vec<_> =
+        tree.nodes().map(|(version, node)| (version, node.parent, book_of(version, node.marks.book))).collect();
+    prune(engine, Table::Held, |_, _| false)?;
+    prune(engine, Table::Lost, |_, _| false)?;
+    prune(engine, Table::Shares, |key, value| numbers::<1>(key).is_ok() && Extras::decode(value).is_ok())?;
+    prune(engine, Table::Marks, |key, value| {
+        numbers(key).is_ok_and(|[book, _, _]| books.contains(&book)) && Mark::decode(value).is_ok()
+    })?;
+    let (mark_counts, _) = count_marks(&engine.view(Version::GLOBAL)?)?;
+    for (done, &(version, base, book)) in nodes.iter().enumerate() {
+        (options.progress)("rebuilding", done as u64, nodes.len() as u64);
+        commit(engine, |edit| edit.reset_books(version, book, mark_counts.get(&book.0).copied().unwrap_or(0)))?;
+        rebuild_ledger(engine, Step { version, base })?;
+        base.map_or(Ok(()), |parent| mark_changed_keys(engine, options, parent, version))?;
+    }
+    // Children come first, since their going decides what becomes of their parent.
+    for &(version, ..) in nodes.iter().rev() {
+        let mut next = Some(Resume::default());
+        while let Some(resume) = next.take() {
+            commit(engine, |edit| edit.reclaim_without_freeing(version, resume.clone()).map(|resume| next = resume))?;
+        }
+    }
+    Ok(())
+}
+
+fn rebuild_ledger(engine: &Engine, step: Step) -> Result<()> {
+    let version = step.version;
+    let mut windows = WindowChanges::exact(engine, step);
+    while let Some(changes) = windows.next_batch()?.map(|batch| batch.changes) {
+        commit(engine, |edit| {
+            changes.iter().try_for_each(|change| {
+                edit.enter_window(version, &change.old, &change.new)?;
+                step.base.map_or(Ok(()), |_| edit.insist_on_mark(version, change.object, Some(change.index)))
+            })
+        })?;
+    }
+    let oldest = match engine.view(Version::GLOBAL)?.scan(Table::Held.range(&[version.0])).next()? {
+        Some((key, value)) => Holding::decode(key, value)?.reference,
+        None => return Ok(()),
+    };
+    commit(engine, |edit| edit.set_oldest_held(version, oldest))
+}
+
+fn mark_changed_keys(engine: &Engine, options: &Options<'_>, parent: Version, version: Version) -> Result<()> {
+    let mut rest = Some(Table::Plain.range(&[]));
+    while let Some(range) = rest.take() {
+        let mut objects = Vec::new();
+        compare([Some(&engine.view(parent)?), Some(&engine.view(version)?)], &range, |key, old, new| {
+            objects.extend((old != new).then(|| (options.object_of_key)(&key[1..])).flatten());
+            rest = (objects.len() == COMMIT_RECORDS).then(|| [key, &[0]].concat()..range.end.clone());
+            Ok(rest.is_none())
+        })?;
+        commit(engine, |edit| objects.iter().try_for_each(|&object| edit.insist_on_mark(version, object, None)))?;
+    }
+    Ok(())
+}
+
+fn correct_blocks(engine: &Engine, options: &Options<'_>) -> Result<()> {
+    let mut census = Census::new(options.aggregator_bytes());
+    census.add_all_but_data(engine, &mut Survey::default())?;
+    let damage = scan_table(&engine.view(Version::GLOBAL)?, Table::Held.range(&[]), |key, value| {
+        census.add_holding(Holding::decode(key, value)?, Claim::Data)
+    })?;
+    damage.into_iter().next().map_or(Ok::<_, Error>(()), Err)?;
+    // What lies past the end belongs to nobody, as a structure's blocks belong to no file.
+    let total_blocks = engine.core.store.room().total;
+    let beyond = Extent { start: BlockAddr(total_blocks), blocks: u64::MAX - total_blocks };
+    census.add(beyond, Claim::Structure, 1)?;
+    census.sweep(|run| {
+        if run.count(Claim::Allocated) != u64::from(run.users() > 0) {
+            engine.core.store.overrule(run.extent, run.users() > 0)?;
+            engine.core.note_unsaved();
+        }
+        // A structure counts as a reference, so that removing a file that overlaps it does not free its blocks.
+        let extras = if run.count(Claim::Data) == 0 { 0 } else { run.users() - 1 };
+        if extras != run.count(Claim::Extra) {
+            for first in (0..run.extent.blocks).step_by(WINDOW_BLOCKS) {
+                let blocks = (run.extent.blocks - first).min(WINDOW_BLOCKS as u64);
+                commit(engine, |edit| edit.set_extras(Extent { start: run.extent.start.plus(first), blocks }, extras))?;
+            }
+        }
+        Ok(())
+    })
+}
