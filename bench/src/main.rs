@@ -1,5 +1,7 @@
 //! Benchmarks of the stratafs engine and its peers. Each subcommand has a module, and prints Markdown.
 
+mod fingerprints;
+mod group_by;
 mod measure;
 mod memory;
 mod paper;
@@ -20,12 +22,18 @@ enum Command {
     Memory(memory::Options),
     /// Run the experiment of the stratified B-tree paper, with an ablation and single-version peers
     Paper(paper::Options),
+    /// Compare the Compressed Buffer Tree with a hash map and with sorting
+    GroupBy(group_by::Options),
+    /// Compare the Write Buffer tree with fjall and the stratified B-tree
+    Fingerprints(fingerprints::Options),
 }
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Memory(options) => memory::run(&options),
         Command::Paper(options) => paper::run(&options),
+        Command::GroupBy(options) => group_by::run(&options),
+        Command::Fingerprints(options) => fingerprints::run(&options),
     };
     if let Err(error) = outcome {
         eprintln!("stratafs-bench: {error}");
