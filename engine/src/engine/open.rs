@@ -133,10 +133,11 @@ fn overrule_space(store: &Store, records: &mut [Record], in_use: &[Extent]) -> R
 }
 
 fn replay(store: &Store, index: &dyn Index, records: Vec<Record>, repairing: bool) -> Result<(Writer, Tree)> {
-    match records.iter().try_for_each(|record| index.apply(&record.batch)) {
-        // The log ends at a record that leads into a lost part of the index.
-        Err(Error::Damaged(_)) if repairing => {}
-        outcome => outcome?,
+    for record in &records {
+        match index.apply(&record.batch) {
+            Err(Error::Damaged(_)) if repairing => apply_around_damage(index, &record.batch)?,
+            outcome => outcome?,
+        }
     }
     let globals = index.reader(Version::GLOBAL)?;
     let tree = Tree::load(&*globals)?;
@@ -150,6 +151,15 @@ fn replay(store: &Store, index: &dyn Index, records: Vec<Record>, repairing: boo
     let mut writer = Writer { space: Vec::new(), ceilings, schedule: Schedule::of(&tree) };
     records.into_iter().for_each(|record| writer.note_space(store, record.space));
     Ok((writer, tree))
+}
+
+/// Skips the changes to keys that the index has lost, which stay lost.
+fn apply_around_damage(index: &dyn Index, batch: &Batch) -> Result<()> {
+    batch.iter().try_for_each(|op| {
+        let mut single = Batch::default();
+        single.push(op);
+        index.apply(&single).or_else(|error| if matches!(error, Error::Damaged(_)) { Ok(()) } else { Err(error) })
+    })
 }
 
 /// Makes what was replayed durable, and starts an empty log that no block of an earlier one can be taken for.
