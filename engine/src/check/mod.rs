@@ -108,11 +108,6 @@ impl Survey {
         !self.in_use.is_empty()
     }
 
-    /// Whether the change record cannot be relied on.
-    pub fn doubts_changes(&self) -> bool {
-        self.needs_new_books
-    }
-
     fn keep(&mut self, extent: Extent) {
         match self.in_use.last_mut() {
             Some(last) if (last.start..=last.end()).contains(&extent.start) => {
@@ -162,15 +157,19 @@ pub fn inspect(engine: &Engine, options: &Options<'_>, survey: &mut Survey) -> R
         survey.needs_new_books = true;
         survey.problems.push("an earlier repair was interrupted");
     }
-    let (index, version_count) = (core.index.stats(), core.tree.read().nodes().count() as u64);
-    let index_bytes = index.stored_bytes.saturating_add(index.buffered_bytes);
-    survey.exhaustive = options.exhaustive || index_bytes.saturating_mul(version_count) <= EXHAUSTIVE_BYTES;
+    survey.exhaustive = options.exhaustive || is_small(engine);
 
     let mut census = Census::new(options.aggregator_bytes());
     census.add_all_but_data(engine, survey)?;
     books::check(engine, options, &mut census, survey)?;
     (options.progress)("blocks", 0, 1);
     census.judge(core.store.room().total, survey)
+}
+
+/// Whether comparing every version in full costs too little to be worth avoiding.
+pub fn is_small(engine: &Engine) -> bool {
+    let (index, version_count) = (engine.core.index.stats(), engine.core.tree.read().nodes().count() as u64);
+    index.stored_bytes.saturating_add(index.buffered_bytes).saturating_mul(version_count) <= EXHAUSTIVE_BYTES
 }
 
 /// What verifying the checksums of all metadata found.

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use super::blocks::{Census, Claim};
 use super::walk::{Step, WindowChanges, compare, count_marks, scan_table};
-use super::{Options, Survey, describe_lost};
+use super::{Options, Survey};
 use crate::device::Device;
 use crate::engine::repair_key;
 use crate::extent::{Holding, WINDOW_BLOCKS};
@@ -28,12 +28,14 @@ use crate::{Engine, Error, Intent, Result, Version};
 /// Records in one commit.
 const COMMIT_RECORDS: usize = 1024;
 
-/// Repairs what `survey` found, which was made of the image as it still is. Returns what the index had lost.
-pub fn repair(device: &Arc<dyn Device>, options: &Options<'_>, survey: &Survey) -> Result<Vec<String>> {
+/// Repairs what `survey` found, which was made of the image as it still is.
+pub fn repair(device: &Arc<dyn Device>, options: &Options<'_>, survey: &Survey) -> Result<()> {
     let open = |in_use: &[Extent]| Engine::open_damaged(Arc::clone(device), &options.open_options(false), in_use);
     let engine = open(&survey.in_use)?;
     engine.core.store.verify_roots(&engine.core.durable.lock().superblock)?;
-    let lost = if survey.index_is_broken { engine.core.index.drop_lost()? } else { Vec::new() };
+    if survey.index_is_broken {
+        engine.core.index.drop_lost()?;
+    }
     engine.core.counters.skip_past(survey.newest_reference);
     commit(&engine, |edit| {
         edit.put(repair_key(), Vec::new());
@@ -52,8 +54,7 @@ pub fn repair(device: &Arc<dyn Device>, options: &Options<'_>, survey: &Survey) 
         edit.erase(repair_key());
         Ok(())
     })?;
-    engine.close()?;
-    Ok(lost.iter().map(describe_lost).collect())
+    engine.close()
 }
 
 /// Unlike a transaction, this may change the books of any version, and never starts reclaim.

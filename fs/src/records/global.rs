@@ -36,6 +36,8 @@ pub enum GlobalKey<'a> {
     MergedFrom { source: Handle, target: Handle },
     /// Finds a [`MergedFrom`](Self::MergedFrom) by its target. Holds nothing.
     MergedInto { target: Handle, source: Handle },
+    /// Holds the [`FingerprintsRecord`].
+    Fingerprints,
 }
 
 fn kind_code(kind: VersionKind) -> u8 {
@@ -65,6 +67,7 @@ impl<'a> GlobalKey<'a> {
             key
         };
         match self {
+            Self::Fingerprints => b"D".to_vec(),
             Self::Format => b"F".to_vec(),
             Self::InodeLease => b"I".to_vec(),
             Self::LastHandle => b"C".to_vec(),
@@ -85,6 +88,7 @@ impl<'a> GlobalKey<'a> {
         let mut decoder = Decoder::new(bytes, "global key");
         let input = &mut decoder;
         let key = match input.u8()? {
+            b'D' => Self::Fingerprints,
             b'F' => Self::Format,
             b'I' => Self::InodeLease,
             b'C' => Self::LastHandle,
@@ -169,6 +173,30 @@ impl VersionRecord {
             },
             name: take_name(input)?.to_vec(),
         })
+    }
+}
+
+/// Where dedup keeps its index.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct FingerprintsRecord {
+    /// A root that has no name, and holds nothing else.
+    pub version: Version,
+    /// Every block with an earlier birth has been examined.
+    pub first_new_birth: u64,
+}
+
+impl FingerprintsRecord {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        bytes.put_varint(self.version.0);
+        bytes.put_varint(self.first_new_birth);
+        bytes
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let mut input = Decoder::new(bytes, "record of the fingerprint index");
+        let record = Self { version: Version(input.varint()?), first_new_birth: input.varint()? };
+        input.finish().map(|()| record)
     }
 }
 

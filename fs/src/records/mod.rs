@@ -17,9 +17,10 @@ use stratafs_engine::{Object, Result};
 use crate::time::NANOS_PER_SECOND;
 use crate::types::INODE_BITS;
 pub use crate::types::ROOT_INODE;
+pub use crate::versions::index_entries;
 use crate::{Handle, Kind, Timestamp};
 pub use entries::{FIRST_COOKIE, ListEntry, NameEntry};
-pub use global::{GlobalKey, NameRecord, RetentionRecord, VersionRecord};
+pub use global::{FingerprintsRecord, GlobalKey, NameRecord, RetentionRecord, VersionRecord};
 pub use inode::{Flags, Inode};
 pub use key::{Key, Prefix};
 

@@ -129,7 +129,7 @@ impl Globals {
 }
 
 /// Every entry that leads to a named version, with its value.
-pub(super) fn index_entries(handle: Handle, kind: VersionKind, record: &VersionRecord) -> Vec<(Vec<u8>, Vec<u8>)> {
+pub fn index_entries(handle: Handle, kind: VersionKind, record: &VersionRecord) -> Vec<(Vec<u8>, Vec<u8>)> {
     let mut entries = vec![(GlobalKey::Name(&record.name), NameRecord { kind, handle }.encode())];
     if kind == VersionKind::Snapshot {
         entries.push((GlobalKey::Uuid(record.uuid), encode_number(handle.0.into())));

@@ -1,0 +1,172 @@
+//! Rebuilding the entries of folders.
+//!
+//! Any one of a link's three records is enough to bring it back. Where they give one name to different inodes, the one
+//! with the most records wins, and the others end up in `lost+found` unless they have another name.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use stratafs_engine::{Object, Result, View};
+use stratafs_fs::records::{FIRST_COOKIE, Inode, Key, ListEntry, NameEntry, Prefix, ROOT_INODE};
+use stratafs_fs::{BRANCHES_FOLDER, Kind, MAX_FILE_BYTES, SNAPSHOTS_FOLDER};
+
+use super::Mender;
+use crate::records::{self, Link, PathOf, path_of_link};
+
+/// The records that give one name in a folder.
+#[derive(Default)]
+struct Evidence {
+    named: Option<NameEntry>,
+    listed: Vec<NameEntry>,
+    referring: Vec<Object>,
+}
+
+impl Evidence {
+    /// The inodes that the records name, with the best supported first.
+    fn candidates(&self) -> Vec<Object> {
+        let entries = self.named.iter().chain(&self.listed).map(|entry| entry.inode);
+        let votes: Vec<_> = self.referring.iter().copied().chain(entries).collect();
+        let mut candidates = votes.clone();
+        candidates.sort_by_key(|inode| std::cmp::Reverse(votes.iter().filter(|&vote| vote == inode).count()));
+        candidates
+    }
+}
+
+type Entries = BTreeMap<Vec<u8>, Evidence>;
+
+fn gather(view: &View, folders: &BTreeSet<Object>) -> Result<BTreeMap<Object, Entries>> {
+    let mut all: BTreeMap<_, _> = folders.iter().map(|&folder| (folder, Entries::new())).collect();
+    let mut note = |key: &[u8], value: &[u8]| {
+        let mut evidence = |folder, name: &[u8], note: &dyn Fn(&mut Evidence)| {
+            all.get_mut(&folder).into_iter().for_each(|entries| note(entries.entry(name.to_vec()).or_default()));
+        };
+        match Key::decode(key) {
+            Ok(Key::Link { inode, parent, name }) => evidence(parent, name, &|found| found.referring.push(inode)),
+            Ok(Key::Name { folder, name }) => {
+                evidence(folder, name, &|found| found.named = NameEntry::decode(value).ok())
+            }
+            Ok(Key::List { folder, cookie }) => {
+                if let Ok(ListEntry { inode, kind, name }) = ListEntry::decode(value) {
+                    evidence(folder, name, &|found| found.listed.push(NameEntry { inode, kind, cookie }));
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    };
+    if !folders.is_empty() {
+        records::scan(view.prefix(&Prefix::Inodes.encode()), &mut note)?;
+    }
+    for &folder in folders {
+        records::scan(view.prefix(&Prefix::Names(folder).encode()), &mut note)?;
+        records::scan(records::listing(view, folder), &mut note)?;
+    }
+    Ok(all)
+}
+
+impl Mender<'_> {
+    pub(super) fn mend_folders(&mut self, folders: &BTreeSet<Object>) -> Result<()> {
+        let all = gather(&self.view()?, folders)?;
+        // A folder's record may be lost while its entries are not. It must be back before its own name is judged.
+        for (&id, entries) in &all {
+            if records::inode(&self.view()?, id)?.is_none() && !entries.is_empty() && !self.unreadable.contains(&id) {
+                self.recreate_folder(id)?;
+            }
+        }
+        all.into_iter().try_for_each(|(id, entries)| self.mend_folder(id, &entries))
+    }
+
+    pub(super) fn recreate_folder(&mut self, id: Object) -> Result<()> {
+        let root = records::inode(&self.view()?, ROOT_INODE)?;
+        let (uid, gid) = root.map_or((0, 0), |root| (root.uid, root.gid));
+        let mode = if id == ROOT_INODE { 0o755 } else { 0o700 };
+        self.store(
+            id,
+            &Inode { uid, gid, links: 2, parent: ROOT_INODE, ..Inode::new(Kind::Directory, mode, self.now) },
+        )?;
+        self.recreated.push(id);
+        Ok(())
+    }
+
+    /// Lists the folders that were made anew, now that their paths are known.
+    pub(super) fn list_recreated(&mut self) -> Result<()> {
+        for id in std::mem::take(&mut self.recreated) {
+            let path = PathOf(&self.view()?, id).to_string();
+            self.lose(format!("{path}: the owner, mode and times of the folder"));
+        }
+        Ok(())
+    }
+
+    fn mend_folder(&mut self, id: Object, entries: &Entries) -> Result<()> {
+        let folder = records::inode(&self.view()?, id)?.filter(|inode| inode.kind == Kind::Directory);
+        let is_valid = |cookie: &u64| (FIRST_COOKIE..MAX_FILE_BYTES / 2).contains(cookie);
+        let cookies = entries.values().flat_map(|found| &found.listed).map(|entry| entry.cookie.saturating_add(1));
+        let counter = folder.map(|folder| folder.next_cookie);
+        let mut next_cookie = cookies.chain(counter).filter(is_valid).max().unwrap_or(FIRST_COOKIE);
+        let (mut size, mut subfolders) = (0, 0_u32);
+        for (name, found) in entries {
+            let link = Link { parent: id, name: name.clone() };
+            let is_reserved = id == ROOT_INODE && [SNAPSHOTS_FOLDER, BRANCHES_FOLDER].contains(&&name[..]);
+            let chosen = self.choose(&link, found)?.filter(|_| folder.is_some() && !is_reserved);
+            let entry = chosen.map(|(inode, kind)| {
+                let listed = found
+                    .listed
+                    .iter()
+                    .map(|entry| entry.cookie)
+                    .find(|&cookie| is_valid(&cookie) && cookie < next_cookie);
+                next_cookie += u64::from(listed.is_none());
+                NameEntry { inode, kind, cookie: listed.unwrap_or(next_cookie - 1) }
+            });
+            size += u64::from(entry.is_some());
+            subfolders += u32::from(entry.is_some_and(|entry| entry.kind == Kind::Directory));
+            self.rewrite(&link, found, entry)?;
+        }
+        folder.map_or(Ok(()), |folder| {
+            let links = if folder.links == 0 && size == 0 { 0 } else { subfolders.saturating_add(2) };
+            self.store(id, &Inode { size, links, next_cookie, ..folder })
+        })
+    }
+
+    /// The inode that a name should have, if any of those that its records give exists.
+    fn choose(&mut self, link: &Link, found: &Evidence) -> Result<Option<(Object, Kind)>> {
+        let (view, candidates) = (self.view()?, found.candidates());
+        for &id in candidates.iter().filter(|&&id| id != ROOT_INODE) {
+            if let Some(inode) = records::inode(&view, id)? {
+                return Ok(Some((id, inode.kind)));
+            }
+        }
+        let is_unreadable = candidates.iter().any(|id| self.unreadable.contains(id));
+        let cause = if is_unreadable { "its data was damaged" } else { "its inode was lost" };
+        self.lose(format!("{}: {cause}", path_of_link(&view, link)));
+        Ok(None)
+    }
+
+    /// Replaces the records of a name by those of `entry`.
+    fn rewrite(&self, link: &Link, found: &Evidence, entry: Option<NameEntry>) -> Result<()> {
+        if entry.is_some_and(|entry| {
+            found.named == Some(entry) && found.listed == [entry] && found.referring == [entry.inode]
+        }) {
+            return Ok(());
+        }
+        let listed = found.listed.iter().map(|entry| Key::List { folder: link.parent, cookie: entry.cookie });
+        let referring = found.referring.iter().map(|&inode| link.back_reference(inode));
+        self.set_link(link, listed.chain(referring), entry)
+    }
+
+    /// Removes the entry of a name and the `stale` records, and writes all three records of `entry`, at once.
+    pub(super) fn set_link<'k>(
+        &self,
+        link: &'k Link,
+        stale: impl Iterator<Item = Key<'k>>,
+        entry: Option<NameEntry>,
+    ) -> Result<()> {
+        let mut changes: Vec<_> = stale.chain([link.name_key()]).map(|key| (key, None)).collect();
+        let Some(entry @ NameEntry { inode, kind, cookie }) = entry else { return self.set(&changes) };
+        let (named, listed) = (entry.encode(), ListEntry { inode, kind, name: &link.name }.encode());
+        changes.extend([
+            (link.name_key(), Some(&named[..])),
+            (Key::List { folder: link.parent, cookie }, Some(&listed[..])),
+            (link.back_reference(inode), Some(&[][..])),
+        ]);
+        self.set(&changes)
+    }
+}

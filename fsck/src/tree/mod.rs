@@ -1,0 +1,73 @@
+//! Checking the tree of files in each named version.
+//!
+//! The first version of each family gets a [full](full) check. Every other is compared with one that passed, and only
+//! the inodes that [differ](delta) are examined. That can only say that all is well: a version of which it cannot gets
+//! the full check, which alone reports faults. So what is reported does not depend on the way it was found.
+
+mod delta;
+mod file;
+mod full;
+mod roots;
+mod tally;
+
+use std::collections::{BTreeSet, HashMap};
+
+pub(crate) use file::{Extents, File};
+pub(crate) use full::check_version;
+pub(crate) use roots::Roots;
+use stratafs_engine::check::{Options, Problems, changed_objects, steps};
+use stratafs_engine::{Engine, Object, Result, Version};
+use stratafs_fs::Escaped;
+
+use crate::names::Names;
+
+/// Examining an inode by lookups costs about as much as this many in a scan.
+const LOOKUP_COST: u64 = 16;
+
+pub(crate) struct Trees {
+    pub(crate) inodes: u64,
+    pub(crate) newest_inode: Object,
+    pub(crate) faulty: BTreeSet<Version>,
+}
+
+pub(crate) fn check_all(
+    engine: &Engine,
+    names: &Names,
+    options: &Options<'_>,
+    exhaustive: bool,
+    problems: &mut Problems,
+) -> Result<Trees> {
+    let mut trees = Trees { inodes: 0, newest_inode: Object(0), faulty: BTreeSet::new() };
+    // About how many inodes each version has.
+    let mut sizes = HashMap::<Version, u64>::new();
+    let steps = steps(engine, |version| names.by_version.contains_key(&version));
+    for (done, &step) in steps.iter().enumerate() {
+        (options.progress)("files", done as u64, steps.len() as u64);
+        let named = &names.by_version[&step.version];
+        if let Some(base) = step.base.filter(|_| !exhaustive) {
+            let (size, is_sound) = (sizes[&base], !trees.faulty.contains(&base));
+            sizes.insert(step.version, size);
+            let limit = if is_sound { 64 + size / LOOKUP_COST } else { 0 };
+            match changed_objects(engine, step, limit, options.aggregator_bytes() / 4)? {
+                Some(_) if !is_sound => {
+                    let [name, base] = [named, &names.by_version[&base]].map(|named| Escaped(&named.record.name));
+                    problems.push(format_args!("{name}: it has the same files as {base}, and their faults"));
+                    trees.faulty.insert(step.version);
+                    continue;
+                }
+                Some(changed) => {
+                    if delta::is_sound(engine, names, step, changed, options, &mut trees)? {
+                        continue;
+                    }
+                }
+                None => {}
+            }
+        }
+        let findings = check_version(engine, names, named, options, problems)?;
+        sizes.insert(step.version, findings.inodes);
+        trees.inodes += findings.inodes;
+        trees.newest_inode = trees.newest_inode.max(findings.newest_inode);
+        trees.faulty.extend((!findings.is_sound()).then_some(step.version));
+    }
+    Ok(trees)
+}

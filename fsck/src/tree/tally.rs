@@ -1,0 +1,95 @@
+//! Sums for each inode that come to zero in a sound tree.
+//!
+//! Each link is stored three times: by name, in the listing, and as a back-reference. Each adds or subtracts a hash of
+//! what it says to the sum of its folder, so the three cancel exactly if they agree. Likewise, a folder's record takes
+//! away the entries and subfolders that the back-references to it add. No record is looked up for any of this.
+
+use stratafs_engine::cbt::Aggregator;
+use stratafs_engine::{Object, Result};
+use stratafs_fs::Kind;
+use stratafs_fs::records::NameEntry;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::File;
+
+#[derive(Clone, Copy)]
+pub(super) enum Sum {
+    Entries,
+    Subfolders,
+    Agreement,
+    AllocatedBytes,
+}
+
+const SUM_COUNT: usize = Sum::AllocatedBytes as usize + 1;
+
+pub(super) struct Tally {
+    sums: Aggregator<1, SUM_COUNT>,
+    /// Neighbouring records are mostly of one folder, and are summed here first.
+    pending: (Object, [u64; SUM_COUNT]),
+}
+
+fn hash(name: &[u8], inode: Object, kind: Option<Kind>, cookie: Option<u64>) -> u64 {
+    let fields = [inode.0, kind.map_or(0, Kind::mode_bits).into(), cookie.is_some().into(), cookie.unwrap_or(0)];
+    xxh3_64_with_seed(name, xxh3_64_with_seed(fields.map(u64::to_le_bytes).as_flattened(), 0))
+}
+
+impl Tally {
+    pub(super) fn new(memory_bytes: usize) -> Self {
+        Self { sums: Aggregator::new(memory_bytes), pending: (Object(0), [0; SUM_COUNT]) }
+    }
+
+    /// Adds `amount` times `sign`.
+    pub(super) fn add(&mut self, inode: Object, sum: Sum, sign: i64, amount: u64) -> Result<()> {
+        if inode != self.pending.0 {
+            self.flush(inode)?;
+        }
+        let total = &mut self.pending.1[sum as usize];
+        *total = total.wrapping_add(amount.wrapping_mul(sign.cast_unsigned()));
+        Ok(())
+    }
+
+    fn flush(&mut self, next: Object) -> Result<()> {
+        let (inode, sums) = std::mem::replace(&mut self.pending, (next, [0; SUM_COUNT]));
+        if sums == [0; SUM_COUNT] { Ok(()) } else { self.sums.add([inode.0], sums) }
+    }
+
+    /// What an inode's records say of the counts of folders.
+    pub(super) fn add_counts(&mut self, file: &File, sign: i64) -> Result<()> {
+        let folder = file.inode.filter(|inode| inode.kind == Kind::Directory);
+        for link in &file.links {
+            self.add(link.parent, Sum::Entries, sign, 1)?;
+            self.add(link.parent, Sum::Subfolders, sign, folder.is_some().into())?;
+        }
+        folder.map_or(Ok(()), |folder| {
+            self.add(file.id, Sum::Entries, -sign, folder.size)?;
+            self.add(file.id, Sum::Subfolders, -sign, folder.links.saturating_sub(2).into())
+        })
+    }
+
+    pub(super) fn add_back_references(&mut self, file: &File) -> Result<()> {
+        let mut links = file.links.iter();
+        links
+            .try_for_each(|link| self.add(link.parent, Sum::Agreement, 1, hash(&link.name, file.id, file.kind(), None)))
+    }
+
+    pub(super) fn add_name(&mut self, folder: Object, name: &[u8], entry: NameEntry) -> Result<()> {
+        self.add(folder, Sum::Agreement, -1, hash(name, entry.inode, Some(entry.kind), None))?;
+        self.add(folder, Sum::Agreement, 1, hash(name, entry.inode, Some(entry.kind), Some(entry.cookie)))
+    }
+
+    pub(super) fn add_listed(&mut self, folder: Object, name: &[u8], entry: NameEntry) -> Result<()> {
+        self.add(folder, Sum::Agreement, -1, hash(name, entry.inode, Some(entry.kind), Some(entry.cookie)))
+    }
+
+    /// The inodes whose sums are not zero, each with what that means.
+    pub(super) fn faults(mut self) -> Result<impl Iterator<Item = Result<(Object, &'static str)>>> {
+        self.flush(Object(0))?;
+        let meaning = |sums: [u64; SUM_COUNT]| match sums {
+            _ if sums[Sum::Agreement as usize] != 0 => "its names, its listing and the inodes in it disagree",
+            _ if sums[Sum::Entries as usize] != 0 => "its count of entries is wrong",
+            _ if sums[Sum::Subfolders as usize] != 0 => "its link count does not match its subfolders",
+            _ => "its count of allocated bytes is wrong",
+        };
+        Ok(self.sums.finish()?.map(move |row| row.map(|row| (Object(row.key[0]), meaning(row.value)))))
+    }
+}
