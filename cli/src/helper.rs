@@ -1,7 +1,18 @@
-//! The names under which `mkfs`, `fsck` and `mount` call the binary, and the arguments that they pass.
+//! The names under which `mkfs`, `fsck`, `mount` and the daemon call the binary, and the arguments that they pass.
 
 use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
+use std::process::Command;
+
+/// The name under which the daemon starts a copy of the binary as its rescuer.
+pub(crate) const RESCUER: &str = "fuse-rescue";
+
+pub(crate) fn rescuer() -> Command {
+    let mut command = Command::new("/proc/self/exe");
+    command.arg0(RESCUER);
+    command
+}
 
 /// Rewrites a helper's command line as that of the subcommand which does its work.
 pub(crate) fn as_subcommand(words: Vec<OsString>) -> Vec<OsString> {

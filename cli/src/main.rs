@@ -30,6 +30,10 @@ use arguments::{Arguments, Command};
 use failure::{Failure, Outcome};
 
 fn main() -> ExitCode {
+    if std::env::args_os().next().is_some_and(|program| program == helper::RESCUER) {
+        rustix::thread::set_name(&std::ffi::CString::new(helper::RESCUER).unwrap_or_default()).ok();
+        return stratafs_fs::fuse::rescue().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    }
     let words = helper::as_subcommand(std::env::args_os().collect());
     let command_name = words.get(1).and_then(|word| word.to_str()).unwrap_or_default();
     let outcome = match Arguments::try_parse_from(&words) {

@@ -16,7 +16,7 @@ use stratafs_fs::{Filesystem, Timestamp};
 use crate::daemon::{self, Role};
 use crate::failure::{About, Failure, Outcome, shown};
 use crate::mount_options::Options;
-use crate::{arguments, image, logging, wreck};
+use crate::{arguments, helper, image, logging, wreck};
 
 pub(crate) fn mount(arguments: &arguments::Mount) -> Outcome {
     let (image, dir) = (&arguments.image, &arguments.dir);
@@ -52,6 +52,7 @@ fn serve(arguments: &arguments::Mount, mut options: Options, ready: impl FnOnce(
     let device = open_device(image, options.engine.read_only)?;
     let device = Arc::new(if options.without_io_uring { device.without_io_uring() } else { device });
     options.mount.source = fs::canonicalize(image).about(image)?;
+    options.mount.rescuer = Some(helper::rescuer);
     let source = options.mount.source.clone();
     let mut fs_options = stratafs_fs::Options::default();
     fs_options.read_only = options.engine.read_only;

@@ -1,7 +1,7 @@
 //! Breaks the connection of a daemon that was killed but cannot finish dying.
 //!
-//! A thread that was waiting for the kernel to write pages back survives `kill -9`, since nobody is left to take those
-//! writes. It keeps the connection and the image, and every caller of the mount would wait for ever.
+//! A thread that waits in a notification survives `kill -9`. The daemon's rescuer frees it, unless it was killed too:
+//! then the thread keeps the connection open, and every caller of the mount would wait for ever.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;

@@ -40,6 +40,9 @@ pub struct MountOptions {
     pub allow_other: bool,
     /// Shows the type as `fuse.stratafs` and not as plain `fuse`.
     pub subtype: bool,
+    /// Makes a command that runs [`rescue`](super::rescue()). Without one, killing this process at a bad moment leaves
+    /// the mount's callers hanging.
+    pub rescuer: Option<fn() -> Command>,
     flags: MountFlags,
 }
 
@@ -50,6 +53,7 @@ impl Default for MountOptions {
             version: crate::MAIN_BRANCH.to_vec(),
             allow_other: false,
             subtype: true,
+            rescuer: None,
             flags: MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOATIME,
         }
     }
@@ -109,7 +113,7 @@ pub fn check_mount_point(mount_point: &Path) -> io::Result<()> {
     open_device().map(drop)
 }
 
-fn open_device() -> io::Result<File> {
+pub(super) fn open_device() -> io::Result<File> {
     File::options().read(true).write(true).open(DEVICE).map_err(|error| {
         let remedy = match error.kind() {
             ErrorKind::PermissionDenied => "ask root for `chmod 666 /dev/fuse`",

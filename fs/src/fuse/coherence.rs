@@ -5,9 +5,13 @@
 //! they run on helper threads and hold no lock; only `expire_attributes` never waits.
 
 use std::ffi::OsStr;
-use std::io;
+use std::os::fd::RawFd;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::OnceLock;
 
+use fuser::Notifier;
+
+use super::rescue::Rescuer;
 use super::served::Served;
 use super::version_folders::VersionFolder;
 use crate::{Error, Escaped, Handle, Invalidation, NamedVersion, NodeId, Result, SetAttributes, VersionKind};
@@ -21,29 +25,63 @@ pub(super) enum Mtimes {
     Owed,
 }
 
+/// The way to notify the kernel.
+pub(super) struct Kernel {
+    notifier: Notifier,
+    connection: RawFd,
+    rescuer: OnceLock<Option<Rescuer>>,
+}
+
+impl Kernel {
+    pub(super) fn new(notifier: Notifier, connection: RawFd) -> Self {
+        Self { notifier, connection, rescuer: OnceLock::new() }
+    }
+}
+
 impl Served {
-    fn notify(&self, send: impl FnOnce(&fuser::Notifier) -> io::Result<()>) -> Result<()> {
-        self.check_alive()?;
-        Ok(self.notifier.get().map_or(Ok(()), send)?)
-    }
-
     pub(super) fn expire_attributes(&self, node: NodeId) {
-        report(self.notify(|kernel| kernel.inval_inode(self.kernel_id(node), -1, 0)));
+        if let Some(kernel) = self.kernel.get() {
+            report(kernel.notifier.inval_inode(self.kernel_id(node), -1, 0).map_err(Into::into));
+        }
     }
 
-    /// Makes the kernel write a node's dirty pages, wait for that, and drop its pages and attributes.
-    pub(super) fn drop_pages(&self, node: NodeId) -> Result<()> {
-        self.notify(|kernel| kernel.inval_inode(self.kernel_id(node), 0, 0))
-    }
-
-    fn drop_name(&self, folder: NodeId, name: &[u8]) {
-        report(self.notify(|kernel| kernel.inval_entry(self.kernel_id(folder), OsStr::from_bytes(name))));
+    /// Makes the kernel drop some names, then write the dirty pages of some nodes and drop their pages and attributes.
+    pub(super) fn invalidate<'a>(
+        &self,
+        names: impl IntoIterator<Item = (NodeId, &'a [u8])> + Send,
+        nodes: impl IntoIterator<Item = NodeId> + Send,
+    ) -> Result<()> {
+        self.check_alive()?;
+        let Some(kernel) = self.kernel.get() else { return Ok(()) };
+        let notify = || {
+            let drop_name =
+                |(folder, name)| kernel.notifier.inval_entry(self.kernel_id(folder), OsStr::from_bytes(name));
+            let drop_node = |node| kernel.notifier.inval_inode(self.kernel_id(node), 0, 0);
+            // One failure must not leave the rest stale.
+            let mut outcome = Ok(());
+            for next in names.into_iter().map(drop_name).chain(nodes.into_iter().map(drop_node)) {
+                outcome = outcome.and(next);
+            }
+            outcome
+        };
+        let rescuer = kernel.rescuer.get_or_init(|| {
+            let started = Rescuer::start(self.options.rescuer?(), kernel.connection);
+            started.inspect_err(|error| log::warn!("cannot start the rescue process: {error}")).ok()
+        });
+        Ok(match rescuer {
+            Some(rescuer) => rescuer.shield(notify),
+            None => notify(),
+        }?)
     }
 
     /// Brings in every write that has returned, in the versions that are `wanted`.
     pub(super) fn pull_writes(&self, wanted: impl Fn(Handle) -> bool, mtimes: Mtimes) -> Result<()> {
-        for node in self.nodes.writers().into_iter().filter(|node| wanted(node.handle())) {
-            self.drop_pages(node)?;
+        let mut writers = self.nodes.writers();
+        writers.retain(|node| wanted(node.handle()));
+        if !writers.is_empty() {
+            self.invalidate([], writers.iter().copied())?;
+        }
+        for node in writers {
             if mtimes == Mtimes::Owed
                 && let Ok(_entered) = self.enter(self.kernel_id(node), None)
                 && self.nodes.with_writer(node, |writer| std::mem::take(&mut writer.owes_mtime)) == Some(true)
@@ -93,7 +131,7 @@ impl Served {
     }
 
     fn drop_version(&self, version: &NamedVersion) {
-        self.drop_name(VersionFolder(version.kind).node(), &version.name);
+        report(self.invalidate([(VersionFolder(version.kind).node(), &version.name[..])], []));
         self.drop_version_contents(version);
     }
 
@@ -101,9 +139,7 @@ impl Served {
     pub(super) fn drop_version_contents(&self, version: &NamedVersion) {
         self.note_versions_changed(version.kind);
         self.retention.ring();
-        for node in self.nodes.held_in(version.handle) {
-            report(self.drop_pages(node));
-        }
+        report(self.invalidate([], self.nodes.held_in(version.handle)));
     }
 
     /// Runs a rollback or merge of `branch`. `changed` finds in its outcome what the kernel must drop.
@@ -121,12 +157,9 @@ impl Served {
         }
         drop(gate);
         let is_held = |node| node == self.mounted.root() || self.nodes.holds(node);
-        for (folder, name) in changed.entries.iter().filter(|(folder, _)| is_held(*folder)) {
-            self.drop_name(*folder, name);
-        }
-        for &node in changed.folders.iter().chain(&changed.nodes).filter(|&&node| is_held(node)) {
-            report(self.drop_pages(node));
-        }
+        let names = changed.entries.iter().map(|(folder, name)| (*folder, &name[..]));
+        let nodes = changed.folders.iter().chain(&changed.nodes).copied();
+        report(self.invalidate(names.filter(|&(folder, _)| is_held(folder)), nodes.filter(|&node| is_held(node))));
         Ok(outcome)
     }
 

@@ -16,6 +16,7 @@ mod nodes;
 mod readahead;
 mod reply;
 mod requests;
+mod rescue;
 mod served;
 mod session;
 mod status;
@@ -24,5 +25,6 @@ mod threads;
 mod version_folders;
 
 pub use attach::{MountOptions, check_mount_point, remount, unmount};
+pub use rescue::rescue;
 pub use session::{Mount, Stopper};
 pub use table::MountEntry;

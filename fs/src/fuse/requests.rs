@@ -265,7 +265,7 @@ impl fuser::Filesystem for Adapter {
             }
             // What looks like a hole may be a dirty page.
             served.spawn("lseek", move |served| {
-                reply.answer(served.drop_pages(served.node(id)).and_then(|()| seek(served)));
+                reply.answer(served.invalidate([], [served.node(id)]).and_then(|()| seek(served)));
             });
         });
     }

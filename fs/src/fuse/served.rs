@@ -3,10 +3,11 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{OnceLock, mpsc};
 
-use fuser::{FileAttr, INodeNo, Notifier};
+use fuser::{FileAttr, INodeNo};
 use parking_lot::{Mutex, RwLockReadGuard};
 
 use super::attach::MountOptions;
+use super::coherence::Kernel;
 use super::convert::{self, refusal};
 use super::helpers::Helpers;
 use super::nodes::{Nodes, OpenFile};
@@ -28,7 +29,7 @@ pub(super) struct Served {
     pub(super) helpers: Helpers,
     pub(super) retention: Alarm,
     /// Set before the first request is served.
-    pub(super) notifier: OnceLock<Notifier>,
+    pub(super) kernel: OnceLock<Kernel>,
     /// The mtime of the two folders of versions.
     pub(super) versions_changed: Mutex<Timestamp>,
     pub(super) events: mpsc::Sender<Event>,

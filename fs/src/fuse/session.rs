@@ -4,6 +4,7 @@
 //! pages and detaches the mount. A panic detaches it without committing anything more, which leaves the image as a
 //! power cut would: whole.
 
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::Path;
 use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant, SystemTime};
@@ -14,7 +15,7 @@ use parking_lot::{Condvar, Mutex};
 use rustix::process::{getegid, geteuid};
 
 use super::attach::{self, MountOptions};
-use super::coherence::Mtimes;
+use super::coherence::{Kernel, Mtimes};
 use super::nodes::Nodes;
 use super::readahead::Readahead;
 use super::requests::{Adapter, MAX_REQUEST_BYTES};
@@ -115,7 +116,7 @@ impl Mount {
             conversations: Default::default(),
             helpers: Default::default(),
             retention: Alarm::default(),
-            notifier: OnceLock::new(),
+            kernel: OnceLock::new(),
             versions_changed: Mutex::new(fs.now()),
             events: sender,
             failed: false.into(),
@@ -204,13 +205,13 @@ fn missing_version(fs: &Filesystem, name: &[u8]) -> Error {
     found.err().unwrap_or_else(missing)
 }
 
-fn serve(served: &Arc<Served>, connection: std::os::fd::OwnedFd) -> io::Result<()> {
+fn serve(served: &Arc<Served>, connection: OwnedFd) -> io::Result<()> {
     let adapter = Adapter { served: served.clone(), threads: Threads::new(connection.try_clone()?) };
     let mut config = Config::default();
     config.n_threads = Some(THREAD_COUNT);
     // The kernel keeps other users out unless `allow_other` is set.
     let session = Session::from_fd(adapter, connection, SessionACL::All, config)?;
-    served.notifier.get_or_init(|| session.notifier());
+    served.kernel.get_or_init(|| Kernel::new(session.notifier(), session.as_fd().as_raw_fd()));
     let events = served.events.clone();
     thread::Builder::new().name("session".into()).spawn(move || events.send(Event::Disconnected(session.run())))?;
     Ok(())

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -83,6 +84,31 @@ fn a_killed_daemon_loses_nothing_synced_and_its_mount_can_be_cleared() {
             sandbox
                 .sh(r#"cmp numbers mnt/numbers; cmp numbers mnt/.snapshots/s/numbers; same "$(<mnt/unclosed)" dirty"#);
         });
+    });
+}
+
+#[test]
+fn a_daemon_killed_while_it_pulls_dirty_pages_leaves_no_caller_hanging() {
+    as_ordinary_user(|| {
+        let sandbox = Sandbox::mounted("--size 256M", "");
+        for _ in 0..10 {
+            let file = File::create(sandbox.path("mnt/file")).unwrap();
+            let (sender, rounds) = std::sync::mpsc::channel();
+            let writer = std::thread::spawn(move || -> io::Result<()> {
+                loop {
+                    (0..200).try_for_each(|page| file.write_all_at(&[1; 4096], page * 8192))?;
+                    sender.send(()).ok();
+                    rustix::fs::seek(&file, rustix::fs::SeekFrom::Data(0))?;
+                }
+            });
+            rounds.iter().nth(1).unwrap();
+            std::thread::sleep(std::time::Duration::from_millis(2));
+            sandbox.end_daemon(Signal::KILL);
+            assert!(writer.join().unwrap().is_err());
+            sandbox.sh("stratafs umount mnt");
+            sandbox.mount("data.img", "mnt", "");
+        }
+        sandbox.finish();
     });
 }
 

@@ -1,0 +1,94 @@
+//! Lets a daemon die while it is waiting in a notification.
+//!
+//! The kernel waits uninterruptibly inside an invalidation, for requests that only the daemon can answer. If the
+//! daemon is killed then, that one thread survives, its descriptors keep the connection open, and every caller hangs.
+//!
+//! So such a thread has a table of descriptors of its own, holding only a clone of the connection. The daemon's death
+//! then closes the original, which fails the requests that had been read. A small process, started on first need,
+//! fails the rest through the clone until the last thread is gone.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, Stdio};
+use std::thread;
+
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::Errno;
+use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
+use rustix::process::{PidfdFlags, getpid, pidfd_open};
+
+use super::attach::open_device;
+use super::requests::MAX_REQUEST_BYTES;
+
+const FUSE_DEV_IOC_CLONE: Opcode = opcode::read::<u32>(229, 0);
+/// Where a request and a reply both keep the request's number. It ends the header of a reply.
+const UNIQUE: std::ops::Range<usize> = 8..16;
+
+pub(super) struct Rescuer {
+    /// The descriptor on which fuser sends notifications.
+    connection: RawFd,
+    clone: File,
+    /// Its standard input reaches its end when this process dies.
+    _process: Child,
+}
+
+impl Rescuer {
+    /// `command` must call [`rescue`].
+    pub(super) fn start(mut command: Command, connection: RawFd) -> io::Result<Self> {
+        let clone = open_device()?;
+        // SAFETY: this request reads one descriptor number, and checks it.
+        unsafe { ioctl(&clone, Setter::<FUSE_DEV_IOC_CLONE, RawFd>::new(connection)) }?;
+        rustix::io::ioctl_fionbio(&clone, true)?;
+        let daemon = pidfd_open(getpid(), PidfdFlags::empty())?;
+        command.stdin(Stdio::piped()).stdout(clone.try_clone()?).stderr(daemon).current_dir("/").process_group(0);
+        Ok(Self { connection, clone, _process: command.spawn()? })
+    }
+
+    /// Runs `notify`, which may use no descriptor but the connection, on a thread that holds nothing else open.
+    pub(super) fn shield(&self, notify: impl FnOnce() -> io::Result<()> + Send) -> io::Result<()> {
+        let isolated = || {
+            let kept = self.connection.cast_unsigned();
+            // SAFETY: the descriptors are changed only in this thread's own copy of the table, and it uses none of them
+            // but the one that is kept. Where the kernel cannot make the copy, nothing is changed.
+            unsafe {
+                if libc::unshare(libc::CLONE_FILES) == 0 && libc::dup2(self.clone.as_raw_fd(), self.connection) > 0 {
+                    libc::syscall(libc::SYS_close_range, 0, kept - 1, 0);
+                    libc::syscall(libc::SYS_close_range, kept + 1, u32::MAX, 0);
+                }
+            }
+            notify()
+        };
+        thread::scope(|scope| {
+            let thread = thread::Builder::new().name("notify".into()).spawn_scoped(scope, isolated)?;
+            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
+    }
+}
+
+/// The whole work of the process that [`MountOptions::rescuer`](super::MountOptions::rescuer) starts.
+///
+/// It sleeps until the daemon is dying, and answers every request with an error until the daemon is gone.
+pub fn rescue() -> io::Result<()> {
+    let (connection, daemon) = (rustix::stdio::stdout(), rustix::stdio::stderr());
+    io::stdin().read_to_end(&mut Vec::new())?;
+    let mut request = vec![0; 2 * MAX_REQUEST_BYTES as usize];
+    loop {
+        let mut events = [PollFd::new(&daemon, PollFlags::IN), PollFd::new(&connection, PollFlags::IN)];
+        rustix::io::retry_on_intr(|| poll(&mut events, None))?;
+        if !events[0].revents().is_empty() {
+            return Ok(());
+        }
+        match rustix::io::read(connection, &mut request) {
+            Ok(_) => {
+                let header = [(UNIQUE.end as i32).to_ne_bytes(), (-libc::ENOTCONN).to_ne_bytes()];
+                // Some requests take no reply.
+                rustix::io::write(connection, &[header.as_flattened(), &request[UNIQUE]].concat()).ok();
+            }
+            Err(Errno::AGAIN | Errno::INTR | Errno::NOENT) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+}
