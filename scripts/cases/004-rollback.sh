@@ -6,7 +6,6 @@ populate .
 remember . old
 snapshot . old
 disturb .
-remember . new
 holds "a deleted name is missing" test ! -e many/10
 
 exec 3>>small
@@ -16,7 +15,7 @@ stratafs rollback . .snapshots/old --keep abandoned
 holds "the branch is as the snapshot" is_as . old
 holds "the abandoned state is kept" is_as .snapshots/abandoned new
 refused "writing to a file left open" bash -c 'echo late >&3'
-exec 3>&-
+{ exec 3>&-; } 2>/dev/null
 
 clone . side
 stratafs rollback .branches/side .snapshots/abandoned

@@ -4,8 +4,7 @@
 
 other() { setpriv --reuid 1001 --regid 1001 --clear-groups "$@"; }
 
-# The wording of a command's refusal is not this case's subject.
-forbidden() { if other stratafs "$@" &>/dev/null; then echo "$1: ALLOWED"; else echo "$1: status $?"; fi; }
+forbidden() { refused "$1" other stratafs "$@"; }
 
 echo public >public
 install -m 600 public private

@@ -2,7 +2,7 @@
 # groups: auto programs
 # user: nobody
 
-build() { cargo build --offline --verbose 2>&1 | awk '/Compiling|Fresh|error/ { print $1, $2 }' | sort | paste -s -d ,; }
+build() { cargo build --offline --verbose 2>&1 | awk '$1 ~ /Compiling|Fresh|error/ { print $1, $2 }' | sort | paste -s -d ,; }
 
 cd "$(stratafs clone . work)" || exit
 cargo new -q --vcs none program

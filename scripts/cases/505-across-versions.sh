@@ -11,7 +11,7 @@ cd .branches/work || exit
 echo SMALL >tree/small
 touch -r "$SNAPSHOTS/old/tree/small" tree/small
 rm tree/many/7
-diff -rq "$SNAPSHOTS/old" . | sed "s|$MNT/||" || true
+diff -rq --no-dereference "$SNAPSHOTS/old" . | sed "s|$MNT/||" || true
 
 cp -a "$SNAPSHOTS/old/tree/." tree
 holds "cp -a restores over the same files" same_trees "$SNAPSHOTS/old/tree" tree

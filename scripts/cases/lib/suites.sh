@@ -29,13 +29,25 @@ exercise() {
     holds "the image has what the cache had" is_as "$1" exercised
 }
 
-# Prints every test that does not pass, and the totals.
+# pjdfstest_with CONFIGURATION [PATTERN]: prints the totals, and each test that fails or is left out for good.
+pjdfstest_with() {
+    pjdfstest -c "$1" -p /srv -s "$WORK/other" "${@:2}" 2>&1 | tr -s ' \t' ' ' |
+        grep -Ev '^$| ok$|erofs.* skipped|allow_remount'
+}
+
+# run_pjdfstest VERSION
 run_pjdfstest() {
     mkdir "$WORK/other"
     mount -t tmpfs tmpfs "$WORK/other"
     # Some tests call `mount -o remount`, which needs the helper where an installation puts it.
     ln -s "$(command -v stratafs)" "$WORK/other/mount.fuse.stratafs"
     mount -t overlay overlay -o "lowerdir=$WORK/other:/sbin/" /sbin/
+    # The path of a socket may have only 107 bytes.
+    mount --bind "$1" /srv
     cd /
-    pjdfstest -c "$LIB/pjdfstest.toml" -p "$1" -s "$WORK/other" 2>&1 | grep -v ' ok$' | tr -s ' \t' ' '
+    pjdfstest_with "$LIB/pjdfstest.toml"
+    # Earlier tests leave files open, so that no filesystem could be made read-only. These get a process of their own.
+    sed 's/^allow_remount = .*/allow_remount = true/' "$LIB/pjdfstest.toml" >"$WORK/remount.toml"
+    pjdfstest_with "$WORK/remount.toml" erofs
+    umount /srv
 }

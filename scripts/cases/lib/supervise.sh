@@ -2,6 +2,8 @@
 set -euo pipefail
 # shellcheck source=header.sh
 source "$LIB/header.sh"
+# shellcheck source=namespace.sh
+source "$LIB/namespace.sh"
 
 file=$1
 export IMAGE=$WORK/image MNT=$WORK/mnt HOME=$WORK
@@ -21,6 +23,7 @@ become_user() {
     PATH=$WORK/rust/bin:$PATH exec setpriv --reuid "$1" --regid "$(id -g "$1")" --clear-groups bash "$0" "$file"
 }
 
+((EUID != 0)) || release_inherited_mounts
 user=$(header "$file" user root)
 [[ $(id -un) == "$user" ]] || become_user "$user"
 
