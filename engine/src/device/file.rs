@@ -114,16 +114,30 @@ impl FileDevice {
         }
         // Growing comes first, so that a size which the host refuses costs no data.
         self.grow(size_bytes)?;
-        if self.is_block_device() {
+        if self.resize(0)? {
+            self.file.set_len(size_bytes)?;
+        } else {
             let zeros = vec![0; SCAN_BYTES as usize];
             self.file.write_all_at(&zeros, 0)?;
             self.file.write_all_at(&zeros, self.size_bytes() - SCAN_BYTES)?;
-        } else {
-            self.file.set_len(0)?;
-            self.file.set_len(size_bytes)?;
         }
         self.size_bytes.store(size_bytes, Ordering::Release);
         self.file.sync_all()
+    }
+
+    /// Returns false where the size is fixed: for a block device, and for a file that stands for one, as an export does.
+    fn resize(&self, size_bytes: u64) -> io::Result<bool> {
+        if self.is_block_device() {
+            return Ok(false);
+        }
+        match self.file.set_len(size_bytes).map_err(|error| (error.kind(), error)) {
+            Ok(()) => Ok(true),
+            Err((ErrorKind::Unsupported | ErrorKind::PermissionDenied, _)) => Ok(false),
+            Err((kind @ (ErrorKind::FileTooLarge | ErrorKind::InvalidInput), _)) => {
+                Err(io::Error::new(kind, format!("{size_bytes} bytes is too large a file for the host filesystem")))
+            }
+            Err((_, error)) => Err(blame_host(error)),
+        }
     }
 
     fn holds_data(&self) -> io::Result<bool> {
@@ -211,16 +225,10 @@ impl Device for FileDevice {
     fn grow(&self, size_bytes: u64) -> io::Result<()> {
         let present_bytes = (&self.file).seek(io::SeekFrom::End(0))?;
         if present_bytes < size_bytes {
-            if self.is_block_device() {
+            if !self.resize(size_bytes)? {
                 let problem = format!("the device holds only {present_bytes} bytes; enlarge it first");
                 return Err(io::Error::new(ErrorKind::InvalidInput, problem));
             }
-            self.file.set_len(size_bytes).map_err(|error| match error.kind() {
-                kind @ (ErrorKind::FileTooLarge | ErrorKind::InvalidInput) => {
-                    io::Error::new(kind, format!("{size_bytes} bytes is too large a file for the host filesystem"))
-                }
-                _ => blame_host(error),
-            })?;
             self.flush()?;
         }
         self.size_bytes.fetch_max(size_bytes, Ordering::AcqRel);
@@ -238,7 +246,10 @@ impl Device for FileDevice {
 
 #[cfg(test)]
 mod tests {
+    use std::os::fd::AsRawFd;
     use std::os::unix::fs::MetadataExt;
+
+    use rustix::fs::{MemfdFlags, SealFlags};
 
     use super::*;
     use crate::MIN_IMAGE_BYTES;
@@ -300,6 +311,18 @@ mod tests {
         assert_eq!(refusal(FileDevice::create(folder.path(), SIZE, true)), ErrorKind::IsADirectory);
         FileDevice::create(&path, SIZE, true).unwrap();
         assert!(fs::read(&path).unwrap().iter().all(|&byte| byte == 0));
+    }
+
+    #[test]
+    fn a_file_of_fixed_size_is_formatted_as_a_device_is() {
+        let file = File::from(rustix::fs::memfd_create("export", MemfdFlags::ALLOW_SEALING).unwrap());
+        file.write_all_at(b"old", MIN_IMAGE_BYTES - 3).unwrap();
+        rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW).unwrap();
+        let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+        let device = FileDevice::create(&path, None, true).unwrap();
+        assert_eq!(device.size_bytes(), MIN_IMAGE_BYTES);
+        assert!(fs::read(&path).unwrap().ends_with(&[0; 3]));
+        assert!(device.grow(2 * MIN_IMAGE_BYTES).unwrap_err().to_string().ends_with("enlarge it first"));
     }
 
     #[test]
