@@ -6,6 +6,7 @@
 mod changes;
 mod data;
 mod draft;
+mod warm;
 
 use std::sync::Arc;
 
@@ -213,6 +214,10 @@ impl Transaction {
         self.drafts.write_to(&mut self.changes);
         if self.steps.is_empty() && self.changes.batch.as_bytes().is_empty() {
             return Ok(());
+        }
+        // Looking everything up twice pays only if others are waiting. The commit meets any error again.
+        if self.core.commit_count() != self.commits_before {
+            drop(self.warm_books());
         }
         // With no view left, the write buffer is changed in place.
         self.views.clear();
