@@ -1,7 +1,7 @@
 //! Letting a transaction begin: is there memory for it, and space?
 //!
-//! The reserve is spent in order of need. Growth stops at all of it, shrinking at half, merges at a quarter, and
-//! retiring a version and checkpoints never.
+//! The reserve is spent in order of need. Growth stops at all of it, replacing at five eighths, shrinking at half,
+//! merges at a quarter, and retiring a version and checkpoints never.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -24,6 +24,11 @@ pub enum Intent {
     /// It adds keys, and up to `bytes` of data.
     Grow {
         /// The data that it will write or preallocate.
+        bytes: u64,
+    },
+    /// It writes over preallocated blocks, and may borrow a little of the reserve until those are free.
+    Replace {
+        /// The data that it will write.
         bytes: u64,
     },
     /// It removes or replaces about as much as it adds, and may draw on the reserve of a full image.
@@ -67,9 +72,11 @@ impl Core {
     fn reserve(self: &Arc<Self>, intent: Intent) -> Option<Reservation> {
         self.store.collect();
         let room = self.store.room();
+        // An unaligned write touches one block more.
+        let blocks_for = |bytes: u64| bytes.div_ceil(BLOCK_BYTES as u64) + u64::from(bytes > 0);
         let (blocks, floor) = match intent {
-            // An unaligned write touches one block more.
-            Intent::Grow { bytes } => (bytes.div_ceil(BLOCK_BYTES as u64) + u64::from(bytes > 0), room.reserve),
+            Intent::Grow { bytes } => (blocks_for(bytes), room.reserve),
+            Intent::Replace { bytes } => (blocks_for(bytes), room.reserve * 5 / 8),
             Intent::Shrink => (0, room.reserve / 2),
             Intent::Retire => return Some(Reservation { core: Arc::clone(self), blocks: 0 }),
         };
