@@ -42,11 +42,6 @@ fn copied(progress: stratafs_mkfs::Progress) -> String {
     format!("{} files of {}", progress.files, size::show(progress.bytes))
 }
 
-pub(crate) fn fsck(_: &Fsck) -> Outcome {
-    Err(Failure::new("fsck is not implemented yet").with_status(FSCK_COULD_NOT_RUN))
-}
-
-#[cfg(any())]
 pub(crate) fn fsck(arguments: &Fsck) -> Outcome {
     let (image, repairs) = (&arguments.image, arguments.preen || arguments.yes);
     let could_not_run = |failure: Failure| failure.with_status(FSCK_COULD_NOT_RUN);
@@ -65,7 +60,6 @@ pub(crate) fn fsck(arguments: &Fsck) -> Outcome {
     }
 }
 
-#[cfg(any())]
 fn examine(arguments: &Fsck, repairs: bool) -> Outcome<stratafs_fsck::Report> {
     let device = Arc::new(FileDevice::open(&arguments.image, !repairs).about(&arguments.image)?);
     let meter = Meter::new();

@@ -152,6 +152,11 @@ impl Engine {
         self.core.store.disk.fail(cause.into());
     }
 
+    /// Whether changes are accepted: it was not opened read-only, and has neither failed nor been closed.
+    pub fn is_writable(&self) -> bool {
+        self.core.store.is_writable()
+    }
+
     /// One version, unless it has been reclaimed or never was.
     pub fn version(&self, version: Version) -> Option<VersionInfo> {
         self.core.tree.read().node(version).ok().map(VersionInfo::from)

@@ -53,8 +53,8 @@ impl Client {
         progress: &dyn Fn(Progress),
     ) -> Result<()> {
         if command.needs_writes() {
-            // Only this makes the kernel send the mtimes of open files, and their pages in large requests. An error
-            // that it reports is that of some earlier write, whose writer has been or will be told.
+            // Only this makes the kernel send the mtimes of open files, and their pages in large requests. If one of
+            // those writes fails, the daemon knows better why.
             rustix::fs::syncfs(&self.0).ok();
         }
         let (encoded, mut frame, mut page) = (command.encode()?, [0; FRAME_BYTES], Vec::new());

@@ -96,6 +96,16 @@ impl Served {
         Ok(())
     }
 
+    /// Fails once for each open file that has lost a delayed write, so that no command claims to have saved it.
+    pub(super) fn report_lost_writes(&self, wanted: impl Fn(Handle) -> bool) -> Result<()> {
+        let writers = self.nodes.writers().into_iter().filter(|node| wanted(node.handle()));
+        let failures: Vec<_> =
+            writers.filter_map(|node| self.nodes.with_writer(node, |it| it.failure.take())?).collect();
+        failures.first().map_or(Ok(()), |cause| {
+            Err(Error::new(cause.errno(), format!("data written to an open file could not be stored: {cause}")))
+        })
+    }
+
     pub(super) fn note_versions_changed(&self, kind: VersionKind) {
         *self.versions_changed.lock() = self.fs.now();
         self.expire_attributes(VersionFolder(kind).node());
@@ -111,6 +121,7 @@ impl Served {
     ) -> Result<NamedVersion> {
         self.check_alive()?;
         self.pull_writes(|version| version == source, mtimes)?;
+        self.report_lost_writes(|version| version == source)?;
         let version = match kind {
             VersionKind::Snapshot => self.fs.snapshot(source, name)?,
             VersionKind::Branch => self.fs.branch(source, name.unwrap_or_default())?,

@@ -90,7 +90,7 @@ impl Served {
                 if reclaim {
                     self.fs.engine().reclaim()?;
                 }
-                answer(job, ())
+                answer(job, self.report_lost_writes(|_| true)?)
             }
             #[cfg(any())]
             Command::Scrub => {

@@ -61,7 +61,7 @@ impl Served {
             return Ok(self.nodes.open(entered.node, false));
         }
         // Refused here, because the kernel would accept the writes into its cache.
-        if self.fs.version(entered.node.handle())?.kind == VersionKind::Snapshot {
+        if self.fs.version(entered.node.handle())?.kind == VersionKind::Snapshot || !self.fs.engine().is_writable() {
             return Err(refusal(libc::EROFS));
         }
         let shows_no_blocks = self.fs.attributes(entered.node)?.blocks == 0;
@@ -113,18 +113,21 @@ impl Served {
         let delayed = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let clear_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             && self.fs.attributes(entered.node)?.mode & SET_ID_BITS != 0;
-        let written_bytes = self.fs.write(entered.node, offset, data, WriteOptions { delayed, clear_set_id })?;
+        let mut outcome = self.fs.write(entered.node, offset, data, WriteOptions { delayed, clear_set_id });
         if clear_set_id {
             self.expire_attributes(entered.node);
         }
         if delayed {
-            self.nodes.with_writer(entered.node, |writer| writer.owes_mtime = true);
             // The kernel ignores the count of a delayed write, and would take a short one for success.
-            if written_bytes < data.len() {
-                return Err(refusal(libc::ENOSPC));
+            if outcome.as_ref().is_ok_and(|&written_bytes| written_bytes < data.len()) {
+                outcome = Err(refusal(libc::ENOSPC));
             }
+            self.nodes.with_writer(entered.node, |writer| match &outcome {
+                Ok(_) => writer.owes_mtime = true,
+                Err(error) => writer.failure = Some(error.clone()),
+            });
         }
-        Ok(written_bytes as u32)
+        Ok(outcome? as u32)
     }
 
     pub(super) fn seek(&self, id: INodeNo, file: OpenFile, offset: i64, whence: i32) -> Result<u64> {

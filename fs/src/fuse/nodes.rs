@@ -45,6 +45,8 @@ pub(super) struct Writer {
     pub(super) owes_mtime: bool,
     /// The kernel has been told of a block that is not there.
     pub(super) overstated: bool,
+    /// Why a delayed write failed, until a command has reported it.
+    pub(super) failure: Option<Error>,
 }
 
 #[derive(Clone, Copy, Default)]

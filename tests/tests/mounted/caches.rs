@@ -56,6 +56,18 @@ fn a_version_holds_unclosed_files_and_dirty_mappings_but_no_unlinked_file() {
 }
 
 #[test]
+fn a_snapshot_does_not_claim_writes_that_found_no_space() {
+    let sandbox = Sandbox::mounted("--size 32M", "");
+    let file = open_for_both(&sandbox, "mnt/file");
+    file.write_all_at(&vec![1; 33 << 20], 0).unwrap();
+    let refusal = fs::create_dir(sandbox.path("mnt/.snapshots/s")).unwrap_err();
+    assert_eq!(refusal.kind(), io::ErrorKind::StorageFull);
+    assert_eq!(file.sync_all().unwrap_err().kind(), io::ErrorKind::StorageFull);
+    drop(file);
+    sandbox.finish();
+}
+
+#[test]
 fn a_snapshot_during_heavy_writing_holds_every_write_that_had_returned() {
     const RECORD_BYTES: usize = 1000;
     const MAX_RECORDS: u64 = 20_000;

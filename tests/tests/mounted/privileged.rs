@@ -98,6 +98,7 @@ fn a_full_host_is_named_as_the_cause_and_nothing_synced_is_lost() {
             seq 100000 | tee numbers > mnt/numbers; sync mnt/numbers
             if dd if=/dev/urandom of=mnt/fill bs=1M count=40 conv=fsync; then false; fi
             stratafs status mnt | grep -c 'host filesystem'
+            fails 1 Read-only tee -a mnt/numbers
             fails 1 'host filesystem' stratafs umount mnt
             mount -o remount,size=100M host
             stratafs fsck -n --data host/data.img
