@@ -1,0 +1,131 @@
+//! Few against many files, which are empty and a thousand to a folder.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use crate::daemon::{Daemon, peak_resident_mib, seconds};
+use crate::images::{Builder, MIB, Tree};
+use crate::pair::alternate;
+use crate::report::{Target, bound, compare, comparison, count};
+use crate::{Result, Run};
+
+const IMAGE_BYTES: u64 = 32 << 30;
+const FILES_PER_FOLDER: u64 = 1000;
+const CREATES_PER_FOLDER: u64 = 100;
+const FSCK_MEMORY_MIB: u64 = 256;
+const FSCK_SNAPSHOTS: u64 = 1000;
+
+/// The small and the large tree.
+fn trees(run: &Run) -> [Tree; 2] {
+    let small = if run.shrink >= 100 { FILES_PER_FOLDER } else { 100_000 };
+    let tree =
+        |files: u64| Tree { file_count: files.next_multiple_of(FILES_PER_FOLDER), files_per_folder: FILES_PER_FOLDER };
+    [small, run.scaled(10_000_000, small)].map(tree)
+}
+
+fn large_image(run: &Run, tree: Tree) -> Result<PathBuf> {
+    run.images.kept(&format!("files-{}", tree.file_count), IMAGE_BYTES, |builder| builder.plant(tree).map(drop))
+}
+
+fn small_image(run: &Run, tree: Tree, snapshot_count: u64) -> Result<PathBuf> {
+    run.images.fresh(&format!("files-{snapshot_count}-snapshots"), IMAGE_BYTES, |builder: &mut Builder| {
+        builder.plant(tree)?;
+        Ok((0..snapshot_count).try_for_each(|_| builder.fs.snapshot(builder.main, None).map(drop))?)
+    })
+}
+
+/// Files a second, for files of 100 bytes in folders that exist, with the final sync.
+fn create((daemon, tree): &mut (Daemon, Tree), folder_count: u64) -> Result<[f64; 1]> {
+    let mut paths = Vec::new();
+    for _ in 0..folder_count {
+        let folder = tree.folder_of(daemon.random.u64(..tree.file_count));
+        let folder = daemon.path(&folder);
+        paths.extend((0..CREATES_PER_FOLDER).map(|_| folder.join(daemon.new_name())));
+    }
+    let time = seconds(|| {
+        paths.iter().try_for_each(|path| fs::write(path, [b'x'; 100]))?;
+        daemon.run("sync mnt").map(drop)
+    })?;
+    Ok([paths.len() as f64 / time])
+}
+
+fn snapshot_and_diff((daemon, tree): &mut (Daemon, Tree)) -> Result<[f64; 4]> {
+    let (before, _) = daemon.snapshot()?;
+    daemon.change_100_files(*tree)?;
+    let (after, snapshot) = daemon.snapshot()?;
+    let warm = daemon.diff_100_files(&before, &after)?;
+    let mount = daemon.time_mount()?;
+    let cold = daemon.diff_100_files(&before, &after)?;
+    daemon.run(&format!("delete mnt/{before} mnt/{after}"))?;
+    Ok([mount, snapshot, warm, cold])
+}
+
+pub(crate) fn measure(run: &Run) -> Result<Option<Daemon>> {
+    let [few, many] = trees(run);
+    let large = large_image(run, many)?;
+    if run.build_only {
+        return Ok(None);
+    }
+    let small = small_image(run, few, 0)?;
+    let mut cases = [(run.images.mount("files", &small)?, few), (run.images.mount("files", &large)?, many)];
+
+    comparison("Files", [few.file_count, many.file_count].map(count));
+    let times = alternate(&mut cases, run.rounds(7), snapshot_and_diff)?;
+    for (label, times) in ["Mount", "Snapshot", "Diff of 100 files", "The same, cold"].into_iter().zip(times) {
+        compare(&format!("{label} (ms)"), times, Target::AtMost(3.0));
+    }
+    let [rates] = alternate(&mut cases, run.rounds(7), |case| create(case, run.rounds(20)))?;
+    compare("Creates in random folders (/s)", rates, Target::AtLeast(0.7));
+
+    // One file in each hundred is more than fills the cache, so the peak of memory is that of a long-lived mount.
+    let [_, (daemon, _)] = cases;
+    for file in (0..many.file_count).step_by(100) {
+        fs::metadata(daemon.path(&many.path_of(file)))?;
+    }
+    Ok(Some(daemon))
+}
+
+/// The seconds that a check takes, and its peak resident memory in MiB.
+fn fsck(image: &Path) -> Result<[f64; 2]> {
+    let mut command = Command::new(stratafs_tests::mount::binary());
+    command.args(["fsck", "-n", "--memory", &(FSCK_MEMORY_MIB * MIB).to_string()]).arg(image).stdout(Stdio::null());
+    let (start, mut child) = (Instant::now(), command.spawn()?);
+    let (pid, (running, ended)) = (child.id(), mpsc::channel::<()>());
+    // The peak that `wait4` gives would include this process's own, which a child inherits.
+    let watcher = thread::spawn(move || {
+        let mut peak_mib = 0.0;
+        while ended.recv_timeout(Duration::from_millis(5)) == Err(RecvTimeoutError::Timeout) {
+            peak_mib = peak_resident_mib(pid).unwrap_or(peak_mib);
+        }
+        peak_mib
+    });
+    let (status, time) = (child.wait()?, start.elapsed().as_secs_f64());
+    drop(running);
+    if !status.success() {
+        return Err(format!("fsck of {} ended with {status}", image.display()).into());
+    }
+    Ok([time, watcher.join().map_err(|_| "watching fsck failed")?])
+}
+
+pub(crate) fn measure_fsck(run: &Run) -> Result {
+    let [few, many] = trees(run);
+    let large = large_image(run, many)?;
+    if run.build_only {
+        return Ok(());
+    }
+    let (small, snapshots) = (small_image(run, few, 0)?, small_image(run, few, FSCK_SNAPSHOTS)?);
+
+    let title = format!("fsck of {} files, with snapshots that all hold the same", count(few.file_count));
+    comparison(&title, [0, FSCK_SNAPSHOTS].map(count));
+    let [times, _] = alternate(&mut [&small, &snapshots], run.rounds(3), |image| fsck(image))?;
+    compare("Time (s)", times, Target::AtMost(2.0));
+
+    comparison(&format!("fsck --memory {FSCK_MEMORY_MIB}M"), [few.file_count, many.file_count].map(count));
+    let [times, peaks] = alternate(&mut [&small, &large], 1, |image| fsck(image))?;
+    compare("Time (s)", times, Target::None);
+    bound("Peak resident (MiB)", peaks, FSCK_MEMORY_MIB as f64);
+    Ok(())
+}

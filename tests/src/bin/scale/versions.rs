@@ -1,0 +1,121 @@
+//! Few against many versions. Each differs from its parent in one file's mode and one page of data.
+
+use std::fs;
+
+use stratafs_fs::{NodeId, SetAttributes};
+
+use crate::daemon::{Daemon, seconds};
+use crate::images::{Builder, MIB, Tree};
+use crate::pair::alternate;
+use crate::report::{Target, compare, comparison, count};
+use crate::{Result, Run};
+
+const TREE: Tree = Tree { file_count: 10_000, files_per_folder: 100 };
+const DATA_MIB: u64 = 16;
+const FEW: u64 = 100;
+const STATS_PER_ROUND: u32 = 20;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Shape {
+    Chain,
+    Star,
+}
+
+fn build(builder: &mut Builder, shape: Shape, version_count: u64) -> Result {
+    let (inodes, data) = (builder.plant(TREE)?, builder.dense_file("data", DATA_MIB)?.inode());
+    let base = builder.fs.snapshot(builder.main, Some(b"base"))?.handle;
+    for version in 0..version_count {
+        let name = format!("v{version}").into_bytes();
+        let branch = if shape == Shape::Star { builder.fs.branch(base, &name)?.handle } else { builder.main };
+        let mut change = SetAttributes::default();
+        change.mode = Some(0o600 | builder.random.u16(..0o100));
+        builder.fs.set_attributes(NodeId::new(branch, inodes[builder.random.usize(..inodes.len())]), &change)?;
+        builder.scribble(NodeId::new(branch, data), DATA_MIB)?;
+        if shape == Shape::Chain {
+            builder.fs.snapshot(branch, Some(&name))?;
+        }
+    }
+    Ok(())
+}
+
+struct Case {
+    daemon: Daemon,
+    /// The paths of the versions that were built, in random order.
+    old: Vec<String>,
+}
+
+impl Case {
+    fn new(mut daemon: Daemon, shape: Shape) -> Result<Self> {
+        let folder = if shape == Shape::Star { ".branches" } else { ".snapshots" };
+        let mut old = Vec::new();
+        for entry in fs::read_dir(daemon.path(folder))? {
+            let name = entry?.file_name().to_string_lossy().into_owned();
+            old.extend(name.starts_with('v').then(|| format!("{folder}/{name}")));
+        }
+        daemon.random.shuffle(&mut old);
+        daemon.remount()?;
+        Ok(Self { daemon, old })
+    }
+
+    fn any_old(&mut self) -> Result<String> {
+        Ok(self.daemon.random.choice(&self.old).ok_or("the image has no version left; remove it")?.clone())
+    }
+
+    /// Adds as many versions as it deletes.
+    fn round(&mut self) -> Result<[f64; 4]> {
+        let (origin, daemon) = (self.any_old()?, &mut self.daemon);
+        let (before, _) = daemon.snapshot()?;
+        daemon.change_100_files(TREE)?;
+        let (after, snapshot) = daemon.snapshot()?;
+        let diff = daemon.diff_100_files(&before, &after)?;
+        let name = daemon.new_name();
+        let clone = daemon.time(&format!("clone mnt/{origin} {name}"))?;
+        let delete = daemon.time(&format!("delete mnt/{}", self.old.pop().unwrap_or_default()))?;
+        daemon.run(&format!("delete mnt/{before} mnt/.branches/{name}"))?;
+        Ok([snapshot, clone, delete, diff])
+    }
+
+    /// The microseconds for a file that the kernel has not seen, in a version whose folder it has.
+    fn stat(&mut self, version: &str) -> Result<f64> {
+        let first = self.daemon.random.u64(..TREE.file_count) / TREE.files_per_folder * TREE.files_per_folder;
+        let path = |file| self.daemon.path(&format!("{version}/{}", TREE.path_of(first + u64::from(file))));
+        fs::metadata(path(0))?;
+        let stat_all = || Ok((1..=STATS_PER_ROUND).try_for_each(|file| fs::metadata(path(file)).map(drop))?);
+        Ok(seconds(stat_all)? * 1e6 / f64::from(STATS_PER_ROUND))
+    }
+
+    fn stats(&mut self) -> Result<[f64; 3]> {
+        let (version, file) = (self.any_old()?, self.daemon.random.u64(..TREE.file_count));
+        let path = self.daemon.path(&format!("{version}/{}", TREE.path_of(file)));
+        let first = seconds(|| Ok(fs::metadata(path).map(drop)?))? * 1e6;
+        Ok([self.stat(".")?, self.stat(&version)?, first])
+    }
+}
+
+pub(crate) fn measure(run: &Run, shape: Shape) -> Result<Option<Daemon>> {
+    let (many, name) = (run.scaled(100_000, 2 * FEW), format!("{shape:?}").to_lowercase());
+    let large = run.images.kept(&format!("{name}-{many}"), 4096 * MIB, |builder| build(builder, shape, many))?;
+    if run.build_only {
+        return Ok(None);
+    }
+    let small = run.images.fresh(&name, 4096 * MIB, |builder| build(builder, shape, FEW))?;
+    let case = |image| Case::new(run.images.mount(&name, image)?, shape);
+    let mut cases = [case(&small)?, case(&large)?];
+
+    comparison(&format!("Versions, as a {name}"), [FEW, many].map(count));
+    let [live, old, first] = alternate(&mut cases, run.rounds(31), Case::stats)?;
+    compare("`stat` in the mounted branch (µs)", live, Target::AtMost(2.0));
+    compare("`stat` in a random version (µs)", old, Target::AtMost(2.0));
+    compare("The first `stat` there, four names deep (µs)", first, Target::None);
+    let commands = alternate(&mut cases, run.rounds(31), Case::round)?;
+    let labels = ["Snapshot", "Clone of a random version", "Delete of a random version", "Diff of 100 files"];
+    for (label, times) in labels.into_iter().zip(commands) {
+        compare(&format!("{label} (ms)"), times, Target::AtMost(2.0));
+    }
+    let whole = |case: &mut Case| Ok([case.daemon.time("list mnt")?, case.daemon.time_mount()?]);
+    let [list, mount] = alternate(&mut cases, run.rounds(3), whole)?;
+    compare("`list` (ms)", list, Target::None);
+    compare("Mount (ms)", mount, Target::None);
+    let [_, large] = cases;
+    Ok(Some(large.daemon))
+}
