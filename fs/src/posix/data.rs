@@ -74,16 +74,7 @@ impl Filesystem {
         end_of(offset, bytes.len() as u64)?;
         let mut written = 0;
         for piece in bytes.chunks(WRITE_STEP_BYTES) {
-            let outcome = self.change_contents(node, Intent::Grow { bytes: piece.len() as u64 }, |edit, file| {
-                edit.write(file, offset + written as u64, piece)?;
-                if !options.delayed {
-                    file.modified(edit.now);
-                }
-                if !options.delayed || options.clear_set_id {
-                    edit.drop_privileges(file, options.clear_set_id)?;
-                }
-                Ok(())
-            });
+            let outcome = self.write_step(node, offset + written as u64, piece, options);
             match outcome {
                 Ok(()) => written += piece.len(),
                 Err(error) if written == 0 => return Err(error),
@@ -91,6 +82,30 @@ impl Filesystem {
             }
         }
         Ok(written)
+    }
+
+    fn write_step(&self, node: NodeId, offset: u64, bytes: &[u8], options: WriteOptions) -> Result<()> {
+        let write = |edit: &mut Edit<'_>, file: &mut Node| {
+            edit.write(file, offset, bytes)?;
+            if !options.delayed {
+                file.modified(edit.now);
+            }
+            if !options.delayed || options.clear_set_id {
+                edit.drop_privileges(file, options.clear_set_id)?;
+            }
+            Ok(())
+        };
+        match self.change_contents(node, Intent::Grow { bytes: bytes.len() as u64 }, write) {
+            // A write that frees as many blocks as it takes may borrow from the reserve, as `fallocate` promises.
+            Err(full) if full.errno() == libc::ENOSPC => self.change_contents(node, Intent::Shrink, |edit, file| {
+                if edit.owns_reserved(file, offset..offset + bytes.len() as u64)? {
+                    write(edit, file)
+                } else {
+                    Err(full.clone())
+                }
+            }),
+            outcome => outcome,
+        }
     }
 
     /// Runs one atomic operation on a regular file that holds no stale bytes past its size, and stores its inode.

@@ -148,6 +148,31 @@ impl Edit<'_> {
         Ok(())
     }
 
+    /// Whether all whole blocks of a range are preallocated, and none of them is seen by an older version too. Its ends
+    /// may lie in blocks that an adjacent write has filled.
+    pub(super) fn owns_reserved(&mut self, file: &Node, bytes: Range<u64>) -> Result<bool> {
+        let engine = &self.fs.engine;
+        let parent = engine.version(self.version).and_then(|info| info.parent);
+        let Ok(parent) = parent.map(|parent| engine.view(parent)).transpose() else { return Ok(false) };
+        let mut any_reserved = false;
+        for index in windows_of(&bytes) {
+            let window = self.before()?.window(file.id, index)?;
+            let older = parent.as_ref().map(|parent| parent.window(file.id, index)).transpose()?.unwrap_or_default();
+            for block in 0..WINDOW_BLOCKS {
+                let start = index * WINDOW_BYTES + block as u64 * BLOCK;
+                if start < bytes.end && start + BLOCK > bytes.start {
+                    let reserved = window.block(block) == Block::Preallocated;
+                    let ragged = (start < bytes.start || start + BLOCK > bytes.end) && window.location(block).is_some();
+                    if !(reserved || ragged) || window.same_storage(block, &older, block) {
+                        return Ok(false);
+                    }
+                    any_reserved |= reserved;
+                }
+            }
+        }
+        Ok(any_reserved)
+    }
+
     pub(super) fn punch(&mut self, file: &mut Node, bytes: Range<u64>) -> Result<()> {
         if file.allocated_bytes > 0 {
             let added = self.transaction.punch(self.version, file.id, bytes)?;

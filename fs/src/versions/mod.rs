@@ -15,7 +15,7 @@ mod rollback;
 pub(crate) use hidden::Hidden;
 pub use history::LogEntry;
 pub use listing::TreeEntry;
-pub use names::{NamedVersion, index_entries};
 pub(crate) use names::{Globals, NewName};
+pub use names::{NamedVersion, index_entries};
 pub(crate) use open::{OpenVersions, Writer};
 pub use retain::{Retained, Rule};

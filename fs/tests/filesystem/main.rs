@@ -1,0 +1,12 @@
+//! Exact cases of the filesystem's behaviour, without a mount, on both indexes.
+
+#![allow(clippy::unwrap_used, reason = "the helpers fail a test by panicking")]
+
+mod attributes;
+mod data;
+mod diff;
+mod image;
+mod merge;
+mod names;
+mod retention;
+mod versions;
