@@ -280,6 +280,9 @@ pub(crate) struct Fsck {
     /// Also read and verify all file data
     #[arg(long)]
     pub(crate) data: bool,
+    /// Check every version in full, not only where it is recorded to differ from another
+    #[arg(long)]
+    pub(crate) exhaustive: bool,
     /// Keep within this much memory, using temporary files
     #[arg(long, value_name = "SIZE", value_parser = size::parse)]
     pub(crate) memory: Option<u64>,

@@ -65,6 +65,7 @@ fn examine(arguments: &Fsck, repairs: bool) -> Outcome<stratafs_fsck::Report> {
     let meter = Meter::new();
     let mut options = stratafs_fsck::Options::default();
     options.data = arguments.data;
+    options.exhaustive = arguments.exhaustive;
     options.memory_bytes = arguments.memory.map(|bytes| bytes.try_into().unwrap_or(usize::MAX));
     options.progress = Some(Arc::new(move |phase, done, total| meter.show(|| phase.into(), done, total)));
     if repairs { stratafs_fsck::repair(device, &options) } else { stratafs_fsck::check(device, &options) }
