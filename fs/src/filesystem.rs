@@ -2,7 +2,8 @@
 //!
 //! # Locks
 //!
-//! They are taken in this order, and none but the first is held while the device is flushed.
+//! They are taken in this order. A sync holds none that another operation needs, and an operation on a file waits for
+//! space before it takes its branch's.
 //!
 //! 1. `retaining`, for a pass over the retention rules; or `removals`, while the blocks of a file are freed.
 //! 2. The `writer` of a named version. Of two, the one with the lower handle comes first.

@@ -95,15 +95,18 @@ impl Filesystem {
             }
             Ok(())
         };
-        match self.change_contents(node, Intent::Grow { bytes: bytes.len() as u64 }, write) {
-            // A write that frees as many blocks as it takes may borrow from the reserve, as `fallocate` promises.
-            Err(full) if full.errno() == libc::ENOSPC => self.change_contents(node, Intent::Shrink, |edit, file| {
-                if edit.owns_reserved(file, offset..offset + bytes.len() as u64)? {
-                    write(edit, file)
-                } else {
-                    Err(full.clone())
-                }
-            }),
+        let length = bytes.len() as u64;
+        match self.change_contents(node, Intent::Grow { bytes: length }, write) {
+            // A write that gives up as many blocks as it takes may borrow from the reserve, as `fallocate` promises.
+            Err(full) if full.errno() == libc::ENOSPC => {
+                self.change_contents(node, Intent::Replace { bytes: length }, |edit, file| {
+                    if edit.is_allocated(file, offset..offset + length)? {
+                        write(edit, file)
+                    } else {
+                        Err(full.clone())
+                    }
+                })
+            }
             outcome => outcome,
         }
     }

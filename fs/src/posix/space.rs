@@ -132,10 +132,10 @@ impl Edit<'_> {
         if zero {
             self.punch(file, bytes.clone())?;
         }
-        self.preallocate(file, bytes.clone())?;
         if !keep_size {
             file.size = file.size.max(bytes.end);
         }
+        self.preallocate(file, bytes)?;
         self.contents_changed(file)
     }
 
@@ -148,29 +148,18 @@ impl Edit<'_> {
         Ok(())
     }
 
-    /// Whether all whole blocks of a range are preallocated, and none of them is seen by an older version too. Its ends
-    /// may lie in blocks that an adjacent write has filled.
-    pub(super) fn owns_reserved(&mut self, file: &Node, bytes: Range<u64>) -> Result<bool> {
-        let engine = &self.fs.engine;
-        let parent = engine.version(self.version).and_then(|info| info.parent);
-        let Ok(parent) = parent.map(|parent| engine.view(parent)).transpose() else { return Ok(false) };
-        let mut any_reserved = false;
+    /// Whether a range has no hole.
+    pub(super) fn is_allocated(&mut self, file: &Node, bytes: Range<u64>) -> Result<bool> {
+        let blocks = bytes.start / BLOCK..bytes.end.div_ceil(BLOCK);
         for index in windows_of(&bytes) {
             let window = self.before()?.window(file.id, index)?;
-            let older = parent.as_ref().map(|parent| parent.window(file.id, index)).transpose()?.unwrap_or_default();
-            for block in 0..WINDOW_BLOCKS {
-                let start = index * WINDOW_BYTES + block as u64 * BLOCK;
-                if start < bytes.end && start + BLOCK > bytes.start {
-                    let reserved = window.block(block) == Block::Preallocated;
-                    let ragged = (start < bytes.start || start + BLOCK > bytes.end) && window.location(block).is_some();
-                    if !(reserved || ragged) || window.same_storage(block, &older, block) {
-                        return Ok(false);
-                    }
-                    any_reserved |= reserved;
-                }
+            let first = index * WINDOW_BLOCKS as u64;
+            let is_gap = |block| blocks.contains(&(first + block as u64)) && window.block(block) == Block::Hole;
+            if (0..WINDOW_BLOCKS).any(is_gap) {
+                return Ok(false);
             }
         }
-        Ok(any_reserved)
+        Ok(true)
     }
 
     pub(super) fn punch(&mut self, file: &mut Node, bytes: Range<u64>) -> Result<()> {
@@ -191,8 +180,8 @@ impl Edit<'_> {
     /// Sets the size of a file. If that frees more than one step can, the file is left flagged as trimming.
     pub(crate) fn resize(&mut self, file: &mut Node, size: u64) -> Result<()> {
         let old_size = std::mem::replace(&mut file.size, size);
-        if size <= old_size {
-            let unbounded = file.flags.contains(Flags::RESERVED_PAST_END) || file.flags.contains(Flags::TRIMMING);
+        let unbounded = file.flags.contains(Flags::RESERVED_PAST_END) || file.flags.contains(Flags::TRIMMING);
+        if size < old_size || size == old_size && unbounded {
             self.trim_step(file, size, if unbounded { MAX_FILE_BYTES } else { old_size })?;
         }
         Ok(())
