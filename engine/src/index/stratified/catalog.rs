@@ -44,6 +44,7 @@ pub(super) struct Delta {
 
 impl State {
     pub(super) fn take_delta(&mut self) -> Delta {
+        self.merges.values_mut().for_each(|running| running.stalled_at = None);
         let Unsaved { arrays, merges, new_segments, dropped_segments } = std::mem::take(&mut self.unsaved);
         let array = |id| (id, self.arrays.get(&id).map(|held| &held.array).or(self.partial.get(&id)).cloned());
         let merge = |id| (id, self.merges.get(&id).and_then(|running| running.record.clone()));
@@ -251,7 +252,10 @@ impl State {
         let merge = Merge::resume(id, &record, inputs, outputs.clone());
         let merge = Box::new(merge.ok_or_else(|| Error::damaged("index catalog: a merge does not fit its plan"))?);
         outputs.into_iter().for_each(|output| self.serve_early(output));
-        self.merges.insert(id, Running { level: merge.level(), debt: 0, record: Some(record), parked: Some(merge) });
+        self.merges.insert(
+            id,
+            Running { level: merge.level(), debt: 0, stalled_at: None, record: Some(record), parked: Some(merge) },
+        );
         Ok(())
     }
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::array::{Array, Lost};
-use super::fetch::Fetcher;
+use super::fetch::{Fetcher, Run};
 use super::head::Head;
 use super::leaf::{LeafBytes, LeafCursor, Position, compare_keys};
 use super::segment::{Body, Segment, Stored, successor};
@@ -85,10 +85,41 @@ impl<'a> Cursor<'a> {
 
     /// Moves to the first entry that is not before `target`.
     pub(super) fn seek(&mut self, target: Position<'_>) -> Result<()> {
+        self.aim(target)?;
+        self.arrive(target)
+    }
+
+    /// The first half of a seek, which finds the leaf and does not read it.
+    pub(super) fn aim(&mut self, target: Position<'_>) -> Result<()> {
         let target = target.max(Position { key: &self.array.start, node: NO_NODE });
         self.leaf.reset();
-        self.is_valid =
-            self.is_wanted(target.key) && self.enter_segment(self.array.segment_from(target.key), Some(target))?;
+        self.is_valid = self.is_wanted(target.key) && self.open_segment(self.array.segment_from(target.key))?;
+        self.leaf_index = self.head.as_ref().map_or(0, |head| head.leaves.find(target));
+        Ok(())
+    }
+
+    /// Between the halves of a seek: what to read, with `window_bytes` more, if the leaf is not in the cache.
+    pub(super) fn missing(&mut self, window_bytes: usize) -> Option<Run<'a>> {
+        let stored = self.array.segments.get(self.segment).filter(|_| self.is_valid)?.stored()?;
+        let (span, cached) = (self.head.as_ref()?.leaves.span(self.leaf_index), self.cached_leaf(stored));
+        self.window_bytes = (span.bytes().len() * 3 / 2 + window_bytes).min(READ_AHEAD_LIMIT_BYTES);
+        let run = if cached.is_none() { self.next_run(stored) } else { None };
+        self.window_bytes = self.window_bytes.min(window_bytes);
+        self.ahead.extend(cached);
+        run
+    }
+
+    /// Takes the leaves that were [`missing`](Self::missing).
+    pub(super) fn supply(&mut self, leaves: VecDeque<LeafBytes>) {
+        self.ahead = leaves;
+    }
+
+    /// The second half of a seek.
+    pub(super) fn arrive(&mut self, target: Position<'_>) -> Result<()> {
+        let target = target.max(Position { key: &self.array.start, node: NO_NODE });
+        if self.is_valid {
+            self.enter(self.leaf_index, Some(target))?;
+        }
         while self.is_valid {
             self.advance()?;
             if self.leaf.position() >= target {
@@ -148,30 +179,35 @@ impl<'a> Cursor<'a> {
         if !was_sound {
             self.lose_leaf();
         }
+        self.enter(self.leaf_index + 1, None)
+    }
+
+    /// Enters the first sound leaf from `first` on, in this segment or a later one, if any has a wanted key.
+    fn enter(&mut self, mut first: usize, target: Option<Position<'_>>) -> Result<()> {
         self.is_valid = false;
-        self.is_valid = self.enter_leaf(self.leaf_index + 1, None)? || self.enter_segment(self.segment + 1, None)?;
+        while !self.enter_leaf(first, target)? {
+            if !self.open_segment(self.segment + 1)? {
+                return Ok(());
+            }
+            first = 0;
+        }
+        self.is_valid = true;
         Ok(())
     }
 
-    /// Enters the first sound leaf in or after segment `first`, or returns false if no wanted key is left.
-    fn enter_segment(&mut self, first: usize, target: Option<Position<'_>>) -> Result<bool> {
+    /// Moves to the first segment from `first` on that has a sound head, or returns false if no wanted key is left.
+    fn open_segment(&mut self, first: usize) -> Result<bool> {
+        self.ahead.clear();
         for (index, segment) in self.array.segments.iter().enumerate().skip(first) {
             if !self.is_wanted(&segment.first_key) {
                 break;
             }
-            (self.segment, self.head) = (index, None);
-            self.ahead.clear();
-            let mut leaf = 0;
-            if let Some(stored) = segment.stored() {
-                let Some(head) = unless_damaged(self.fetcher.head(stored))? else {
-                    self.lose(segment.keys());
-                    continue;
-                };
-                leaf = target.map_or(0, |target| head.leaves.find(target));
-                self.head = Some(head);
-            }
-            if self.enter_leaf(leaf, target)? {
-                return Ok(true);
+            match unless_damaged(segment.stored().map(|stored| self.fetcher.head(stored)).transpose())? {
+                Some(head) => {
+                    (self.segment, self.head) = (index, head);
+                    return Ok(true);
+                }
+                None => self.lose(segment.keys()),
             }
         }
         Ok(false)
@@ -203,20 +239,31 @@ impl<'a> Cursor<'a> {
         self.head.as_ref()?.leaves.separator(leaf)
     }
 
-    fn load_leaf(&mut self, stored: &Stored) -> Result<Option<LeafBytes>> {
-        let Some(head) = &self.head else { return Ok(None) };
-        let first = head.leaves.span(self.leaf_index);
-        let is_cached = || if self.fetcher.is_bulk { None } else { self.fetcher.storage.cached_leaf(stored, first) };
-        if let Some(leaf) = self.ahead.pop_front().or_else(is_cached) {
+    fn cached_leaf(&self, stored: &Stored) -> Option<LeafBytes> {
+        let head = self.head.as_ref().filter(|_| !self.fetcher.is_bulk)?;
+        self.fetcher.storage.cached_leaf(stored, head.leaves.span(self.leaf_index))
+    }
+
+    fn load_leaf(&mut self, stored: &'a Stored) -> Result<Option<LeafBytes>> {
+        if let Some(leaf) = self.ahead.pop_front().or_else(|| self.cached_leaf(stored)) {
             return Ok(Some(leaf));
         }
+        let Some(run) = self.next_run(stored) else { return Ok(None) };
+        self.ahead = unless_damaged(self.fetcher.leaves(&run))?.unwrap_or_default();
+        Ok(self.ahead.pop_front())
+    }
+
+    /// This leaf and the wanted ones after it that fit in the window, which then widens.
+    fn next_run(&mut self, stored: &'a Stored) -> Option<Run<'a>> {
+        let head = self.head.clone()?;
+        let first = head.leaves.span(self.leaf_index);
         let is_in_window = |&leaf: &usize| {
             (head.leaves.span(leaf).end - first.start) as usize <= self.window_bytes
                 && self.separator(leaf).is_some_and(|separator| self.is_wanted(separator.key))
         };
         let end = self.leaf_index + 1 + (self.leaf_index + 1..head.leaves.len()).take_while(is_in_window).count();
-        self.window_bytes = (3 * self.window_bytes.max(first.bytes().len())).min(READ_AHEAD_LIMIT_BYTES);
-        unless_damaged(self.fetcher.leaves(stored, head, self.leaf_index..end, &mut self.ahead))
+        self.window_bytes = (2 * self.window_bytes + first.bytes().len()).min(READ_AHEAD_LIMIT_BYTES);
+        Some(Run { stored, head, leaves: self.leaf_index..end })
     }
 
     fn lose_leaf(&mut self) {

@@ -125,46 +125,53 @@ impl Fetcher<'_> {
         Ok(head)
     }
 
-    /// Reads adjacent leaves at once. Returns the first, and appends to `ahead` the rest, up to any that is damaged.
-    pub(super) fn leaves(
-        self,
-        stored: &Stored,
-        head: &Head,
-        leaves: Range<usize>,
-        ahead: &mut VecDeque<LeafBytes>,
-    ) -> Result<LeafBytes> {
-        let first = head.leaves.span(leaves.start);
-        let bytes = first.start as usize..head.leaves.span(leaves.end - 1).end as usize;
-        self.with_bytes(stored, bytes, |bytes| self.accept(stored, head, leaves, bytes, ahead));
-        match ahead.pop_front() {
-            Some(leaf) => Ok(leaf),
-            None => {
-                let leaf = LeafBytes::from(parity::heal(&self.storage.store, stored, first)?);
-                self.storage.keep_leaf(stored, first, leaf.clone());
-                Ok(leaf)
-            }
+    /// Reads a run. Gives its first leaf, and the others up to any that is damaged.
+    pub(super) fn leaves(self, run: &Run<'_>) -> Result<VecDeque<LeafBytes>> {
+        let mut leaves = self.with_bytes(run.stored, run.bytes(), |bytes| self.accept(run, bytes));
+        if leaves.is_empty() {
+            let span = run.head.leaves.span(run.leaves.start);
+            let leaf = LeafBytes::from(parity::heal(&self.storage.store, run.stored, span)?);
+            self.storage.keep_leaf(run.stored, span, leaf.clone());
+            leaves.push_back(leaf);
         }
+        Ok(leaves)
     }
 
-    /// Appends to `ahead` the sound leaves at the start of `bytes`.
-    pub(super) fn accept(
-        self,
-        stored: &Stored,
-        head: &Head,
-        leaves: Range<usize>,
-        mut bytes: &[u8],
-        ahead: &mut VecDeque<LeafBytes>,
-    ) {
-        for span in leaves.map(|leaf| head.leaves.span(leaf)) {
-            let Some(leaf) = bytes.split_off(..span.bytes().len()).filter(|leaf| checksum(leaf) == span.checksum)
-            else {
-                return;
-            };
-            let leaf = LeafBytes::from(leaf);
+    /// Reads runs in one batch. Gives of each the leaves up to any that is damaged, and nothing if the device fails:
+    /// what is needed of the rest is read again by [`leaves`](Self::leaves).
+    pub(super) fn many_leaves(self, runs: &[Run<'_>]) -> Vec<VecDeque<LeafBytes>> {
+        let placements: Result<Vec<_>> =
+            runs.iter().map(|run| parity::slice(run.stored, parity::blocks_of(run.bytes()))).collect();
+        let blocks = placements.and_then(|placements| self.storage.store.read_many(&placements)).unwrap_or_default();
+        runs.iter()
+            .zip(blocks)
+            .map(|(run, blocks)| self.accept(run, &blocks[run.bytes().start % BLOCK_BYTES..]))
+            .collect()
+    }
+
+    /// The sound leaves at the start of `bytes`.
+    fn accept(self, run: &Run<'_>, mut bytes: &[u8]) -> VecDeque<LeafBytes> {
+        let take = |span: Span| {
+            let leaf =
+                LeafBytes::from(bytes.split_off(..span.bytes().len()).filter(|leaf| checksum(leaf) == span.checksum)?);
             if !self.is_bulk {
-                self.storage.keep_leaf(stored, span, leaf.clone());
+                self.storage.keep_leaf(run.stored, span, leaf.clone());
             }
-            ahead.push_back(leaf);
-        }
+            Some(leaf)
+        };
+        run.leaves.clone().map(|leaf| run.head.leaves.span(leaf)).map_while(take).collect()
+    }
+}
+
+/// Adjacent leaves of a segment. There is at least one.
+pub(super) struct Run<'a> {
+    pub(super) stored: &'a Stored,
+    pub(super) head: Arc<Head>,
+    pub(super) leaves: Range<usize>,
+}
+
+impl Run<'_> {
+    fn bytes(&self) -> Range<usize> {
+        self.head.leaves.span(self.leaves.start).start as usize..self.head.leaves.span(self.leaves.end - 1).end as usize
     }
 }

@@ -36,6 +36,8 @@ mod segment;
 mod split;
 mod state;
 mod sweep;
+#[cfg(test)]
+mod tests;
 mod tree;
 mod verify;
 mod versions;
@@ -62,6 +64,8 @@ use super::{
 use crate::store::{Checkpoint, Store};
 use crate::{Result, Version};
 
+/// A few more blocks cost a device much less than another request.
+const FIRST_READ_NODES: usize = 4;
 /// Writers are not slowed until this many checkpoints' worth of arrays wait to be merged.
 const FREE_DEBT: f64 = 4.0;
 /// The pause for each byte written grows by this, times the square of the checkpoints' worth beyond that.
@@ -94,7 +98,9 @@ impl Stratified {
         let levels = Levels { block: config.node_bytes as u64, ratio: config.level_ratio.max(2).into() };
         let mut state = State::new(levels, debt_unit(&config));
         let saved = state.load(catalog)?;
-        let shared = Arc::new(Shared { storage: Storage::new(store, config.cache_bytes), waste: Default::default() });
+        let (storage, first_read_bytes) =
+            (Storage::new(store, config.cache_bytes), FIRST_READ_NODES * config.node_bytes);
+        let shared = Arc::new(Shared { storage, waste: Default::default(), first_read_bytes });
         let counter = Counter::starting_after(saved.counter);
         Ok(Self { config, levels, shared, counter, state: RwLock::new(state), saved: Mutex::new(saved) })
     }

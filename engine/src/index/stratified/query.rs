@@ -15,6 +15,7 @@ use super::fetch::Storage;
 use super::filter::KeyHash;
 use super::heap::{Heap, Keyed};
 use super::leaf::{Position, compare_keys};
+use super::plan::SPARSEST;
 use super::tree::{NO_NODE, Node};
 use super::waste::Waste;
 use crate::index::{Entry, Reader, Scan};
@@ -63,6 +64,8 @@ impl Route {
 pub(super) struct Shared {
     pub(super) storage: Storage,
     pub(super) waste: Waste,
+    /// How much that is live a scan reads at its start, if it misses the cache and its range is long enough.
+    pub(super) first_read_bytes: usize,
 }
 
 pub(super) struct VersionReader {
@@ -149,6 +152,7 @@ struct RangeScan<'a> {
 }
 
 impl RangeScan<'_> {
+    /// Seeks in every source, with one batch of reads.
     fn open(&mut self) -> Result<()> {
         let VersionReader { shared, route } = self.reader;
         for changes in &route.buffers {
@@ -156,14 +160,36 @@ impl RangeScan<'_> {
             cursor.entry.take_if(|(key, _)| *key >= &self.end[..]);
             self.sources.push(Source { place: Place::Buffer(cursor), wasted: 0 });
         }
+        let fetcher = shared.storage.for_query();
+        let target = Position { key: &self.start.clone(), node: NO_NODE };
+        let live: u64 = route.arrays.iter().map(|(array, viewer)| array.counts.live(*viewer)).sum();
+        let (mut runs, mut waiting) = (Vec::new(), Vec::new());
         for &(ref array, viewer) in &route.arrays {
-            let source = self.sources.len();
-            let mut cursor = Cursor::new(array, shared.storage.for_query(), Some(&self.end));
-            cursor.seek(Position { key: &self.start, node: NO_NODE })?;
-            cursor.skip_invisible(viewer)?;
-            self.add_holes(array.lost.iter().filter(|lost| array.tree.covers(lost.node, viewer)), source + 1);
-            self.add_holes(&std::mem::take(&mut cursor.lost), source);
+            let mut cursor = Cursor::new(array, fetcher, Some(&self.end));
+            cursor.aim(target)?;
+            // Each array is read as far as the others, if keys are spread alike in all.
+            let share = array.counts.size as f64 / (live + 1) as f64;
+            if let Some(run) = cursor.missing((share.min(SPARSEST as f64) * shared.first_read_bytes as f64) as usize) {
+                runs.push(run);
+                waiting.push(self.sources.len());
+            }
             self.sources.push(Source { place: Place::Array { array, cursor, viewer }, wasted: 0 });
+        }
+        if !runs.is_empty() {
+            for (source, leaves) in waiting.into_iter().zip(fetcher.many_leaves(&runs)) {
+                if let Place::Array { cursor, .. } = &mut self.sources[source].place {
+                    cursor.supply(leaves);
+                }
+            }
+        }
+        for source in 0..self.sources.len() {
+            if let Place::Array { array, ref mut cursor, viewer } = self.sources[source].place {
+                cursor.arrive(target)?;
+                cursor.skip_invisible(viewer)?;
+                let fresh = std::mem::take(&mut cursor.lost);
+                self.add_holes(&fresh, source);
+                self.add_holes(array.lost.iter().filter(|lost| array.tree.covers(lost.node, viewer)), source + 1);
+            }
         }
         self.heap = Heap::new(&self.sources);
         Ok(())

@@ -20,6 +20,8 @@ const TOMBSTONE_SHARE: u64 = 3;
 const MERGE_COST: u64 = 2;
 /// Small arrays on one tag are packed once there are this many.
 const PACK_COUNT: usize = 8;
+/// While merges wait for space, others are tried, since one may free some. No more begin once this many wait.
+const STALLED_LIMIT: usize = 16;
 
 pub(super) enum Choice {
     Resume(MergeId),
@@ -40,10 +42,14 @@ enum Verdict {
 }
 
 impl State {
-    /// The next thing to do. A merge takes no more than `fan_in` inputs.
-    pub(super) fn choose(&mut self, effort: Effort, fan_in: usize) -> Option<Choice> {
-        let parked = self.merges.iter().filter(|(_, running)| running.parked.is_some());
+    /// The next thing to do with `spare_blocks` free. A merge takes no more than `fan_in` inputs.
+    pub(super) fn choose(&mut self, effort: Effort, spare_blocks: u64, fan_in: usize) -> Option<Choice> {
+        let is_stalled = |running: &Running| running.stalled_at >= Some(spare_blocks);
+        let parked = self.merges.iter().filter(|(_, running)| running.parked.is_some() && !is_stalled(running));
         let parked = parked.map(|(&id, running)| (running.level, id)).min();
+        if self.merges.values().filter(|running| is_stalled(running)).count() >= STALLED_LIMIT {
+            return parked.map(|(_, id)| Choice::Resume(id));
+        }
         if let Some(inputs) = self.choose_due(parked.map_or(u8::MAX, |(level, _)| level), fan_in) {
             return Some(Choice::Begin(inputs));
         }
@@ -198,7 +204,7 @@ impl State {
         let debt = arrays.iter().map(|array| self.clear_due(array.level, array.id)).sum();
         self.debt += debt;
         let level = arrays.iter().map(|array| array.level).max().unwrap_or(0);
-        self.merges.insert(id, Running { parked: None, level, debt, record: None });
+        self.merges.insert(id, Running { parked: None, level, debt, stalled_at: None, record: None });
 
         let mut inner = IdMap::<Tag, u64>::default();
         arrays.iter().filter_map(|array| array.below).for_each(|below| *inner.entry(below).or_default() += 1);

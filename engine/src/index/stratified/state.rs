@@ -62,6 +62,8 @@ pub(super) struct Running {
     pub(super) parked: Option<Box<Merge>>,
     pub(super) level: u8,
     pub(super) debt: u64,
+    /// The spare blocks with which its last step found no room. It waits for more, or for a checkpoint.
+    pub(super) stalled_at: Option<u64>,
     /// What a checkpoint records of it, once it has written something.
     pub(super) record: Option<MergeRecord>,
 }

@@ -18,37 +18,39 @@ const FAN_IN_LIMIT: usize = 32;
 /// A merge that one thread has for a step.
 enum Taken {
     New(MergeId, Claim),
-    Parked(Box<Merge>),
+    Parked(MergeId, Box<Merge>),
 }
 
 impl Stratified {
     pub(super) fn step(&self, effort: Effort) -> Result<Progress> {
         let store = &self.shared.storage.store;
+        let spare_blocks = store.spare_blocks();
         // A merge holds on to a segment of each input, so few are merged at once when space is short.
-        let fan_in = (store.spare_blocks() as usize * BLOCK_BYTES / segment_bytes(store) / 4).clamp(2, FAN_IN_LIMIT);
-        let waste = self.shared.waste.take();
-        let taken = self.change_state(|state| {
-            for (id, tombstones) in waste {
-                if let Some(held) = state.arrays.get_mut(&id) {
-                    held.waste += tombstones;
-                    state.suspects.insert(id);
-                }
-            }
-            state.choose(effort, fan_in).and_then(|choice| self.take(state, choice))
-        });
-        let Some(taken) = taken else {
-            let is_garbage_buffered = effort == Effort::Thorough && !self.state.read().open.is_empty();
-            return Ok(if is_garbage_buffered { Progress::NeedsCheckpoint } else { Progress::Idle });
-        };
-        match self.run(taken) {
-            Ok(()) => Ok(Progress::Worked),
-            Err(Error::NoSpace) => {
-                let state = self.state.read();
-                let would_help = !state.unsaved.dropped_segments.is_empty() || !state.open.released.is_empty();
-                Ok(if would_help { Progress::NeedsCheckpoint } else { Progress::Idle })
-            }
-            Err(error) => Err(error),
+        let fan_in = (spare_blocks as usize * BLOCK_BYTES / segment_bytes(store) / 4).clamp(2, FAN_IN_LIMIT);
+        for (id, tombstones) in self.shared.waste.take() {
+            self.state.write().note_waste(id, tombstones);
         }
+        let choose =
+            |state: &mut State| state.choose(effort, spare_blocks, fan_in).and_then(|choice| self.take(state, choice));
+        while let Some(taken) = self.change_state(choose) {
+            let (Taken::New(id, _) | Taken::Parked(id, _)) = taken;
+            match self.run(taken) {
+                Err(Error::NoSpace) => {
+                    _ = self
+                        .state
+                        .write()
+                        .merges
+                        .entry(id)
+                        .and_modify(|running| running.stalled_at = Some(spare_blocks))
+                }
+                outcome => return outcome.map(|()| Progress::Worked),
+            }
+        }
+        let state = self.state.read();
+        let is_stalled = state.merges.values().any(|running| running.stalled_at.is_some());
+        let would_free = !state.unsaved.dropped_segments.is_empty() || !state.open.released.is_empty();
+        let may_buffer_garbage = effort == Effort::Thorough && !state.open.is_empty();
+        Ok(if (is_stalled && would_free) || may_buffer_garbage { Progress::NeedsCheckpoint } else { Progress::Idle })
     }
 
     /// Merges `inputs` to the end. No other thread works meanwhile, and no merge has any of them.
@@ -67,12 +69,12 @@ impl Stratified {
     }
 
     fn take_any_parked(&self) -> Option<Taken> {
-        self.state.write().merges.values_mut().find_map(|running| running.parked.take()).map(Taken::Parked)
+        self.state.write().merges.iter_mut().find_map(|(&id, running)| Some(Taken::Parked(id, running.parked.take()?)))
     }
 
     fn take(&self, state: &mut State, choice: Choice) -> Option<Taken> {
         match choice {
-            Choice::Resume(id) => state.merges.get_mut(&id)?.parked.take().map(Taken::Parked),
+            Choice::Resume(id) => state.merges.get_mut(&id)?.parked.take().map(|merge| Taken::Parked(id, merge)),
             Choice::Begin(inputs) => {
                 let id = MergeId(self.counter.draw());
                 Some(Taken::New(id, state.claim(id, &inputs)))
@@ -83,7 +85,7 @@ impl Stratified {
     fn run(&self, taken: Taken) -> Result<()> {
         let mut merge = match taken {
             Taken::New(id, claim) => Box::new(Merge::new(id, claim.inputs, |tag| claim.wanted.contains_key(&tag))),
-            Taken::Parked(merge) => merge,
+            Taken::Parked(_, merge) => merge,
         };
         let _pin = self.shared.storage.store.pin();
         let floor = {
@@ -114,6 +116,13 @@ impl Stratified {
 }
 
 impl State {
+    fn note_waste(&mut self, id: ArrayId, tombstones: u64) {
+        if let Some(held) = self.arrays.get_mut(&id) {
+            held.waste += tombstones;
+            self.suspects.insert(id);
+        }
+    }
+
     fn park(&mut self, merge: Box<Merge>) {
         if let Some(running) = self.merges.get_mut(&merge.id) {
             running.parked = Some(merge);
@@ -145,7 +154,7 @@ impl State {
         }
         self.unsaved.merges.insert(merge.id);
         if let Some(running) = self.merges.get_mut(&merge.id) {
-            (running.record, running.parked) = (Some(record), Some(merge));
+            (running.record, running.parked, running.stalled_at) = (Some(record), Some(merge), None);
         }
     }
 
