@@ -4,23 +4,48 @@
 //! of the same checkpoint starts from a snapshot of that one's tree, so a query reads one tree for each checkpoint not
 //! yet written, however many versions were made in it.
 
+use std::ops::Deref;
 use std::sync::Arc;
 
 use super::entry::weight;
 use super::ids::Tag;
 use crate::BLOCK_BYTES;
 use crate::index::Buffered;
-use crate::part::Part;
+use crate::part::{Iter, Part};
 
 /// Values by key. `None` is a tombstone.
-pub(super) type Changes = Part<Option<Arc<[u8]>>>;
+pub(super) type Changes = Part<Option<Value>>;
 
 /// A layer, its tag, and the first chunks of its trees.
 const LAYER_BYTES: usize = 1024;
-/// The counts of an `Arc`, and the allocator's rounding.
-const VALUE_OVERHEAD_BYTES: usize = 32;
 /// About the nodes that a write copies from a tree that it shares.
 const PATH_BYTES: usize = 1024;
+
+/// A value, left in the batch that brought it. That makes one allocation for a transaction, and not one for each key.
+#[derive(Clone)]
+pub(super) struct Value {
+    batch: Arc<[u8]>,
+    start: u32,
+    length: u32,
+}
+
+impl Value {
+    /// `value` is a part of `original`, and `batch` is a copy of that.
+    #[inline]
+    pub(super) fn within(batch: &Arc<[u8]>, original: &[u8], value: &[u8]) -> Self {
+        let start = value.as_ptr().addr() - original.as_ptr().addr();
+        Self { batch: batch.clone(), start: start as u32, length: value.len() as u32 }
+    }
+}
+
+impl Deref for Value {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.batch[self.start as usize..][..self.length as usize]
+    }
+}
 
 pub(super) struct Layer {
     /// What was written under its own tag.
@@ -34,7 +59,6 @@ pub(super) struct Layer {
     pub(super) generation: u64,
     /// The weight of `own`.
     pub(super) size: u64,
-    value_bytes: usize,
 }
 
 impl Layer {
@@ -48,7 +72,6 @@ impl Layer {
             floor: parent.map_or(below, |parent| parent.floor),
             generation,
             size: 0,
-            value_bytes: 0,
         }
     }
 
@@ -58,10 +81,8 @@ impl Layer {
     }
 
     /// Sets a value or a tombstone.
-    pub(super) fn write(&mut self, key: &[u8], value: Option<&[u8]>) {
-        self.size += weight(key.len(), value.map_or(0, <[u8]>::len));
-        self.value_bytes += value.map_or(0, |value| value.len() + VALUE_OVERHEAD_BYTES);
-        let value = value.map(Arc::from);
+    pub(super) fn write(&mut self, key: &[u8], value: Option<Value>) {
+        self.size += weight(key.len(), value.as_ref().map_or(0, |value| value.len()));
         if let Some(combined) = &mut self.combined {
             combined.insert(key, value.clone());
         }
@@ -78,20 +99,18 @@ impl Layer {
         self.discount(key, old);
     }
 
-    fn discount(&mut self, key: &[u8], old: Option<Option<Arc<[u8]>>>) {
-        if let Some(old) = old {
-            self.size -= weight(key.len(), old.as_ref().map_or(0, |value| value.len()));
-            self.value_bytes -= old.map_or(0, |value| value.len() + VALUE_OVERHEAD_BYTES);
-        }
+    fn discount(&mut self, key: &[u8], old: Option<Option<Value>>) {
+        self.size -= old.map_or(0, |old| weight(key.len(), old.map_or(0, |value| value.len())));
     }
 
+    /// Without the batches that hold its values.
     pub(super) fn cost(&self) -> Buffered {
         let copied =
             self.combined.as_ref().map_or(0, |combined| combined.memory_bytes().min(self.own.len() * PATH_BYTES));
         // Padding and parity take two blocks at most, and only an array too large for the catalog has any.
         let padding = (12 * self.size).min(2 * BLOCK_BYTES as u64);
         Buffered {
-            memory_bytes: LAYER_BYTES + self.own.memory_bytes() + self.value_bytes + copied,
+            memory_bytes: LAYER_BYTES + self.own.memory_bytes() + copied,
             device_bytes: self.size + self.size / 4 + padding,
         }
     }
@@ -99,7 +118,7 @@ impl Layer {
 
 /// A position in a layer's changes.
 pub(super) struct BufferCursor<'a> {
-    rest: crate::part::Iter<'a, Option<Arc<[u8]>>>,
+    rest: Iter<'a, Option<Value>>,
     /// The key, and the value unless it is a tombstone.
     pub(super) entry: Option<(&'a [u8], Option<&'a [u8]>)>,
 }

@@ -15,10 +15,12 @@ use super::head::Head;
 use super::leaf::{LeafBytes, LeafCursor, Position, compare_keys};
 use super::segment::{Body, Segment, Stored, successor};
 use super::tree::{NO_NODE, Node};
-use crate::{Error, Result};
+use crate::{BLOCK_BYTES, Error, Result};
 
 /// The most that is read at once.
 const READ_AHEAD_LIMIT_BYTES: usize = 512 << 10;
+/// So many adjacent leaves are rarely cached by chance.
+const STREAK: usize = 3;
 /// How many entries of one key are walked over before a search is cheaper.
 const WALK_LIMIT: usize = 24;
 
@@ -262,8 +264,19 @@ impl<'a> Cursor<'a> {
                 && self.separator(leaf).is_some_and(|separator| self.is_wanted(separator.key))
         };
         let end = self.leaf_index + 1 + (self.leaf_index + 1..head.leaves.len()).take_while(is_in_window).count();
+        let end = end.max(self.end_of_streak(stored, &head));
         self.window_bytes = (2 * self.window_bytes + first.bytes().len()).min(READ_AHEAD_LIMIT_BYTES);
         Some(Run { stored, head, leaves: self.leaf_index..end })
+    }
+
+    /// Where to stop reading if the leaves before this one are cached. That is the trace of separate queries that go
+    /// through the keys in order, as a listing that looks up each file does.
+    fn end_of_streak(&self, stored: &Stored, head: &Head) -> usize {
+        let is_cached = |leaf: &usize| self.fetcher.storage.has(stored, head.leaves.span(*leaf));
+        let limit = READ_AHEAD_LIMIT_BYTES / head.leaves.span(self.leaf_index).bytes().len().max(BLOCK_BYTES);
+        let streak = (0..self.leaf_index).rev().take(limit / 2).take_while(is_cached).count();
+        let next = (self.leaf_index + 1..head.leaves.len()).take(if streak < STREAK { 0 } else { streak });
+        self.leaf_index + 1 + next.take_while(|leaf| !is_cached(leaf)).count()
     }
 
     fn lose_leaf(&mut self) {

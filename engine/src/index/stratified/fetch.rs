@@ -54,6 +54,10 @@ impl Storage {
         }
     }
 
+    pub(super) fn has(&self, stored: &Stored, span: Span) -> bool {
+        self.cache.contains(cache_key(stored, span))
+    }
+
     pub(super) fn keep_head(&self, stored: &Stored, head: Arc<Head>) {
         let weight_bytes = head.memory_bytes();
         self.cache.insert(cache_key(stored, stored.head), Cached::Head(head), weight_bytes);
@@ -65,10 +69,9 @@ impl Storage {
 
     /// Makes room by dropping what is cached of a segment that has gone.
     pub(super) fn forget(&self, stored: &Stored) {
-        let key = cache_key(stored, stored.head);
-        if let Some(head) = self.cache.contains(key).then(|| self.cached_head(stored)).flatten() {
+        if let Some(head) = self.has(stored, stored.head).then(|| self.cached_head(stored)).flatten() {
             (0..head.leaves.len()).for_each(|leaf| self.cache.remove(cache_key(stored, head.leaves.span(leaf))));
-            self.cache.remove(key);
+            self.cache.remove(cache_key(stored, stored.head));
         }
     }
 

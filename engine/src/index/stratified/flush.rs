@@ -4,19 +4,24 @@
 //! a checkpoint takes one pass and no more space than the buffer announced. An array that is not dense is marked raw,
 //! and a merge amplifies it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
+use std::hint::black_box;
 use std::sync::Arc;
 
 use super::Stratified;
 use super::array::Array;
 use super::buffer::{BufferCursor, Changes};
+use super::entry::{Kind, Label};
+use super::heap::Keyed;
 use super::ids::{ArrayId, IdMap, Tag};
 use super::state::State;
-use super::sweep::{LayerInput, Sweep, Union};
+use super::sweep::{Input, Sweep, Union};
 use super::tree::{NO_NODE, VersionTree};
 use super::writer::Writer;
 use crate::Result;
 use crate::store::Purpose;
+
+const LOOK_AHEAD: usize = 32;
 
 struct FrozenLayer {
     tag: Tag,
@@ -70,15 +75,59 @@ fn gather(state: &State, tags: &[Tag]) -> Vec<Group> {
     groups
 }
 
+/// A layer, as an array of one version.
+struct LayerInput<'a> {
+    tag: Tag,
+    cursor: BufferCursor<'a>,
+    ahead: VecDeque<(&'a [u8], Option<&'a [u8]>)>,
+}
+
+impl<'a> LayerInput<'a> {
+    fn new(layer: &'a FrozenLayer) -> Self {
+        let mut input = Self { tag: layer.tag, cursor: BufferCursor::new(&layer.changes, &[]), ahead: VecDeque::new() };
+        input.refill();
+        input
+    }
+
+    /// Values lie in the order in which they came, so each is a cache miss. Touching many at once overlaps those.
+    fn refill(&mut self) {
+        while let Some(entry) = self.cursor.entry.filter(|_| self.ahead.len() < LOOK_AHEAD) {
+            self.ahead.push_back(entry);
+            self.cursor.advance();
+        }
+        let ends = self.ahead.iter().filter_map(|&(_, value)| Some(value?.first()? ^ value?.last()?));
+        black_box(ends.fold(0, |sum, ends| sum ^ ends));
+    }
+}
+
+impl Keyed for LayerInput<'_> {
+    #[inline]
+    fn key(&self) -> Option<&[u8]> {
+        self.ahead.front().map(|&(key, _)| key)
+    }
+}
+
+impl Input for LayerInput<'_> {
+    #[inline]
+    fn take_key(&mut self, mut take: impl FnMut(Label, &[u8])) -> Result<()> {
+        if let Some((_, value)) = self.ahead.pop_front() {
+            let kind = if value.is_some() { Kind::Value } else { Kind::Tombstone };
+            take(Label { node: 0, sequence: self.tag, kind, lead: true }, value.unwrap_or_default());
+        }
+        if self.ahead.is_empty() {
+            self.refill();
+        }
+        Ok(())
+    }
+}
+
 fn write_group(group: &Group, writer: &mut Writer<'_>) -> Result<Arc<VersionTree>> {
     let wanted: IdMap<Tag, bool> = group.layers.iter().map(|layer| (layer.tag, layer.is_wanted)).collect();
     let trees: Vec<_> = group.layers.iter().map(|layer| VersionTree::build(&[(NO_NODE, Some(layer.tag))]).0).collect();
     let union = Union::new(trees.iter().zip(group.layers.iter().map(|layer| layer.below)), |tag| wanted[&tag]);
     let tree = Arc::new(union.tree.clone());
     let array = writer.open(tree.clone());
-    let inputs =
-        group.layers.iter().map(|layer| LayerInput { tag: layer.tag, cursor: BufferCursor::new(&layer.changes, &[]) });
-    let mut sweep = Sweep::new(&union, inputs.collect());
+    let mut sweep = Sweep::new(&union, group.layers.iter().map(LayerInput::new).collect());
     while sweep.advance(|_, _| group.floor.is_some())? {
         writer.add(array, &sweep.key, &sweep.items, &sweep.values);
         writer.write_if_due()?;

@@ -120,8 +120,8 @@ impl Stratified {
 
 impl Index for Stratified {
     fn apply(&self, batch: &Batch) -> Result<()> {
-        let mut state = self.state.write();
-        batch.iter().try_for_each(|op| state.apply(op, &self.counter, &self.shared.storage))
+        let copy = Arc::from(batch.as_bytes());
+        self.state.write().apply(batch, &copy, &self.counter, &self.shared.storage)
     }
 
     fn reader(&self, version: Version) -> Result<Box<dyn Reader>> {

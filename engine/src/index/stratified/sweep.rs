@@ -1,7 +1,6 @@
 //! The pass that every merge makes: all its inputs, one key at a time, in the version tree of their union.
 
 use super::array::{Array, Lost};
-use super::buffer::BufferCursor;
 use super::cursor::Cursor;
 use super::entry::{Beneath, Item, Kind, Label, keep_live, weight};
 use super::fetch::Fetcher;
@@ -75,31 +74,6 @@ impl Input for Cursor<'_> {
     #[inline]
     fn take_lost(&mut self) -> Option<Lost> {
         self.lost.pop()
-    }
-}
-
-/// A layer of the write buffer, as an array of one version.
-pub(super) struct LayerInput<'a> {
-    pub(super) tag: Tag,
-    pub(super) cursor: BufferCursor<'a>,
-}
-
-impl Keyed for LayerInput<'_> {
-    #[inline]
-    fn key(&self) -> Option<&[u8]> {
-        self.cursor.entry.map(|(key, _)| key)
-    }
-}
-
-impl Input for LayerInput<'_> {
-    #[inline]
-    fn take_key(&mut self, mut take: impl FnMut(Label, &[u8])) -> Result<()> {
-        if let Some((_, value)) = self.cursor.entry {
-            let kind = if value.is_some() { Kind::Value } else { Kind::Tombstone };
-            take(Label { node: 0, sequence: self.tag, kind, lead: true }, value.unwrap_or_default());
-        }
-        self.cursor.advance();
-        Ok(())
     }
 }
 

@@ -4,14 +4,17 @@
 //! that no longer have tags. The parent and the children are kept only to refuse operations that break the rules.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use super::buffer::Layer;
+use super::buffer::{Layer, Value};
 use super::fetch::Storage;
 use super::ids::{Counter, Tag};
 use super::state::{Home, State, TagState};
-use crate::index::{Buffered, Op};
+use crate::index::{Batch, Buffered, Op};
 use crate::{Error, Result, Version};
 
+/// The counts of an `Arc`, and the allocator's rounding.
+const ALLOCATION_BYTES: usize = 32;
 /// What a changed version costs until the checkpoint, in memory and in the mirrored catalog.
 const VERSION_COST: Buffered = Buffered { memory_bytes: 96, device_bytes: 128 };
 
@@ -87,11 +90,34 @@ impl Generation {
 }
 
 impl State {
-    pub(super) fn apply(&mut self, op: Op<'_>, counter: &Counter, storage: &Storage) -> Result<()> {
+    /// Applies `batch`, and keeps `copy` of its bytes for as long as any of its values is buffered.
+    pub(super) fn apply(
+        &mut self,
+        batch: &Batch,
+        copy: &Arc<[u8]>,
+        counter: &Counter,
+        storage: &Storage,
+    ) -> Result<()> {
+        let keep = |value: &[u8]| Value::within(copy, batch.as_bytes(), value);
+        batch.iter().try_for_each(|op| self.apply_one(op, keep, counter, storage))?;
+        if Arc::strong_count(copy) > 1 {
+            self.open.cost.memory_bytes += copy.len() + ALLOCATION_BYTES;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn apply_one(
+        &mut self,
+        op: Op<'_>,
+        keep: impl Fn(&[u8]) -> Value,
+        counter: &Counter,
+        storage: &Storage,
+    ) -> Result<()> {
         match op {
             Op::Put { version, key, value } => {
                 let tag = self.writable_tag(version, counter)?;
-                self.change_layer(tag, |layer| layer.write(key, Some(value)));
+                self.change_layer(tag, |layer| layer.write(key, Some(keep(value))));
             }
             Op::Delete { version, key } => {
                 let tag = self.writable_tag(version, counter)?;

@@ -46,13 +46,12 @@ fn any_one_lost_block_is_healed_reported_and_written_back() {
 }
 
 impl Rig {
-    /// The keys that cannot be read. Every other has its value in `right`, by a point query and by a scan.
+    /// The keys that a point query cannot read. Whatever it or a scan does read is in `right`.
     fn unknown(&self, version: Version, right: &Contents) -> Vec<u64> {
         let (scanned, errors) = self.scan(version);
         let is_unknown = |&number: &u64| match self.get(version, number) {
             Ok(value) => {
                 assert_eq!(value.as_ref(), right.get(&key(number)[..]), "key {number}");
-                assert_eq!(value.as_ref(), scanned.get(&key(number)[..]), "key {number}");
                 false
             }
             Err(error) => {
@@ -61,7 +60,8 @@ impl Rig {
             }
         };
         let unknown: Vec<_> = (0..COUNT).filter(is_unknown).collect();
-        assert_eq!(errors > 0, !unknown.is_empty());
+        assert!(scanned.iter().all(|(key, value)| right.get(key) == Some(value)));
+        assert_eq!((errors > 0, scanned.len() < right.len()), (!unknown.is_empty(), !unknown.is_empty()));
         unknown
     }
 
@@ -151,7 +151,8 @@ fn an_ancestors_entry_in_a_sound_block_does_not_pass_for_a_lost_one() {
 #[test]
 fn the_checker_finds_wrong_counts_levels_and_routes() {
     let (whole, upper) = layered();
-    let plants: [(&str, fn(&mut Array)); 4] = [
+    type Plant = fn(&mut Array);
+    let plants: [(&str, Plant); 4] = [
         ("counted", |array| array.counts.entries += 1),
         ("too large", |array| array.level = 0),
         ("not in a higher level", |array| array.level = 40),

@@ -99,7 +99,6 @@ fn run_queue(length: u64) -> usize {
         }
         while rig.work(Effort::Routine) {}
     }
-    eprintln!("MOST {most}");
     most
 }
 

@@ -30,7 +30,6 @@ impl Rig {
             }
         }
         let ratio = self.stored() as f64 / self.written as f64;
-        eprintln!("RATIO {ratio} arrays {}", self.arrays().len());
         assert!(ratio <= blowup, "{ratio}");
     }
 
@@ -64,7 +63,7 @@ fn a_star_of_ten_thousand_keeps_the_bounds() {
             (0..2).for_each(|number| rig.put(child, step % 50 + number, &key(child.0)));
             rig.settle_sometimes(step, 97);
         }
-        rig.assert_bounds(2.5);
+        rig.assert_bounds(1.1);
         for child in rig.versions().skip(1) {
             assert_eq!(rig.get(child, (child.0 - 1) % 50).unwrap().unwrap(), key(child.0));
         }
@@ -90,7 +89,7 @@ fn grow_random_tree(rig: &mut Rig) {
 fn the_papers_random_tree_keeps_the_bounds() {
     for mut rig in RATIOS.map(rig) {
         grow_random_tree(&mut rig);
-        rig.assert_bounds(2.5);
+        rig.assert_bounds(1.3);
     }
 }
 
@@ -132,7 +131,7 @@ fn one_key_rewritten_in_every_version_keeps_the_bounds() {
             }
             rig.settle_sometimes(step, 2500);
         }
-        rig.assert_bounds(2.5);
+        rig.assert_bounds(1.1);
         for version in rig.versions().skip(1) {
             let writer = if version.0 % 1000 != 1 { Some(version.0) } else { is_chain.then_some(version.0 - 1) };
             assert_eq!(rig.get(version, 3000).unwrap(), writer.map(|writer| key(writer).to_vec()));
@@ -155,7 +154,6 @@ fn a_change_in_each_of_a_thousand_clones_costs_under_300_bytes() {
     }
     rig.reopen();
     let each = (rig.used_bytes() - before) / 1000;
-    eprintln!("EACH {each}");
     assert!(each < 300, "{each} bytes");
 }
 
@@ -181,8 +179,7 @@ fn a_checkpoint_among_100_000_versions_writes_only_what_changed() {
             rig.settle();
         }
         let blocks = rig.store.disk.io_stats().written_bytes / 50 / BLOCK_BYTES as u64;
-        eprintln!("BLOCKS {blocks}");
-        assert!(blocks < 64, "{blocks} blocks");
+        assert!(blocks < 32, "{blocks} blocks");
         assert!(rig.route(tip).arrays.len() <= 6);
     }
 }
@@ -206,6 +203,19 @@ fn a_point_query_reads_about_one_block_and_a_miss_about_none() {
     assert!(reads(1..50_000, true) < 5500);
     assert!(reads(50_001..100_000, false) < 250);
     assert!(rig.index.stats().cached_bytes <= 300 << 10);
+}
+
+#[test]
+fn scans_and_lookups_in_key_order_read_many_blocks_at_once() {
+    let mut rig = rig(4);
+    (0..30_000).for_each(|number| rig.put(ROOT, number, &VALUE));
+    rig.reopen();
+    let blocks = rig.index.stats().stored_bytes / BLOCK_BYTES as u64;
+    let (scanning, looking) = (rig.crashed(), rig.crashed());
+    assert_eq!(scanning.scan(ROOT).0.len(), 30_000);
+    assert!((0..30_000).all(|number| looking.get(ROOT, number).unwrap().is_some()));
+    let [scanned, looked] = [scanning, looking].map(|rig| rig.store.disk.io_stats().reads);
+    assert!(scanned < blocks / 5 && looked < blocks / 2, "{scanned} and {looked} reads of {blocks} blocks");
 }
 
 #[test]
