@@ -36,6 +36,7 @@ pub use iter::Iter;
 pub(crate) use paged::{PageRef, PagedPart, Pages};
 pub use published::Published;
 use subtree::Subtree;
+pub(crate) use version::MAX_BASES;
 use version::Version;
 
 /// An ordered map from byte strings to `V`. A key may be empty, or a prefix of another.

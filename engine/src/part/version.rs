@@ -17,7 +17,7 @@ use super::node::Generation;
 use super::subtree::Subtree;
 
 /// A branch keeps all its bases alive. Past this many, the tree is copied instead.
-const MAX_BASES: usize = 8;
+pub(crate) const MAX_BASES: usize = 8;
 /// A tree is compacted once its free cells exceed twice its size by this much.
 const SLACK_BYTES: usize = 256 << 10;
 /// A sweep looks at every snapshot, so it waits until one in this many has gone.

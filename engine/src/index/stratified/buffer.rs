@@ -4,6 +4,7 @@
 //! of the same checkpoint starts from a snapshot of that one's tree, so a query reads one tree for each checkpoint not
 //! yet written, however many versions were made in it.
 
+use std::mem;
 use std::ops::Deref;
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use super::entry::weight;
 use super::ids::Tag;
 use crate::BLOCK_BYTES;
 use crate::index::Buffered;
-use crate::part::{Iter, Part};
+use crate::part::{Iter, MAX_BASES, Part};
 
 /// Values by key. `None` is a tombstone.
 pub(super) type Changes = Part<Option<Value>>;
@@ -59,12 +60,19 @@ pub(super) struct Layer {
     pub(super) generation: u64,
     /// The weight of `own`.
     pub(super) size: u64,
+    /// How many layers at or beneath it were not the first on theirs. Each began a branch of the combined tree.
+    branches: usize,
+    is_covered: bool,
 }
 
 impl Layer {
     /// A layer on `below`, which is the tag of `parent` if it is in the buffer.
-    pub(super) fn new(generation: u64, below: Option<Tag>, parent: Option<&Self>) -> Self {
-        let parent = parent.filter(|parent| parent.generation == generation);
+    pub(super) fn new(generation: u64, below: Option<Tag>, parent: Option<&mut Self>) -> Self {
+        let mut parent = parent.filter(|parent| parent.generation == generation);
+        let branches = parent
+            .as_mut()
+            .map_or(0, |parent| parent.branches + usize::from(mem::replace(&mut parent.is_covered, true)));
+        let parent = parent.as_deref();
         Self {
             own: Changes::new(),
             combined: parent.map(|parent| parent.view().clone()),
@@ -72,6 +80,8 @@ impl Layer {
             floor: parent.map_or(below, |parent| parent.floor),
             generation,
             size: 0,
+            branches,
+            is_covered: false,
         }
     }
 
@@ -105,8 +115,8 @@ impl Layer {
 
     /// Without the batches that hold its values.
     pub(super) fn cost(&self) -> Buffered {
-        let copied =
-            self.combined.as_ref().map_or(0, |combined| combined.memory_bytes().min(self.own.len() * PATH_BYTES));
+        let limit = if self.branches > MAX_BASES { usize::MAX } else { self.own.len() * PATH_BYTES };
+        let copied = self.combined.as_ref().map_or(0, |combined| combined.memory_bytes().min(limit));
         // Padding and parity take two blocks at most, and only an array too large for the catalog has any.
         let padding = (12 * self.size).min(2 * BLOCK_BYTES as u64);
         Buffered {

@@ -73,40 +73,46 @@ impl Counts {
 
 /// Counts being taken. Until [`finish`](Self::finish), `live` is the wrapping difference from the parent's.
 #[derive(Clone)]
-pub(super) struct Tally(Counts);
+pub(super) struct Tally {
+    counts: Counts,
+    /// The most that the entries of one key weigh together.
+    pub(super) heaviest_key: u64,
+}
 
 impl Tally {
     pub(super) fn new(tree: &VersionTree) -> Self {
-        Self(Counts::zero(tree))
+        Self { counts: Counts::zero(tree), heaviest_key: 0 }
     }
 
     /// Counts the entries of one key, which are in DFS order.
     #[inline]
     pub(super) fn add(&mut self, tree: &VersionTree, key_bytes: usize, items: &[Item]) {
+        let before = self.counts.size;
         match items {
             [item] => self.add_one(key_bytes, item, None),
             _ => for_each_nested(tree, items, |index, hidden| {
                 self.add_one(key_bytes, &items[index], hidden.map(|hidden| &items[hidden]));
             }),
         }
+        self.heaviest_key = self.heaviest_key.max(self.counts.size - before);
     }
 
     #[inline]
     fn add_one(&mut self, key_bytes: usize, item: &Item, hidden: Option<&Item>) {
         let weigh = |item: &Item| weight(key_bytes, item.value_bytes);
         let weigh_live = |item: &Item| if item.label.kind == Kind::LocalTombstone { 0 } else { weigh(item) };
-        let node = &mut self.0.nodes[item.label.node as usize];
+        let node = &mut self.counts.nodes[item.label.node as usize];
         node.own += weigh(item);
         node.lead += if item.label.lead { weigh(item) } else { 0 };
         node.live = node.live.wrapping_add(weigh_live(item)).wrapping_sub(hidden.map_or(0, weigh_live));
         node.hides += hidden.map_or(0, weigh);
-        self.0.size += weigh(item);
-        self.0.entries += 1;
-        self.0.tombstones += u64::from(item.label.kind == Kind::Tombstone);
+        self.counts.size += weigh(item);
+        self.counts.entries += 1;
+        self.counts.tombstones += u64::from(item.label.kind == Kind::Tombstone);
     }
 
     pub(super) fn finish(self, tree: &VersionTree) -> Counts {
-        let mut counts = self.0;
+        let mut counts = self.counts;
         for node in tree.nodes().filter(|&node| tree.parent(node) != NO_NODE) {
             counts.nodes[node as usize].live = counts.live(node).wrapping_add(counts.live(tree.parent(node)));
         }

@@ -155,7 +155,7 @@ impl Merge {
             Phase::Counting(tally) if is_divisible => {
                 let counts = tally.clone().finish(tree);
                 let promoted = find_promotable(tree, &counts, index.levels.capacity(self.level()));
-                amplify_density(tree, &counts, &promoted, index.levels)
+                amplify_density(tree, &counts, &promoted, index.levels, tally.heaviest_key)
             }
             _ => vec![0; tree.len()],
         };

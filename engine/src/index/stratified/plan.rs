@@ -1,12 +1,17 @@
 //! How a merged array is divided: find-promotable and density amplification, as pure functions over counts.
 
 use super::counts::Counts;
+use super::entry::weight;
 use super::tree::{NO_NODE, Node, VersionTree};
+use crate::index::{INDEX_KEY_LIMIT, INDEX_VALUE_LIMIT};
 
 /// An array is dense if each version that it serves sees at least one part in this many.
 pub(super) const SPARSEST: u64 = 6;
 /// An array that has too few lead entries to be promoted stays in its level until it is this many times too large.
 const OVERFLOW: u64 = 2;
+/// The entries of a key are in one segment, and in memory together during a merge, so an array is split to keep them
+/// under this.
+pub(super) const KEY_WEIGHT_LIMIT: u64 = 32 << 20;
 /// No ratio and block size leave a `u64` room for more.
 pub(super) const LEVEL_LIMIT: u8 = 64;
 
@@ -85,19 +90,25 @@ struct Piece {
     /// At least its size, inherited entries included.
     size: u64,
     least_live: u64,
+    versions: u64,
 }
 
 impl Piece {
-    const EMPTY: Self = Self { own: 0, size: 0, least_live: u64::MAX };
+    const EMPTY: Self = Self { own: 0, size: 0, least_live: u64::MAX, versions: 0 };
 
     fn is_empty(self) -> bool {
-        self.least_live == u64::MAX
+        self.versions == 0
     }
 
     /// Both pieces in one array, with all that is live at their parent.
     fn with(self, other: Self, inherited: u64) -> Self {
         let own = self.own + other.own;
-        Self { own, size: inherited + own, least_live: self.least_live.min(other.least_live) }
+        Self {
+            own,
+            size: inherited + own,
+            least_live: self.least_live.min(other.least_live),
+            versions: self.versions + other.versions,
+        }
     }
 }
 
@@ -107,15 +118,28 @@ impl Piece {
 /// The search runs from the leaves up. A version keeps as many of its children's pieces as leave its array dense, and
 /// the others are split off, as many siblings to an array as stay dense together. A split duplicates what is live at
 /// the parent, and is made only once about five times that much is to be moved, which bounds the space.
-pub(super) fn amplify_density(tree: &VersionTree, counts: &Counts, promoted: &[Node], levels: Levels) -> Vec<Output> {
-    let is_dense = |piece: Piece| levels.is_dense(piece.size, piece.least_live);
+///
+/// `heaviest_key` is the most that the entries of any one key weigh together.
+pub(super) fn amplify_density(
+    tree: &VersionTree,
+    counts: &Counts,
+    promoted: &[Node],
+    levels: Levels,
+    heaviest_key: u64,
+) -> Vec<Output> {
+    let version_limit = if heaviest_key > KEY_WEIGHT_LIMIT {
+        KEY_WEIGHT_LIMIT / weight(INDEX_KEY_LIMIT, INDEX_VALUE_LIMIT)
+    } else {
+        u64::MAX
+    };
+    let is_dense = |piece: Piece| levels.is_dense(piece.size, piece.least_live) && piece.versions <= version_limit;
     let mut outputs = vec![NO_OUTPUT; tree.len()];
     let mut output_count = 0;
     let mut pieces = vec![Piece::EMPTY; tree.len()];
     let mut children = Vec::new();
     for node in tree.nodes().rev() {
         let live = counts.live(node);
-        let alone = Piece { own: 0, size: live, least_live: live };
+        let alone = Piece { own: 0, size: live, least_live: live, versions: 1 };
         let mut kept = if tree.tag(node).is_some() { alone } else { Piece::EMPTY };
 
         children.clear();

@@ -138,6 +138,13 @@ impl State {
         }
     }
 
+    pub(super) fn layer_mut(&mut self, tag: Tag) -> Option<&mut Layer> {
+        match &mut self.tags.get_mut(&tag)?.home {
+            Home::Layer(layer) => Some(layer),
+            Home::Array(_) => None,
+        }
+    }
+
     pub(super) fn array_of(&self, tag: Tag) -> Option<&Held> {
         match &self.tags.get(&tag)?.home {
             Home::Layer(_) => None,

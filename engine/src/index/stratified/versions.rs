@@ -156,7 +156,7 @@ impl State {
         // The version's reference to its old top passes to the layer.
         let tag = Tag(counter.draw());
         (state.record.top, state.writable_in) = (Some(tag), generation);
-        let layer = Layer::new(generation, below, below.and_then(|below| self.layer(below)));
+        let layer = Layer::new(generation, below, below.and_then(|below| self.layer_mut(below)));
         self.open.charge(Buffered::default(), layer.cost());
         self.open.layers.push(tag);
         self.count_version(below, false);
@@ -166,10 +166,11 @@ impl State {
     }
 
     fn change_layer(&mut self, tag: Tag, change: impl FnOnce(&mut Layer)) {
-        if let Some(TagState { home: Home::Layer(layer), .. }) = self.tags.get_mut(&tag) {
+        if let Some(layer) = self.layer_mut(tag) {
             let before = layer.cost();
             change(layer);
-            self.open.charge(before, layer.cost());
+            let after = layer.cost();
+            self.open.charge(before, after);
         }
     }
 

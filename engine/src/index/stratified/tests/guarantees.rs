@@ -219,6 +219,22 @@ fn scans_and_lookups_in_key_order_read_many_blocks_at_once() {
 }
 
 #[test]
+fn the_buffer_counts_a_tree_that_branches_of_branches_had_to_copy() {
+    let mut rig = rig(4);
+    (0..10_000).for_each(|number| rig.put(ROOT, number, &[]));
+    let tree_bytes = rig.route(ROOT).buffers[0].memory_bytes();
+    let (mut parent, mut costs) = (ROOT, Vec::new());
+    for _ in 0..=crate::part::MAX_BASES {
+        let before = rig.index.buffered().memory_bytes;
+        let children = [rig.branch(parent), rig.branch(parent)];
+        children.into_iter().for_each(|child| rig.put(child, 1, &[]));
+        costs.push(rig.index.buffered().memory_bytes - before);
+        parent = children[1];
+    }
+    assert!(costs.pop().unwrap() > tree_bytes && costs.iter().all(|&cost| cost < tree_bytes / 10));
+}
+
+#[test]
 fn operations_that_break_the_rules_are_refused() {
     let mut rig = rig(2);
     let (first, _second) = (rig.branch(ROOT), rig.branch(ROOT));

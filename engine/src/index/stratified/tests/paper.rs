@@ -3,7 +3,7 @@
 use super::super::counts::{Counts, Tally};
 use super::super::entry::{Beneath, Item, Kind, Label, keep_live, weight};
 use super::super::ids::Tag;
-use super::super::plan::{Levels, Output, amplify_density, find_promotable};
+use super::super::plan::{KEY_WEIGHT_LIMIT, Levels, Output, amplify_density, find_promotable};
 use super::super::split::Split;
 use super::super::tree::{NO_NODE, Node, VersionTree};
 
@@ -85,7 +85,7 @@ fn figure_2_promotes_eight_of_twelve_entries_and_leaves_six() {
     assert_eq!(counts.entries, 12);
     let promoted = find_promotable(&figure.tree, &counts, entries(8));
     assert_eq!(promoted, [figure.nodes[1]]);
-    let arrays = figure.split(amplify_density(&figure.tree, &counts, &promoted, LEVELS));
+    let arrays = figure.split(amplify_density(&figure.tree, &counts, &promoted, LEVELS, 0));
     assert_eq!(arrays, [(vec![1, 2, 3], 8, 0.5), (vec![0, 4, 5], 6, 2.0 / 6.0)]);
     assert!(find_promotable(&figure.tree, &counts, entries(16)).is_empty());
 }
@@ -102,7 +102,7 @@ fn figure_3_splits_eleven_entries_into_four_and_seven() {
 fn amplification_splits_an_array_only_once_it_is_sparse() {
     let split = |last_key: &[usize]| {
         let figure = Figure::new(&[0, 1, 1, 0, 0], 0.., &[&[0, 1, 4], &[0, 1, 4], &[2, 3, 5], &[3, 5], last_key]);
-        figure.split(amplify_density(&figure.tree, &figure.counts(), &[], LEVELS))
+        figure.split(amplify_density(&figure.tree, &figure.counts(), &[], LEVELS, 0))
     };
     assert_eq!(split(&[2]), [(vec![0, 1, 2, 3, 4, 5], 12, 2.0 / 12.0)]);
     assert_eq!(split(&[2, 3]), [(vec![1, 2, 3], 7, 2.0 / 7.0), (vec![0, 4, 5], 6, 2.0 / 6.0)]);
@@ -129,7 +129,7 @@ fn every_plan_is_dense_and_gives_each_version_what_it_saw() {
         }
         let counts = figure.counts();
         let promoted = find_promotable(&figure.tree, &counts, entries(rng.u64(4..40)));
-        let plan = amplify_density(&figure.tree, &counts, &promoted, LEVELS);
+        let plan = amplify_density(&figure.tree, &counts, &promoted, LEVELS, 0);
         assert!(figure.split(plan.clone()).iter().all(|&(_, _, density)| density >= 1.0 / 6.0), "seed {seed}");
 
         let seen = |tree: &VersionTree, items: &[Item], node| {
@@ -149,4 +149,21 @@ fn every_plan_is_dense_and_gives_each_version_what_it_saw() {
             assert_eq!(after, before.collect(), "seed {seed}");
         }
     }
+}
+
+#[test]
+fn a_dense_array_is_split_if_one_key_would_not_fit_in_memory() {
+    const VERSIONS: u32 = 20_000;
+    let everywhere: Vec<_> = (0..VERSIONS as usize).collect();
+    let mut keys = vec![&[0][..]; VERSIONS as usize];
+    keys.push(&everywhere);
+    let figure = Figure::new(&(0..VERSIONS - 1).collect::<Vec<_>>(), 0.., &keys);
+    let arrays =
+        |heaviest_key| figure.split(amplify_density(&figure.tree, &figure.counts(), &[], LEVELS, heaviest_key));
+    assert_eq!(arrays(KEY_WEIGHT_LIMIT).len(), 1);
+    let split = arrays(KEY_WEIGHT_LIMIT + 1);
+    assert!(
+        split.len() == 3
+            && split.iter().all(|(versions, ..)| versions.len() as u64 * weight(512, 4224) <= KEY_WEIGHT_LIMIT)
+    );
 }
