@@ -4,13 +4,13 @@
 //! One pass from the leaves up carries the losses to their holders, so the cost follows the number of versions and of
 //! losses, and not the amount of data.
 
-use std::collections::{BTreeMap, HashMap};
-use std::mem;
+use std::collections::binary_heap::PeekMut;
+use std::collections::{BTreeMap, BinaryHeap, HashMap};
 
 use super::Tree;
 use crate::extent::{Holding, Mask, RefId};
 use crate::index::Reader;
-use crate::keys::Table;
+use crate::keys::{Table, numbers};
 use crate::{Result, Version};
 
 /// A set of held versions, of which only the size and the member of a set of one can be told.
@@ -34,23 +34,43 @@ impl Viewers {
     }
 }
 
+/// Blocks of a reference that a version has dropped. There may be millions, so it is small.
+#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
+struct Loss {
+    reference: RefId,
+    mask: Mask,
+    /// That version's place in the pass.
+    loser: u32,
+}
+
 #[derive(Default)]
 struct Subtree {
     viewers: Viewers,
-    /// For references that are held further up: who in this subtree does not see which blocks.
-    losses: BTreeMap<RefId, Vec<(Mask, Viewers)>>,
+    /// Of references that are held further up. The newest, whose holder is the nearest, comes first.
+    losses: BinaryHeap<Loss>,
 }
 
 impl Subtree {
-    fn absorb(&mut self, mut other: Self) {
-        self.viewers = self.viewers.with(other.viewers);
-        if self.losses.len() < other.losses.len() {
-            mem::swap(&mut self.losses, &mut other.losses);
+    /// Replaces `group` with the losses of the newest reference, unless that is older than `oldest`.
+    fn pop_newest(&mut self, oldest: RefId, group: &mut Vec<Loss>) -> Option<RefId> {
+        let reference = self.losses.peek().map(|loss| loss.reference).filter(|&newest| newest >= oldest)?;
+        group.clear();
+        while let Some(loss) = self.losses.peek_mut().filter(|loss| loss.reference == reference) {
+            group.push(PeekMut::pop(loss));
         }
-        for (reference, losses) in other.losses {
-            self.losses.entry(reference).or_default().extend(losses);
-        }
+        Some(reference)
     }
+}
+
+/// The losses in every ledger. One scan costs far less than one for each version.
+fn losses_by_book(globals: &dyn Reader) -> Result<BTreeMap<u64, Vec<Loss>>> {
+    let (keys, mut books) = (Table::Lost.range(&[]), BTreeMap::<_, Vec<_>>::new());
+    let mut scan = globals.scan(&keys.start, &keys.end);
+    while let Some((key, value)) = scan.next()? {
+        let ([book, _], Holding { reference, mask, .. }) = (numbers(key)?, Holding::decode(key, value)?);
+        books.entry(book).or_default().push(Loss { reference, mask, loser: 0 });
+    }
+    Ok(books)
 }
 
 /// For each held version, the bytes of the references that no other held version sees.
@@ -61,39 +81,43 @@ pub(crate) fn exclusive_bytes(tree: &Tree, globals: &dyn Reader) -> Result<HashM
             *total = total.saturating_add(bytes);
         }
     };
+    let mut books = losses_by_book(globals)?;
     let mut subtrees = HashMap::<Version, Subtree>::new();
-    for (version, node) in tree.nodes().rev() {
+    let (mut viewers_under, mut group) = (Vec::new(), Vec::new());
+    for ((version, node), place) in tree.nodes().rev().zip(0..) {
         let (mut subtree, ledger) = (subtrees.remove(&version).unwrap_or_default(), node.ledger);
         if node.held {
             subtree.viewers = subtree.viewers.with(Viewers { count: 1, xor: version.0 });
         }
-        let mut unlost_bytes = ledger.held_bytes;
-        let candidates = (ledger.held_count > 0).then(|| subtree.losses.split_off(&ledger.oldest_held));
-        for (reference, losses) in candidates.unwrap_or_default() {
+        viewers_under.push(subtree.viewers);
+
+        let (mut unlost_bytes, mut held_elsewhere) = (ledger.held_bytes, Vec::new());
+        while ledger.held_count > 0
+            && let Some(reference) = subtree.pop_newest(ledger.oldest_held, &mut group)
+        {
             let key = ledger.key(Table::Held, reference);
             let Some(value) = globals.get(&key)? else {
-                subtree.losses.insert(reference, losses);
+                held_elsewhere.append(&mut group);
                 continue;
             };
             let holding = Holding::decode(&key, &value)?;
             unlost_bytes = unlost_bytes.saturating_sub(holding.stored_bytes());
             for block in (0..Mask::BITS).map(|bit| holding.only(1 << bit)).filter(|block| block.mask != 0) {
-                let losers = losses.iter().filter(|(mask, _)| mask & block.mask != 0);
-                credit(losers.fold(subtree.viewers, |all, &(_, lost)| all.without(lost)), block.stored_bytes());
+                let losers = group.iter().filter(|loss| loss.mask & block.mask != 0);
+                let blind = losers.map(|loss| viewers_under[loss.loser as usize]);
+                credit(blind.fold(subtree.viewers, Viewers::without), block.stored_bytes());
             }
         }
         credit(subtree.viewers, unlost_bytes);
 
         let Some(parent) = node.parent else { continue };
-        if ledger.lost_count > 0 && subtree.viewers.count > 0 {
-            let keys = Table::Lost.range(&[ledger.book.0]);
-            let mut scan = globals.scan(&keys.start, &keys.end);
-            while let Some((key, value)) = scan.next()? {
-                let loss = Holding::decode(key, value)?;
-                subtree.losses.entry(loss.reference).or_default().push((loss.mask, subtree.viewers));
-            }
+        let mut own = books.remove(&ledger.book.0).filter(|_| subtree.viewers.count > 0).unwrap_or_default();
+        own.iter_mut().for_each(|loss| loss.loser = place);
+        let above = subtrees.entry(parent).or_default();
+        above.viewers = above.viewers.with(subtree.viewers);
+        for mut losses in [subtree.losses, held_elsewhere.into(), own.into()] {
+            above.losses.append(&mut losses);
         }
-        subtrees.entry(parent).or_default().absorb(subtree);
     }
     Ok(exclusive)
 }

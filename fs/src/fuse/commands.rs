@@ -68,8 +68,8 @@ impl Served {
                 answer(job, ())
             }
             Command::List => {
-                let tree = self.fs.version_tree()?;
-                answer(job, tree.iter().map(|entry| control::Listed::new(entry, self.mounted)).collect::<Vec<_>>())
+                let tree = self.fs.version_tree()?.into_iter();
+                answer(job, tree.map(|entry| control::Listed::new(&entry, self.mounted)).collect::<Vec<_>>())
             }
             Command::Diff { old, new } => {
                 pull(&[old, new])?;
@@ -142,6 +142,7 @@ impl Served {
 }
 
 fn answer(job: &Job, value: impl Serialize) -> Result<()> {
-    let encoded = serde_json::to_vec(&value).map_err(|error| Error::new(libc::EIO, error.to_string()))?;
-    Ok({ job }.write_all(&encoded)?)
+    let mut stream = BufWriter::with_capacity(PAGE_BYTES, job);
+    serde_json::to_writer(&mut stream, &value).map_err(std::io::Error::from)?;
+    Ok(stream.flush()?)
 }
