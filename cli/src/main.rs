@@ -1,5 +1,6 @@
 //! The `stratafs` command: arguments, output and daemon start. All filesystem logic is in the libraries.
 
+mod allocator;
 mod arguments;
 mod changes;
 mod daemon;
@@ -30,6 +31,7 @@ use arguments::{Arguments, Command};
 use failure::{Failure, Outcome};
 
 fn main() -> ExitCode {
+    allocator::use_one_heap();
     if std::env::args_os().next().is_some_and(|program| program == helper::RESCUER) {
         rustix::thread::set_name(&std::ffi::CString::new(helper::RESCUER).unwrap_or_default()).ok();
         return stratafs_fs::fuse::rescue().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);

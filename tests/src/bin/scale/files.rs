@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
-use std::{fs, thread};
+use std::{fs, io, panic, thread};
 
 use crate::daemon::{Daemon, peak_resident_mib, seconds};
 use crate::images::{Builder, MIB, Tree};
@@ -63,6 +63,16 @@ fn snapshot_and_diff((daemon, tree): &mut (Daemon, Tree)) -> Result<[f64; 4]> {
     Ok([mount, snapshot, warm, cold])
 }
 
+/// Looks at enough random files to replace all that is cached, so that the peak of memory is that of a long-lived mount.
+fn roam(root: &Path, tree: Tree, thread_count: u64) -> io::Result<()> {
+    let visit = |_| fs::metadata(root.join(tree.path_of(fastrand::u64(..tree.file_count)))).map(drop);
+    let roamer = || (0..tree.file_count / 1000 / thread_count).try_for_each(visit);
+    thread::scope(|scope| {
+        let threads: Vec<_> = (0..thread_count).map(|_| scope.spawn(roamer)).collect();
+        threads.into_iter().try_for_each(|thread| thread.join().unwrap_or_else(|cause| panic::resume_unwind(cause)))
+    })
+}
+
 pub(crate) fn measure(run: &Run) -> Result<Option<Daemon>> {
     let [few, many] = trees(run);
     let large = large_image(run, many)?;
@@ -80,11 +90,8 @@ pub(crate) fn measure(run: &Run) -> Result<Option<Daemon>> {
     let [rates] = alternate(&mut cases, run.rounds(7), |case| create(case, run.rounds(20)))?;
     compare("Creates in random folders (/s)", rates, Target::AtLeast(0.7));
 
-    // One file in each hundred is more than fills the cache, so the peak of memory is that of a long-lived mount.
     let [_, (daemon, _)] = cases;
-    for file in (0..many.file_count).step_by(100) {
-        fs::metadata(daemon.path(&many.path_of(file)))?;
-    }
+    [1, 8, 1, 8].into_iter().try_for_each(|thread_count| roam(&daemon.path("."), many, thread_count))?;
     Ok(Some(daemon))
 }
 
