@@ -54,6 +54,8 @@ pub(super) struct Signals {
     pub(super) clock: Signal,
     pub(super) workers: Signal,
     trim: AtomicBool,
+    /// The count of commits when a tick last found the image quiet.
+    quiet_at: AtomicU64,
     stop: AtomicBool,
 }
 
@@ -115,10 +117,11 @@ impl Threads {
 fn work(core: &Core) -> Result<Then> {
     let reclaimed = core.reclaim_step()?;
     let merged = core.work_on_index(Effort::Routine);
-    let trimmed = core.signals.trim.load(SeqCst) && core.store.trim();
-    if !trimmed {
-        core.signals.trim.store(false, SeqCst);
-    }
+    // One worker trims at a time, since discards of one file only wait for each other.
+    let is_quiet = core.signals.quiet_at.load(SeqCst) == core.commit_count();
+    let trimmed =
+        core.signals.trim.swap(false, SeqCst) && if is_quiet { core.store.trim() } else { core.store.trim_long_runs() };
+    core.signals.trim.fetch_or(trimmed, SeqCst);
     Ok(if reclaimed || trimmed || merged? { Then::GoOn } else { Then::Sleep(None) })
 }
 
@@ -153,6 +156,9 @@ impl Clock {
             return core.sync();
         }
         self.busy_ticks = 0;
+        if quiet {
+            core.signals.quiet_at.store(commits, SeqCst);
+        }
         core.checkpoint()?;
         core.promote_garbage();
         core.signals.trim.store(true, SeqCst);

@@ -39,6 +39,8 @@ use crate::{BLOCK_BYTES, Error, Result};
 const BLOCKS_PER_MIB: u64 = (1 << 20) / BLOCK_BYTES as u64;
 /// Discards in one step of trimming.
 const TRIM_RUN_LIMIT: usize = 256;
+/// What is worth a discard while the image is busy: 256 KiB.
+const LONG_RUN_BLOCKS: usize = 64;
 
 /// What blocks are wanted for, which decides how far into the reserve they may reach.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -157,12 +159,22 @@ impl Store {
 
     /// Discards some freed blocks, and returns whether there were any.
     pub(crate) fn trim(&self) -> bool {
+        self.trim_runs_of(1)
+    }
+
+    /// As [`trim`](Self::trim), for a busy image. A discard holds up all I/O to a sparse file however little it gives
+    /// back, and a short run will soon be written again, so those wait.
+    pub(crate) fn trim_long_runs(&self) -> bool {
+        self.trim_runs_of(LONG_RUN_BLOCKS)
+    }
+
+    fn trim_runs_of(&self, least_blocks: usize) -> bool {
         self.collect();
         let extents = {
             let mut space = self.space.lock();
             // They cannot be allocated meanwhile, so only a small share of the free space goes at once.
             let block_limit = (space.free_blocks() / 16).clamp(1, 128 * BLOCKS_PER_MIB);
-            space.take_stale(TRIM_RUN_LIMIT, block_limit as usize)
+            space.take_stale(least_blocks, TRIM_RUN_LIMIT, block_limit as usize)
         };
         extents.iter().for_each(|&extent| self.disk.discard(extent));
         let mut space = self.space.lock();

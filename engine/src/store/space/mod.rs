@@ -10,6 +10,8 @@
 //! they hold. Opening an image finds them again by walking the catalog.
 
 mod repair;
+mod stale;
+mod stream;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -19,10 +21,6 @@ use super::{Disk, Mirror, Placement};
 use crate::types::{BlockAddr, Extent};
 use crate::{Error, Result};
 
-/// The run that a stream of data writes looks for when it needs a new place: 1 MiB.
-const CHUNK_BLOCKS: u64 = 256;
-/// How far a stream runs before it looks for space freed behind it, which keeps a sparse image compact: 32 MiB.
-const STREAM_BLOCKS: u64 = 8192;
 /// Beyond this many regions in memory, at 12 KiB each, those that can be loaded again are dropped.
 const LOADED_REGION_LIMIT: usize = 1024;
 
@@ -52,8 +50,12 @@ pub(crate) struct Space {
     unsaved: BTreeSet<usize>,
     /// Regions that may have stale blocks.
     stale: BTreeSet<usize>,
+    /// Regions whose stale runs were all too short when last looked at. Eviction may forget those.
+    crumbs: BTreeSet<usize>,
     /// Where the next data write goes, if that is free, and where the stream ends.
     stream: Range<BlockAddr>,
+    /// What is left of the stretch of one region whose holes small writes are filling.
+    sweep: Range<BlockAddr>,
 }
 
 fn region_start(index: usize) -> BlockAddr {
@@ -88,7 +90,7 @@ impl Space {
     }
 
     pub(crate) fn has_stale(&self) -> bool {
-        !self.stale.is_empty()
+        !self.stale.is_empty() || !self.crumbs.is_empty()
     }
 
     /// Adds free blocks at the end.
@@ -241,20 +243,6 @@ impl Space {
         })
     }
 
-    /// The blocks that follow the last data write, so that small writes fill a chunk in sequence.
-    pub(super) fn allocate_in_stream(&mut self, disk: &Disk, blocks: u64) -> Result<Placement> {
-        self.gather(blocks, |space, missing| {
-            let next = (!space.stream.is_empty()).then_some(space.stream.start);
-            let extent = next.and_then(|next| space.take_at(next, missing)).or_else(|| {
-                let start = space.longest_fit(disk, missing.max(CHUNK_BLOCKS))?;
-                space.stream.end = start.plus(STREAM_BLOCKS);
-                space.take_at(start, missing)
-            })?;
-            space.stream.start = extent.end();
-            Some(extent)
-        })
-    }
-
     /// One run, or nothing.
     pub(super) fn allocate_run(&mut self, disk: &Disk, blocks: u64) -> Option<Extent> {
         let start = self.first_fit(disk, blocks)?;
@@ -329,23 +317,6 @@ impl Space {
 
     pub(super) fn set_page(&mut self, index: usize, page: Mirror) {
         self.regions[index].page = Some(page);
-    }
-
-    /// Takes stale blocks to be discarded, in a bounded number of runs. They must be given back.
-    pub(super) fn take_stale(&mut self, run_limit: usize, mut block_limit: usize) -> Vec<Extent> {
-        let mut taken = Vec::new();
-        while let Some(&index) = self.stale.first().filter(|_| taken.len() < run_limit && block_limit > 0) {
-            match self.regions[index].maps.as_ref().and_then(|maps| maps.stale.runs(true).next()) {
-                Some(run) => {
-                    let run = run.start..run.end.min(run.start + block_limit);
-                    block_limit -= run.len();
-                    self.set_busy(index, run.clone());
-                    taken.push(region_extent(index, run));
-                }
-                None => drop(self.stale.pop_first()),
-            }
-        }
-        taken
     }
 
     /// Drops from memory the regions that loading would bring back as they are. No checkpoint may be under way.

@@ -1,0 +1,103 @@
+//! Where data goes.
+//!
+//! Writes follow one another through a free run, the *stream*, so that random ones reach the device in order. But small
+//! blocks die one by one, and a run that small writes have passed through is never whole again. Data is not moved, so
+//! they would in time leave no run at all. They therefore keep below a *ceiling*, above which lie at least three quarters
+//! of the free blocks of an image filled from its start. When no run is left below it, they *sweep* the holes there.
+
+use std::ops::Range;
+
+use super::{Space, by_region, region_extent};
+use crate::Result;
+use crate::store::{Disk, Placement};
+use crate::types::{BlockAddr, Extent};
+
+/// The run that the stream looks for when it needs a new place: 1 MiB.
+const CHUNK_BLOCKS: u64 = 256;
+/// How far the stream runs before it looks for space freed behind it, which keeps a sparse image compact: 32 MiB.
+const STREAM_BLOCKS: u64 = 8192;
+/// A write of this size leaves a hole that is worth a request to the device: 64 KiB.
+const LARGE_BLOCKS: u64 = 16;
+
+impl Space {
+    pub(in crate::store) fn allocate_in_stream(&mut self, disk: &Disk, blocks: u64) -> Result<Placement> {
+        self.gather(blocks, |space, missing| {
+            let low = (blocks < LARGE_BLOCKS).then(|| space.take_below_ceiling(disk, missing)).flatten();
+            low.or_else(|| space.continue_stream(missing)).or_else(|| {
+                let start = space.longest_fit(disk, missing.max(CHUNK_BLOCKS))?;
+                space.start_stream(start, missing)
+            })
+        })
+    }
+
+    fn start_stream(&mut self, start: BlockAddr, limit: u64) -> Option<Extent> {
+        self.stream = start..start.plus(STREAM_BLOCKS);
+        self.continue_stream(limit)
+    }
+
+    fn continue_stream(&mut self, limit: u64) -> Option<Extent> {
+        let next = (!self.stream.is_empty()).then_some(self.stream.start)?;
+        self.take_at(next, limit).inspect(|extent| self.stream.start = extent.end())
+    }
+
+    fn take_below_ceiling(&mut self, disk: &Disk, blocks: u64) -> Option<Extent> {
+        let ceiling = BlockAddr(self.total_blocks - self.free_blocks / 4 * 3);
+        let in_stream = (self.stream.start < ceiling).then(|| self.continue_stream(blocks)).flatten();
+        in_stream.or_else(|| self.continue_sweep(blocks)).or_else(|| {
+            let hole = self.first_fit(disk, blocks).filter(|&hole| hole < ceiling)?;
+            if let Some(chunk) = self.first_fit(disk, CHUNK_BLOCKS).filter(|&chunk| chunk < ceiling) {
+                return self.start_stream(chunk, blocks);
+            }
+            self.sweep = hole..ceiling;
+            self.continue_sweep(blocks)
+        })
+    }
+
+    /// Takes the next hole that fits. A sweep ends with its region, and the next looks for a run first.
+    fn continue_sweep(&mut self, blocks: u64) -> Option<Extent> {
+        let Range { start, end } = std::mem::take(&mut self.sweep);
+        let (index, mut bits) = by_region(Extent { start, blocks: end.0.checked_sub(start.0)? }).next()?;
+        let busy = &self.regions[index].maps.as_ref()?.busy;
+        let hole = loop {
+            let first = busy.find(bits.clone(), false);
+            let wanted = Some(first..first + blocks as usize).filter(|wanted| wanted.end <= bits.end)?;
+            bits.start = busy.find(wanted.clone(), true);
+            if bits.start == wanted.end {
+                break region_extent(index, wanted);
+            }
+        };
+        self.sweep = hole.end()..region_extent(index, bits).end();
+        self.take_at(hole.start, blocks)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::store::{Purpose, Store};
+
+    #[test]
+    fn small_writes_follow_one_another_while_there_is_room() {
+        let store = Store::for_test(256 << 20);
+        let allocate = || store.allocate(1, Purpose::Data).unwrap().0[0];
+        let extents: Vec<_> = (0..5_000).map(|_| allocate()).collect();
+        extents.iter().step_by(2).for_each(|&extent| store.abandon(extent));
+        assert!((5_000..10_000).all(|block| allocate().start.0 == block));
+    }
+
+    #[test]
+    fn small_overwrites_of_a_nearly_full_image_leave_long_runs_for_large_writes() {
+        let (store, mut rng) = (Store::for_test(160 << 20), fastrand::Rng::with_seed(1));
+        let total = store.room().total as usize;
+        let allocate = |blocks| store.allocate(blocks, Purpose::Data).unwrap();
+        let mut file: Vec<_> = (0..total / 5 * 4).map(|_| allocate(1)).collect();
+        for _ in 0..3 * total / 500 {
+            // As at a checkpoint, what was overwritten comes free together.
+            let overwrite = |_| std::mem::replace(&mut file[rng.usize(..total / 5 * 4)], allocate(1));
+            let old: Vec<_> = (0..500).map(overwrite).collect();
+            old.iter().flat_map(|old| old.extents()).for_each(|extent| store.abandon(extent));
+        }
+        let window_count = total / 10 / 32;
+        let piece_count: usize = (0..window_count).map(|_| allocate(32).0.len()).sum();
+        assert!(piece_count <= window_count + 4, "{piece_count} pieces for {window_count} windows");
+    }
+}
