@@ -79,6 +79,8 @@ pub struct Filesystem {
     /// When the retention rules were last applied, unless they have been set since.
     pub(crate) retaining: Mutex<Option<Timestamp>>,
     pub(crate) names: Mutex<()>,
+    /// Held for a run of dedup. Nobody waits for it.
+    pub(crate) deduplicating: Mutex<()>,
     pub(crate) open_versions: OpenVersions,
     pub(crate) unfinished: UnfinishedSet,
     leased_inodes: Mutex<Range<u64>>,
@@ -130,6 +132,7 @@ impl Filesystem {
             options,
             retaining: Mutex::default(),
             names: Mutex::default(),
+            deduplicating: Mutex::default(),
             open_versions: OpenVersions::default(),
             unfinished: UnfinishedSet::default(),
             leased_inodes: Mutex::new(next_inode..next_inode),

@@ -25,6 +25,7 @@ mod batch;
 mod compare;
 #[doc(hidden)]
 pub mod control;
+mod dedup;
 mod edit;
 mod error;
 mod filesystem;
@@ -35,6 +36,7 @@ mod posix;
 #[doc(hidden)]
 pub mod records;
 mod stream;
+mod scrub;
 mod time;
 mod tree;
 mod types;
@@ -42,11 +44,13 @@ mod versions;
 
 pub use batch::Bulk;
 pub use compare::{Difference, Invalidation};
+pub use dedup::DedupReport;
 pub use error::{Error, Result};
 pub use filesystem::{Filesystem, Options, StatFs};
 pub use merge::{Conflict, ConflictKind, Merge, MergeOptions, Side};
 pub use name::{BRANCHES_FOLDER, Escaped, MAIN_BRANCH, MAX_NAME_BYTES, SNAPSHOTS_FOLDER};
 pub use posix::{Allocate, Contents, Entry, Rename, SetAttributes, WriteOptions, XattrOptions};
+pub use scrub::{DamagedFile, ScrubReport};
 pub use time::{Clock, Timestamp};
 pub use types::{Attributes, Caller, Content, Handle, Kind, MAX_FILE_BYTES, NodeId, VersionKind};
 pub use versions::{LogEntry, NamedVersion, Retained, Rule, TreeEntry};

@@ -1,0 +1,162 @@
+//! Verifying every checksum of a filesystem that is in use, and naming the files that are damaged.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::fmt;
+
+use stratafs_engine::Version;
+use stratafs_engine::check::{DamagedObject, verify_data, verify_metadata};
+
+use crate::records::{Key, ListEntry};
+use crate::tree::Tree;
+use crate::types::ROOT_INODE;
+use crate::{Escaped, Filesystem, Handle, Kind, NamedVersion, Result, VersionKind};
+
+/// For sorting the change record of one version.
+const MEMORY_BYTES: usize = 16 << 20;
+
+/// A file that cannot be read in full.
+#[derive(Clone, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct DamagedFile {
+    /// Its path from the root. A file that has none is shown by its inode number.
+    pub path: Vec<u8>,
+    /// The names of the snapshots and branches in which that path is damaged.
+    pub versions: Vec<Vec<u8>>,
+}
+
+/// What a scrub found. It displays as lines for people.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ScrubReport {
+    /// The data that was verified, before compression.
+    pub checked_bytes: u64,
+    /// Damage that parity or a second copy made up for. Unless the image is read-only, it has been written back.
+    pub healed: Vec<String>,
+    /// Damage to metadata that nothing made up for.
+    pub problems: Vec<String>,
+    /// The files that are damaged, by path.
+    pub damaged: Vec<DamagedFile>,
+    /// Whether it was stopped before the end.
+    pub cancelled: bool,
+}
+
+impl ScrubReport {
+    /// Whether it ran to the end, and everything can be read.
+    pub fn is_clean(&self) -> bool {
+        self.problems.is_empty() && self.damaged.is_empty() && !self.cancelled
+    }
+}
+
+impl fmt::Display for ScrubReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.healed.iter().try_for_each(|what| writeln!(f, "healed: {what}"))?;
+        self.problems.iter().try_for_each(|what| writeln!(f, "problem: {what}"))?;
+        for DamagedFile { path, versions } in &self.damaged {
+            writeln!(f, "damaged: {} (in {})", Escaped(path), Escaped(&versions.join(&b", "[..])))?;
+        }
+        let verdict = match (self.cancelled, self.is_clean()) {
+            (true, _) => "stopped",
+            (_, true) => "clean",
+            (_, false) => "damage found",
+        };
+        write!(f, "{verdict}: {} of data verified", Mebibytes(self.checked_bytes))
+    }
+}
+
+/// Displays a number of bytes.
+pub(crate) struct Mebibytes(pub(crate) u64);
+
+impl fmt::Display for Mebibytes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.1} MiB", self.0 as f64 / f64::from(1 << 20))
+    }
+}
+
+impl Filesystem {
+    /// Reads all metadata and data from the device, verifies it, and heals what can be healed. Others may use the
+    /// filesystem meanwhile. `progress` gets the bytes done and about how many there are, and cancels with false.
+    pub fn scrub(&self, progress: &dyn Fn(u64, u64) -> bool) -> Result<ScrubReport> {
+        let metadata = verify_metadata(&self.engine)?;
+        let data = verify_data(&self.engine, MEMORY_BYTES, progress)?;
+        let mut problems = metadata.problems.listed;
+        let names = self.names_by_version().unwrap_or_else(|error| {
+            problems.push(format!("the names of the versions cannot be read: {error}"));
+            HashMap::new()
+        });
+        let mut damaged = BTreeMap::<Vec<u8>, BTreeSet<Vec<u8>>>::new();
+        for DamagedObject { object, versions } in data.damaged {
+            for version in versions {
+                let Some(named) = names.get(&version) else {
+                    if self.fingerprints().is_ok_and(|index| index.is_some_and(|index| index.version == version)) {
+                        problems.push("the index of dedup is damaged".into());
+                    }
+                    continue;
+                };
+                let paths = self.paths(named.handle.node(object)).ok().filter(|paths| !paths.is_empty());
+                for path in paths.unwrap_or_else(|| vec![format!("<inode {}>", object.0).into_bytes()]) {
+                    damaged.entry(path).or_default().insert(named.name.clone());
+                }
+            }
+        }
+        for named in metadata.incomplete.iter().filter_map(|version| names.get(version)) {
+            for path in self.unreadable_paths(named.handle) {
+                damaged.entry(path).or_default().insert(named.name.clone());
+            }
+        }
+        let file = |(path, versions): (_, BTreeSet<_>)| DamagedFile { path, versions: versions.into_iter().collect() };
+        let (checked_bytes, cancelled, damaged) =
+            (data.checked_bytes, data.cancelled, damaged.into_iter().map(file).collect());
+        Ok(ScrubReport { checked_bytes, healed: metadata.healed, problems, damaged, cancelled })
+    }
+
+    /// Every snapshot and branch, by the engine's version that it names at this moment.
+    pub(crate) fn names_by_version(&self) -> Result<HashMap<Version, NamedVersion>> {
+        let mut all = Vec::new();
+        for kind in [VersionKind::Snapshot, VersionKind::Branch] {
+            self.read_versions(kind, Handle(0), |named| {
+                all.push(named.clone());
+                true
+            })?;
+        }
+        let globals = self.globals()?;
+        let version_of =
+            |named: NamedVersion| Ok(globals.record(named.handle)?.map(|(_, record)| (record.version, named)));
+        all.into_iter().map(version_of).filter_map(Result::transpose).collect()
+    }
+
+    /// Walks a version whose index has lost some keys, for the files and folders that need any of them.
+    fn unreadable_paths(&self, handle: Handle) -> Vec<Vec<u8>> {
+        // A version that has been deleted meanwhile has none.
+        let Ok(view) = self.view(handle) else { return Vec::new() };
+        let (mut pending, mut seen, mut unreadable) =
+            (vec![(ROOT_INODE, Kind::Directory, Vec::new())], BTreeSet::new(), Vec::new());
+        while let Some((id, kind, path)) = pending.pop() {
+            let mut is_whole = view.inode(id).and_then(|inode| view.xattrs(id, &inode)).is_ok();
+            match kind {
+                Kind::File => is_whole &= view.windows(id, 0..u64::MAX).all(|window| window.is_ok()),
+                Kind::Symlink => is_whole &= view.target(id).is_ok(),
+                Kind::Directory if seen.insert(id) => {
+                    let [start, end] = [0, u64::MAX].map(|cookie| Key::List { folder: id, cookie }.encode());
+                    let mut listing = view.range(&start, &end);
+                    while let Some(entry) = listing.next().transpose() {
+                        match entry.and_then(|(_, value)| ListEntry::decode(value)) {
+                            Ok(ListEntry { inode, kind, name }) => {
+                                let path = if path.is_empty() { name.to_vec() } else { [&path[..], name].join(&b'/') };
+                                unreadable.extend(view.entry(id, name).is_err().then(|| path.clone()));
+                                pending.push((inode, kind, path));
+                            }
+                            Err(stratafs_engine::Error::Damaged(_)) => is_whole = false,
+                            Err(_) => {
+                                is_whole = false;
+                                break;
+                            }
+                        }
+                    }
+                }
+                _ => {}
+            }
+            unreadable.extend((!is_whole).then(|| if path.is_empty() { b".".to_vec() } else { path }));
+        }
+        unreadable
+    }
+}
