@@ -109,7 +109,7 @@ pub fn repair(device: Arc<dyn Device>, options: &Options) -> Result<Report> {
             engine_check::repair(&device, &options.for_engine(), &survey)?;
         }
         let engine = Engine::open(Arc::clone(&device), &options.for_engine().open_options(false))?;
-        report.lost.extend(mend::filesystem(&engine, &options)?);
+        report.lost.extend(mend::filesystem(&engine, &options, survey.doubts_keys())?);
         engine.reclaim()?;
         engine.close()?;
         let after;

@@ -108,6 +108,11 @@ impl Survey {
         !self.in_use.is_empty()
     }
 
+    /// Whether keys may have vanished without a trace.
+    pub fn doubts_keys(&self) -> bool {
+        self.index_is_broken
+    }
+
     fn keep(&mut self, extent: Extent) {
         match self.in_use.last_mut() {
             Some(last) if (last.start..=last.end()).contains(&extent.start) => {

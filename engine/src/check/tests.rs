@@ -60,7 +60,7 @@ impl Image {
         write(&engine, right, OBJECTS[0], 8192, 4096);
         let [from, to] =
             [(root, OBJECTS[0]), (right, OBJECTS[2])].map(|(version, object)| Position { version, object, offset: 0 });
-        change(&engine, |transaction| drop(transaction.share(from, to, 16_384).unwrap()));
+        change(&engine, |transaction| _ = transaction.share(from, to, 16_384).unwrap());
         engine.reclaim().unwrap();
         Self { device, engine, root, leaves: [left, right] }
     }
@@ -165,7 +165,10 @@ fn a_ledger_that_disagrees_with_the_windows_is_rebuilt() {
 fn a_lost_ledger_record_is_rebuilt() {
     let plant = |image: &Image| {
         let key = Table::Held.key(&[image.root.0, image.holding(image.root, OBJECTS[0]).reference.0]);
-        image.edit(|edit| Ok(edit.erase(key.clone())));
+        image.edit(|edit| {
+            edit.erase(key.clone());
+            Ok(())
+        });
     };
     finds_and_repairs("totals of its ledger", plant, |_| {});
 }
@@ -178,7 +181,12 @@ fn a_wrong_count_of_bytes_is_corrected() {
 
 #[test]
 fn records_of_no_version_are_removed() {
-    let plant = |image: &Image| image.edit(|edit| Ok(edit.put(Table::Marks.key(&[999, 1, 0]), vec![3])));
+    let plant = |image: &Image| {
+        image.edit(|edit| {
+            edit.put(Table::Marks.key(&[999, 1, 0]), vec![3]);
+            Ok(())
+        })
+    };
     finds_and_repairs("belongs to no version", plant, |_| {});
 }
 
@@ -193,14 +201,22 @@ fn a_change_record_that_leaves_out_a_key_is_completed() {
 fn a_change_record_that_leaves_out_a_window_is_completed() {
     let plant = |image: &Image| {
         let Book(book) = image.engine.core.tree.read().node(image.leaves[1]).unwrap().marks.book;
-        image.edit(|edit| Ok(edit.erase(Table::Marks.key(&[book, OBJECTS[2].0, 0]))));
+        image.edit(|edit| {
+            edit.erase(Table::Marks.key(&[book, OBJECTS[2].0, 0]));
+            Ok(())
+        });
     };
     finds_and_repairs("leaves out object 3", plant, |_| {});
 }
 
 #[test]
 fn lost_counters_are_set_above_all_that_is_in_use() {
-    let plant = |image: &Image| image.edit(|edit| Ok(edit.erase(Table::Counters.key(&[]))));
+    let plant = |image: &Image| {
+        image.edit(|edit| {
+            edit.erase(Table::Counters.key(&[]));
+            Ok(())
+        })
+    };
     finds_and_repairs("never given out", plant, |_| {});
 }
 
@@ -229,7 +245,12 @@ fn a_free_space_map_lost_in_both_copies_is_rebuilt() {
 
 #[test]
 fn an_interrupted_repair_must_be_finished_before_a_mount() {
-    let plant = |image: &Image| image.edit(|edit| Ok(edit.put(repair_key(), Vec::new())));
+    let plant = |image: &Image| {
+        image.edit(|edit| {
+            edit.put(repair_key(), Vec::new());
+            Ok(())
+        })
+    };
     let mount = |image: &Image| {
         let error = Engine::open(Arc::clone(&image.device), &options().open_options(false)).err().unwrap();
         assert!(error.to_string().contains("fsck -y"), "{error}");

@@ -21,7 +21,7 @@ impl Mender<'_> {
         let Some(mut inode) = file.inode.filter(|inode| inode.kind != Kind::Symlink || file.target_bytes.is_some())
         else {
             // A name that it still has is listed when its folder is mended.
-            if file.links.is_empty() && !self.unreadable.contains(&id) {
+            if file.links.is_empty() && !self.unreadable.contains(&id) && !self.listed.contains(&id) {
                 self.lose(format!("<inode {}>: it had no name, and its inode was lost", id.0));
             }
             return self.erase(id);
@@ -126,7 +126,11 @@ impl Mender<'_> {
     fn detach(&self, id: Object, link: &Link) -> Result<()> {
         let listed =
             records::entry(&self.view()?, link)?.map(|entry| Key::List { folder: link.parent, cookie: entry.cookie });
-        self.set_link(link, listed.into_iter().chain([link.back_reference(id)]), None)
+        self.set_link(link, listed.into_iter().chain([link.back_reference(id)]), None)?;
+        // Otherwise the next round would count the entry as lost.
+        let folder = records::inode(&self.view()?, link.parent)?;
+        folder
+            .map_or(Ok(()), |folder| self.store(link.parent, &Inode { size: folder.size.saturating_sub(1), ..folder }))
     }
 
     /// Gives an inode a name in a folder: `name`, or that with a number if it is taken.

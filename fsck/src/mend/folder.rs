@@ -91,7 +91,8 @@ impl Mender<'_> {
     pub(super) fn list_recreated(&mut self) -> Result<()> {
         for id in std::mem::take(&mut self.recreated) {
             let path = PathOf(&self.view()?, id).to_string();
-            self.lose(format!("{path}: the owner, mode and times of the folder"));
+            let entries = if self.keys_were_lost { ", and perhaps entries whose names are unknown" } else { "" };
+            self.lose(format!("{path}: the owner, mode and times of the folder{entries}"));
         }
         Ok(())
     }
@@ -102,6 +103,12 @@ impl Mender<'_> {
         let cookies = entries.values().flat_map(|found| &found.listed).map(|entry| entry.cookie.saturating_add(1));
         let counter = folder.map(|folder| folder.next_cookie);
         let mut next_cookie = cookies.chain(counter).filter(is_valid).max().unwrap_or(FIRST_COOKIE);
+        if let Some(missing @ 1..) = folder.and_then(|folder| folder.size.checked_sub(entries.len() as u64))
+            && self.keys_were_lost
+        {
+            let path = PathOf(&self.view()?, id).to_string();
+            self.lose(format!("{path}: {missing} of its entries, whose names are unknown"));
+        }
         let (mut size, mut subfolders) = (0, 0_u32);
         for (name, found) in entries {
             let link = Link { parent: id, name: name.clone() };
@@ -135,6 +142,7 @@ impl Mender<'_> {
             }
         }
         let is_unreadable = candidates.iter().any(|id| self.unreadable.contains(id));
+        self.listed.extend(candidates);
         let cause = if is_unreadable { "its data was damaged" } else { "its inode was lost" };
         self.lose(format!("{}: {cause}", path_of_link(&view, link)));
         Ok(None)

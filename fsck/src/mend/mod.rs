@@ -28,7 +28,7 @@ const IDLE_ROUND_LIMIT: usize = 6;
 type Losses = BTreeMap<String, Vec<String>>;
 
 /// Returns what was lost.
-pub(crate) fn filesystem(engine: &Engine, options: &Options) -> Result<Vec<String>> {
+pub(crate) fn filesystem(engine: &Engine, options: &Options, keys_were_lost: bool) -> Result<Vec<String>> {
     let (mut losses, engine_options) = (Losses::new(), options.for_engine());
     let names = versions::mend(engine, &mut losses)?;
     let mut unreadable = BTreeMap::<Version, BTreeSet<Object>>::new();
@@ -53,8 +53,10 @@ pub(crate) fn filesystem(engine: &Engine, options: &Options) -> Result<Vec<Strin
         let unreadable = unreadable.remove(&named.record.version).unwrap_or_default();
         let named = versions::make_writable(engine, named)?;
         let (version, now) = (named.record.version, SystemTime::now().into());
-        let (names, recreated, losses) = (&names, Vec::new(), &mut losses);
-        Mender { engine, options, names, named, version, now, unreadable, recreated, losses }.run()?;
+        let (recreated, listed) = Default::default();
+        let (names, losses) = (&names, &mut losses);
+        Mender { engine, options, names, named, version, now, keys_were_lost, unreadable, recreated, listed, losses }
+            .run()?;
     }
     let line = |(what, versions): (String, Vec<String>)| match versions[..] {
         [] => what,
@@ -77,10 +79,14 @@ struct Mender<'a> {
     named: Named,
     version: Version,
     now: Timestamp,
+    /// Whether the index has lost keys, so that entries may be gone with all their records.
+    keys_were_lost: bool,
     /// Files with damaged data.
     unreadable: BTreeSet<Object>,
     /// Folders whose records were lost and have been made anew.
     recreated: Vec<Object>,
+    /// Inodes whose loss has been listed under a name.
+    listed: BTreeSet<Object>,
     losses: &'a mut Losses,
 }
 

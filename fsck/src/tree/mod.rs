@@ -48,19 +48,16 @@ pub(crate) fn check_all(
             let (size, is_sound) = (sizes[&base], !trees.faulty.contains(&base));
             sizes.insert(step.version, size);
             let limit = if is_sound { 64 + size / LOOKUP_COST } else { 0 };
-            match changed_objects(engine, step, limit, options.aggregator_bytes() / 4)? {
-                Some(_) if !is_sound => {
+            if let Some(changed) = changed_objects(engine, step, limit, options.aggregator_bytes() / 4)? {
+                if !is_sound {
                     let [name, base] = [named, &names.by_version[&base]].map(|named| Escaped(&named.record.name));
                     problems.push(format_args!("{name}: it has the same files as {base}, and their faults"));
                     trees.faulty.insert(step.version);
                     continue;
                 }
-                Some(changed) => {
-                    if delta::is_sound(engine, names, step, changed, options, &mut trees)? {
-                        continue;
-                    }
+                if delta::is_sound(engine, names, step, changed, options, &mut trees)? {
+                    continue;
                 }
-                None => {}
             }
         }
         let findings = check_version(engine, names, named, options, problems)?;

@@ -1,0 +1,9 @@
+//! Tests of checking, repair, scrub and dedup, on images in memory and on both indexes.
+
+#![allow(clippy::unwrap_used)]
+
+mod damage;
+mod dedup;
+mod image;
+mod planted;
+mod sharing;
