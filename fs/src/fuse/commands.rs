@@ -92,12 +92,10 @@ impl Served {
                 }
                 answer(job, self.report_lost_writes(|_| true)?)
             }
-            #[cfg(any())]
             Command::Scrub => {
                 let report = self.fs.scrub(&progress)?;
                 answer(job, control::Report { text: report.to_string(), is_clean: report.is_clean() })
             }
-            #[cfg(any())]
             Command::Dedup => {
                 pull_all()?;
                 answer(job, control::Report { text: self.fs.dedup(&progress)?.to_string(), is_clean: true })
@@ -114,7 +112,6 @@ impl Served {
             }
             Command::Retain { branch, rules } => answer(job, self.retain(Handle(branch), rules)?),
             Command::Grow { size_bytes } => answer(job, self.fs.engine().grow(size_bytes)?),
-            _ => Err(Error::new(libc::ENOSYS, "not implemented yet")),
         }
     }
 
