@@ -1,10 +1,44 @@
 //! A versioned ordered dictionary and an extent store on one device.
+//!
+//! An image holds a forest of [`Version`]s. Each is an ordered map from keys to values, together with sparse sequences
+//! of bytes called [`Object`]s. Cloning a version takes constant time, any version can be retired, and the engine frees
+//! what no remaining version sees.
+//!
+//! Open an [`Engine`] on a [`Device`](device::Device), change it with a [`Transaction`], and read it through a [`View`].
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use stratafs_engine::device::MemoryDevice;
+//! use stratafs_engine::{Engine, FormatOptions, Intent, OpenOptions};
+//!
+//! let device = Arc::new(MemoryDevice::new(64 << 20));
+//! Engine::format(device.clone(), &FormatOptions::default())?;
+//! let engine = Engine::open(device, &OpenOptions::default())?;
+//!
+//! let mut transaction = engine.begin(Intent::Grow { bytes: 0 })?;
+//! let parent = transaction.create_version();
+//! transaction.put(parent, b"colour", b"red")?;
+//! let child = transaction.clone_version(parent)?;
+//! transaction.put(child, b"colour", b"blue")?;
+//! transaction.commit()?;
+//! engine.sync()?;
+//!
+//! assert_eq!(engine.view(parent)?.get(b"colour")?.as_deref(), Some(&b"red"[..]));
+//! assert_eq!(engine.view(child)?.get(b"colour")?.as_deref(), Some(&b"blue"[..]));
+//! # Ok::<(), stratafs_engine::Error>(())
+//! ```
+//!
+//! `examples/versions.rs` does the same on a file. [`part`] is the in-memory tree that the engine buffers writes in.
+//!
+//! Items that are hidden from these docs serve the other stratafs crates, and may change in any release.
 
 mod cache;
 #[doc(hidden)]
 pub mod cbt;
 #[doc(hidden)]
 pub mod check;
+#[doc(hidden)]
 pub mod codec;
 pub mod device;
 mod engine;
@@ -33,7 +67,7 @@ pub use options::{
 };
 pub use store::{ErrorStats, IoStats};
 pub use transaction::{Position, Transaction};
+pub use types::{BLOCK_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Object, Version};
 pub use uuid::Uuid;
 pub use versions::{Change, Touch, VersionInfo};
 pub use view::{Cursor, View};
-pub use types::{BLOCK_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Object, Version};

@@ -14,6 +14,7 @@ pub const MAX_IMAGE_BYTES: u64 = 256 << 40;
 pub const MAX_LABEL_BYTES: usize = 255;
 
 /// Fails unless an image can have this size.
+#[doc(hidden)]
 pub fn check_image_size(size_bytes: u64) -> Result<()> {
     match size_bytes {
         ..MIN_IMAGE_BYTES => Err(Error::Invalid(format!("{size_bytes} bytes is too small: an image needs 32 MiB"))),
@@ -100,6 +101,7 @@ pub struct FormatOptions {
     /// The ratio between the sizes of neighbouring levels of the stratified B-tree, from 2 to 16.
     pub level_ratio: u32,
     /// Whether the stratified B-tree splits arrays by version. Turning this off serves only to measure its worth.
+    #[doc(hidden)]
     pub stratify: bool,
 }
 
@@ -149,6 +151,7 @@ pub struct OpenOptions {
     /// does such work in [`maintain`](crate::Engine::maintain) and where a transaction cannot begin otherwise.
     pub background: bool,
     /// Whether the index checks its invariants after every merge, which is slow.
+    #[doc(hidden)]
     pub paranoid: bool,
     /// Whether to open an image whose log has lost records that were synced, with the state from before them.
     pub salvage: bool,

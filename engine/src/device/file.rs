@@ -70,6 +70,7 @@ impl FileDevice {
     }
 
     /// Tells processes that wait for the image that it will be free once the last commit ends, however long that is.
+    #[doc(hidden)]
     pub fn announce_closing(&self) {
         lock::announce_closing(&self.file);
     }

@@ -35,6 +35,7 @@ impl MemoryDevice {
     }
 
     /// The offsets of the blocks that have been written and not discarded, in order.
+    #[doc(hidden)]
     pub fn written_offsets(&self) -> Vec<u64> {
         self.0.read().blocks.keys().copied().collect()
     }

@@ -14,8 +14,6 @@ use crate::{BLOCK_BYTES, Error, Result};
 
 /// Committed data that may wait for the device before writers have to help.
 const STAGING_LIMIT_BYTES: usize = 32 << 20;
-/// How often, a millisecond apart, a writer that needs space looks whether readers have let go of it.
-const READER_WAIT_COUNT: usize = 2000;
 
 /// What a transaction will do to free space.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -58,13 +56,14 @@ impl Core {
         }
         let mut exhausted_at = self.shortage.lock();
         let mut reservation = self.reserve(intent);
-        if reservation.is_none() && *exhausted_at != Some(self.commit_count()) {
+        let commits = self.commit_count();
+        if reservation.is_none() && *exhausted_at != Some(commits) {
             self.free_garbage(&mut || {
                 reservation = reservation.take().or_else(|| self.reserve(intent));
                 reservation.is_some()
             })?;
             let is_final = reservation.is_none() && !self.store.is_waiting_for_readers();
-            *exhausted_at = is_final.then(|| self.commit_count());
+            *exhausted_at = is_final.then_some(commits);
         }
         reservation.ok_or(Error::NoSpace)
     }
@@ -113,32 +112,5 @@ impl Core {
             self.signals.workers.raise();
             thread::sleep(Duration::from_nanos(self.owed_nanos.swap(0, Relaxed)));
         }
-    }
-
-    /// Frees garbage, the cheapest first, until that is `enough` or there is none.
-    pub(super) fn free_garbage(&self, enough: &mut dyn FnMut() -> bool) -> Result<()> {
-        self.checkpoint()?;
-        while !enough() && self.promote_garbage() {
-            while self.reclaim_step()? && !enough() {}
-            self.checkpoint()?;
-        }
-        let mut may_have_garbage = true;
-        while may_have_garbage && !enough() {
-            may_have_garbage = false;
-            while self.work_on_index(Effort::Thorough)? && !enough() {
-                may_have_garbage = true;
-            }
-            // A merge step in another thread makes the index look idle, and may leave more to do.
-            may_have_garbage |= self.wait_for_index_work();
-            self.checkpoint()?;
-        }
-        for _ in 0..if self.background { READER_WAIT_COUNT } else { 1 } {
-            if enough() || !self.store.is_waiting_for_readers() {
-                break;
-            }
-            thread::sleep(Duration::from_millis(self.background.into()));
-        }
-        enough();
-        Ok(())
     }
 }

@@ -160,6 +160,7 @@ impl Clock {
             core.signals.quiet_at.store(commits, SeqCst);
         }
         core.checkpoint()?;
+        core.writer.lock().schedule.retry();
         core.promote_garbage();
         core.signals.trim.store(true, SeqCst);
         core.signals.workers.raise();

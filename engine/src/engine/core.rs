@@ -32,7 +32,7 @@ pub(crate) struct Core {
     pub(crate) writer: Mutex<Writer>,
     /// The checkpoint lock.
     pub(crate) durable: Mutex<Durable>,
-    /// Held for a step of reclaim, which may have to let go of the commit lock.
+    /// Held for a step of reclaim, which may have to take a checkpoint.
     pub(super) reclaiming: Mutex<()>,
     /// Shared by the threads that are in a step of index work.
     pub(super) index_work: RwLock<()>,

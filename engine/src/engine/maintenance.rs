@@ -1,11 +1,20 @@
 //! The steps of background work, whichever thread takes them.
 
 use std::sync::atomic::Ordering;
+use std::thread;
+use std::time::Duration;
 
 use super::core::Core;
-use crate::Result;
 use crate::index::{Effort, Progress};
 use crate::wal::Record;
+use crate::{Error, Result, Version};
+
+/// How often, a millisecond apart, a writer that needs space looks whether readers have let go of it.
+const READER_WAIT_COUNT: usize = 2000;
+/// Beside other writers the index always has more garbage, so a pass over it gets this many steps, and one more for
+/// each [`STEP_BYTES`] that the index has.
+const LEAST_STEP_COUNT: u64 = 64;
+const STEP_BYTES: u64 = 256 << 10;
 
 impl Core {
     /// Makes every retired version that may have garbage due, and returns whether there is any.
@@ -20,19 +29,28 @@ impl Core {
         let _turn = self.reclaiming.lock();
         let Some((version, resume)) = self.writer.lock().schedule.next() else { return Ok(false) };
         self.relieve_memory()?;
+        // Moving entries takes space until the index has dropped the old ones.
+        let is_below = |sixteenths: u64| {
+            let room = self.store.room();
+            room.spare < room.reserve * sixteenths / 16
+        };
+        if is_below(7) {
+            self.free_index_garbage(&mut || !is_below(8))?;
+        }
         let mut next = None;
         let outcome = self.commit(Record::default(), Vec::new(), |edit| {
             next = edit.reclaim(version, resume.clone())?;
-            Ok(())
+            if is_below(5) && !edit.makes_room(version) { Err(Error::NoSpace) } else { Ok(()) }
         });
         let schedule = &mut self.writer.lock().schedule;
         match outcome {
             Ok(()) => schedule.advance(&self.tree.read(), version, next),
+            Err(Error::NoSpace) => schedule.park(version),
             Err(error) => {
                 self.store.disk.check_writable()?;
                 // Damage in one version's books must not keep the others from being reclaimed.
                 self.store.note_damage(&format!("version {version} cannot be reclaimed: {error}"));
-                schedule.give_up(version);
+                schedule.park(version);
             }
         }
         Ok(true)
@@ -44,7 +62,7 @@ impl Core {
         let progress = {
             let _working = self.index_work.read();
             let progress = self.index.work(effort);
-            if !matches!(progress, Ok(Progress::Idle | Progress::NeedsCheckpoint)) {
+            if matches!(progress, Ok(Progress::Worked)) {
                 self.note_unsaved();
             }
             progress?
@@ -65,6 +83,49 @@ impl Core {
             drop(self.index_work.write());
             true
         }
+    }
+
+    /// Frees garbage, the cheapest first, until that is `enough` or there is none from before the call.
+    pub(super) fn free_garbage(&self, enough: &mut dyn FnMut() -> bool) -> Result<()> {
+        self.checkpoint()?;
+        self.writer.lock().schedule.retry();
+        let mut bound = Some(Version(u64::MAX));
+        while let Some(before) = bound.filter(|_| !enough()) {
+            while self.reclaim_step()? && !enough() {
+                self.checkpoint_if(Self::checkpoint_is_due)?;
+            }
+            bound = self.writer.lock().schedule.promote_before(before);
+        }
+        // What has been made due and is not needed now is left to the workers.
+        self.signals.workers.raise();
+        self.free_index_garbage(enough)?;
+        for _ in 0..if self.background { READER_WAIT_COUNT } else { 1 } {
+            if enough() || !self.store.is_waiting_for_readers() {
+                break;
+            }
+            thread::sleep(Duration::from_millis(self.background.into()));
+        }
+        enough();
+        Ok(())
+    }
+
+    fn free_index_garbage(&self, enough: &mut dyn FnMut() -> bool) -> Result<()> {
+        self.checkpoint()?;
+        let (commits, mut steps) = (self.commit_count(), 0);
+        let step_limit = LEAST_STEP_COUNT + self.index.stats().stored_bytes / STEP_BYTES;
+        let mut has_worked = false;
+        while !enough() && (steps < step_limit || self.commit_count() == commits) {
+            steps += 1;
+            // A step in another thread makes the index look idle, and may leave more to do.
+            if self.work_on_index(Effort::Thorough)? || self.wait_for_index_work() {
+                has_worked = true;
+            } else if std::mem::take(&mut has_worked) {
+                self.checkpoint()?;
+            } else {
+                break;
+            }
+        }
+        self.checkpoint()
     }
 
     /// One step of whatever is most pressing, and whether there was anything.

@@ -51,7 +51,7 @@ pub(super) fn format(device: Arc<dyn Device>, format: &FormatOptions) -> Result<
     index.apply(&batch)?;
     let superblock = Superblock {
         format: format.clone(),
-        compatible_features: Vec::new(),
+        extensions: Default::default(),
         total_blocks,
         generation,
         clean: true,
@@ -71,7 +71,7 @@ pub(crate) fn repair_key() -> Vec<u8> {
 /// For repair, `in_use` has blocks to take whatever the free-space map says, and what can be derived may be damaged.
 pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Option<&[Extent]>) -> Result<Core> {
     let disk = Disk::new(device, options.read_only);
-    let superblock = Superblock::read(&disk)?;
+    let (superblock, behind) = Superblock::read(&disk)?;
     let store = Arc::new(Store::new(disk, superblock.total_blocks));
     let catalog = Catalog::load(&store, superblock.catalog)?;
     let mut records = wal::recover(&store.disk, &superblock, options.salvage)?;
@@ -86,6 +86,8 @@ pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Optio
     }
     let config = index_config(&superblock.format, options);
     let index = index::open(superblock.format.index, &store, config, &catalog.index_entries())?;
+    // Before anything is written: the older copy may lead to blocks that the newer has released.
+    behind.map_or(Ok(()), |index| superblock.catch_up(&store.disk, index))?;
     let replayed = !records.is_empty() || in_use.is_some();
     let (mut writer, tree) = replay(&store, &*index, records, in_use.is_some())?;
     if !options.read_only && in_use.is_none() && index.reader(Version::GLOBAL)?.get(&repair_key())?.is_some() {

@@ -14,8 +14,8 @@ use std::time::Duration;
 pub(crate) use batch::{Batch, Op};
 
 use crate::store::{Checkpoint, Store};
-use crate::{IndexKind, Result, Version};
 use crate::types::Extent;
+use crate::{IndexKind, Result, Version};
 
 /// No key that the engine stores is longer. Keys are never empty.
 pub(crate) const INDEX_KEY_LIMIT: usize = 512;

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use parking_lot::Mutex;
+
 use super::health::{ErrorStats, Health};
 use crate::device::{AlignedBuf, Device};
 use crate::types::Extent;
@@ -29,6 +31,8 @@ pub struct IoStats {
 pub(crate) struct Disk {
     device: Arc<dyn Device>,
     health: Health,
+    /// The kernel reports a lost write to one flush only, so the next must not end before that is known here.
+    flushing: Mutex<()>,
     reads: AtomicU64,
     read_bytes: AtomicU64,
     writes: AtomicU64,
@@ -39,7 +43,8 @@ pub(crate) struct Disk {
 impl Disk {
     pub(crate) fn new(device: Arc<dyn Device>, read_only: bool) -> Self {
         let [reads, read_bytes, writes, written_bytes, flushes] = Default::default();
-        Self { device, health: Health::new(read_only), reads, read_bytes, writes, written_bytes, flushes }
+        let (health, flushing) = (Health::new(read_only), Mutex::default());
+        Self { device, health, flushing, reads, read_bytes, writes, written_bytes, flushes }
     }
 
     pub(crate) fn size_bytes(&self) -> u64 {
@@ -84,11 +89,10 @@ impl Disk {
     }
 
     pub(crate) fn flush(&self) -> Result<()> {
+        let _turn = self.flushing.lock();
         self.check_writable()?;
         self.flushes.fetch_add(1, Relaxed);
-        self.device.flush().map_err(|error| self.fail(format!("a flush failed: {error}")))?;
-        // The kernel reports a lost write to one flush only, which may have been a concurrent one.
-        self.check_writable()
+        self.device.flush().map_err(|error| self.fail(format!("a flush failed: {error}")))
     }
 
     /// A device that cannot discard loses nothing by it.

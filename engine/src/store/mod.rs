@@ -17,7 +17,7 @@ mod superblock;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 pub(crate) use bitmap::REGION_BLOCKS;
 pub(crate) use checkpoint::{Catalog, Checkpoint};
@@ -69,6 +69,8 @@ pub(crate) struct Store {
     pub(crate) disk: Disk,
     space: Mutex<Space>,
     limbo: Limbo,
+    /// Shared by the threads that have taken free blocks to discard them.
+    trimming: RwLock<()>,
     /// What the next checkpoint will need for the index's buffer.
     debt_blocks: AtomicU64,
     /// Data released since the last checkpoint's cut, or by it while it is being written.
@@ -81,7 +83,14 @@ impl Store {
         let mut space = Space::default();
         space.grow(total_blocks);
         let (debt_blocks, released_blocks) = Default::default();
-        Self { disk, space: Mutex::new(space), limbo: Limbo::default(), debt_blocks, released_blocks }
+        Self {
+            disk,
+            space: Mutex::new(space),
+            limbo: Limbo::default(),
+            trimming: RwLock::default(),
+            debt_blocks,
+            released_blocks,
+        }
     }
 
     #[cfg(test)]
@@ -148,9 +157,10 @@ impl Store {
         });
     }
 
+    /// Whether blocks will be free as soon as other threads have finished with them.
     pub(crate) fn is_waiting_for_readers(&self) -> bool {
         self.collect();
-        !self.limbo.is_empty()
+        !self.limbo.is_empty() || self.trimming.is_locked()
     }
 
     pub(crate) fn has_stale(&self) -> bool {
@@ -170,6 +180,7 @@ impl Store {
 
     fn trim_runs_of(&self, least_blocks: usize) -> bool {
         self.collect();
+        let _trimming = self.trimming.read();
         let extents = {
             let mut space = self.space.lock();
             // They cannot be allocated meanwhile, so only a small share of the free space goes at once.

@@ -32,11 +32,19 @@ pub(crate) struct LogStart {
     pub(crate) position: u64,
 }
 
+/// What a later release has added that this one can live with.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Extensions {
+    /// Features that may be ignored only for reading.
+    read_only_features: Vec<Vec<u8>>,
+    /// Everything after the incompatible features, which is written back as it is.
+    encoded: Vec<u8>,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Superblock {
     pub(crate) format: FormatOptions,
-    /// Features that a release which does not know them may ignore, and keeps listed.
-    pub(crate) compatible_features: Vec<Vec<u8>>,
+    pub(crate) extensions: Extensions,
     pub(crate) total_blocks: u64,
     pub(crate) generation: u64,
     /// Whether the image was closed, so that the log is empty.
@@ -46,8 +54,9 @@ pub(crate) struct Superblock {
 }
 
 impl Superblock {
-    /// Reads the newer copy. On a writable disk, makes the other equal to it.
-    pub(crate) fn read(disk: &Disk) -> Result<Self> {
+    /// Reads the newer copy, and says which copy must [catch up](Self::catch_up) with it. That is left until the rest
+    /// of the image has proved to be there, since the device may have been given to another filesystem.
+    pub(crate) fn read(disk: &Disk) -> Result<(Self, Option<usize>)> {
         let [first, second] = FIXED_EXTENTS.map(|extent| Self::read_copy(disk, extent.start));
         let (newest, behind) = match (first, second) {
             (Err(error @ Error::Unrecognized(_)), _) | (_, Err(error @ Error::Unrecognized(_))) => return Err(error),
@@ -63,13 +72,13 @@ impl Superblock {
         if has < needs {
             return Err(unrecognized(format!("the image is truncated: it has {has} of its {needs} bytes")));
         }
-        if let Some(index) = behind {
-            newest.catch_up(disk, index)?;
+        if disk.check_writable().is_ok() {
+            refuse_features(&newest.extensions.read_only_features, " for writing; mount it with -o ro")?;
         }
-        Ok(newest)
+        Ok((newest, behind))
     }
 
-    pub(super) fn catch_up(&self, disk: &Disk, index: usize) -> Result<()> {
+    pub(crate) fn catch_up(&self, disk: &Disk, index: usize) -> Result<()> {
         let address = FIXED_EXTENTS[index].start;
         disk.note_healed(&format!("superblock at block {}, from its second copy", address.0));
         if disk.check_writable().is_ok() {
@@ -123,8 +132,7 @@ impl Superblock {
         out.put_bytes(self.format.label.as_bytes());
         // This release defines no incompatible feature.
         out.put_u8(0);
-        out.put_u8(self.compatible_features.len() as u8);
-        self.compatible_features.iter().for_each(|name| out.put_bytes(name));
+        out.extend_from_slice(&self.extensions.encoded);
         out.resize(CHECKED_BYTES, 0);
         out.put_u64(checksum(&out));
         AlignedBuf::padded(&out)
@@ -146,13 +154,12 @@ impl Superblock {
         let catalog = Mirror::decode(decoder)?;
         let (node_bytes, level_ratio) = (decoder.u32()? as usize, decoder.u32()?);
         let [index, compression, stratify, clean] = decoder.array()?;
-        let label = String::from_utf8_lossy(decoder.bytes()?).into_owned();
+        let label = String::from_utf8(decoder.bytes()?.to_vec()).map_err(|_| decoder.malformed())?;
         let incompatible = decode_names(decoder)?;
-        if !incompatible.is_empty() {
-            let names = incompatible.join(&b", "[..]).escape_ascii().to_string();
-            return Err(unrecognized(format!("the image uses features that need a newer stratafs: {names}")));
-        }
-        let compatible_features = decode_names(decoder)?;
+        refuse_features(&incompatible, "")?;
+        let encoded = decoder.rest().to_vec();
+        let _compatible = decode_names(decoder)?;
+        let extensions = Extensions { read_only_features: decode_names(decoder)?, encoded };
         let index = IndexKind::from_code(index).ok_or_else(|| decoder.malformed())?;
         let compression = Compression::from_code(compression).ok_or_else(|| decoder.malformed())?;
         let format =
@@ -165,12 +172,20 @@ impl Superblock {
                 && position < 1 << 62,
         )?;
         let log = LogStart { ring, epoch, position };
-        Ok(Self { format, compatible_features, total_blocks, generation, clean: clean != 0, log, catalog })
+        Ok(Self { format, extensions, total_blocks, generation, clean: clean != 0, log, catalog })
     }
 }
 
 fn decode_names(decoder: &mut Decoder<'_>) -> Result<Vec<Vec<u8>>> {
     (0..decoder.u8()?).map(|_| decoder.bytes().map(<[u8]>::to_vec)).collect()
+}
+
+fn refuse_features(names: &[Vec<u8>], purpose: &str) -> Result<()> {
+    if names.is_empty() {
+        return Ok(());
+    }
+    let names = names.join(&b", "[..]).escape_ascii().to_string();
+    Err(unrecognized(format!("the image uses features that need a newer stratafs{purpose}: {names}")))
 }
 
 fn unrecognized(why: impl Into<String>) -> Error {

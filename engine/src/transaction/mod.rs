@@ -25,6 +25,8 @@ use crate::versions::Edit;
 use crate::wal::{Record, SpaceChange};
 use crate::{Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Object, Result, Touch, Version, View};
 
+const BATCH_LIMIT_BYTES: usize = 1 << 30;
+
 /// What the commit must check or record, in order.
 #[derive(Clone, Copy, Debug)]
 enum Step {
@@ -214,6 +216,9 @@ impl Transaction {
         self.drafts.write_to(&mut self.changes);
         if self.steps.is_empty() && self.changes.batch.as_bytes().is_empty() {
             return Ok(());
+        }
+        if self.changes.batch.as_bytes().len() > BATCH_LIMIT_BYTES {
+            return Err(Error::Invalid("a transaction's keys and values are over the limit of 1 GiB".into()));
         }
         // Looking everything up twice pays only if others are waiting. The commit meets any error again.
         if self.core.commit_count() != self.commits_before {

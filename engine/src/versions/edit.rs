@@ -109,6 +109,11 @@ impl<'a> Edit<'a> {
         Ok(())
     }
 
+    /// Whether this edit frees blocks, or works towards a version's going with nothing put in its place.
+    pub(crate) fn makes_room(&self, version: Version) -> bool {
+        !self.released.is_empty() || self.tree.node(version).is_ok_and(|node| node.children == 0)
+    }
+
     /// Sets a record of the unversioned tables.
     pub(crate) fn put(&mut self, key: Vec<u8>, value: Vec<u8>) {
         self.tables.set(key, Some(value));

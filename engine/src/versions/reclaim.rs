@@ -9,11 +9,9 @@
 //! A loss that meets its holding frees blocks. Every step moves a few records and leaves books that are valid as they
 //! stand. So a step needs no state to survive a crash, and the child may be written, cloned or retired between steps.
 
-use std::collections::{BTreeMap, BTreeSet};
-
+use super::Edit;
 use super::marks::{Mark, OBJECT_PART};
 use super::node::{Book, Node};
-use super::{Edit, Tree};
 use crate::keys::{Table, numbers};
 use crate::{Object, Result, Version};
 
@@ -26,71 +24,6 @@ pub(crate) struct Resume {
     held: Vec<u8>,
     lost: Vec<u8>,
     marks: Vec<u8>,
-}
-
-/// The retired versions that may have garbage.
-#[derive(Default)]
-pub(crate) struct Schedule {
-    due: BTreeMap<Version, Resume>,
-    /// Hoisting reads a whole ledger and may find nothing, so it waits until it is promoted.
-    waiting: BTreeSet<Version>,
-}
-
-impl Schedule {
-    pub(crate) fn of(tree: &Tree) -> Self {
-        let mut schedule = Self::default();
-        tree.nodes().for_each(|(version, _)| schedule.consider(tree, version));
-        schedule
-    }
-
-    /// A version has changed, which may leave garbage in it or in its parent.
-    pub(crate) fn note_change(&mut self, tree: &Tree, version: Version) {
-        self.consider(tree, version);
-        if let Ok(&Node { parent: Some(parent), .. }) = tree.node(version) {
-            self.consider(tree, parent);
-        }
-    }
-
-    fn consider(&mut self, tree: &Tree, version: Version) {
-        match tree.node(version) {
-            Ok(node) if node.is_doomed() => drop(self.due.entry(version).or_default()),
-            Ok(node) if !node.held => drop(self.waiting.insert(version)),
-            _ => {}
-        }
-    }
-
-    pub(crate) fn has_due(&self) -> bool {
-        !self.due.is_empty()
-    }
-
-    pub(crate) fn has_waiting(&self) -> bool {
-        !self.waiting.is_empty()
-    }
-
-    /// Makes what is waiting due. A version that is due already waits on, for a pass from its beginning.
-    pub(crate) fn promote(&mut self) {
-        let Self { due, waiting } = self;
-        waiting.retain(|&version| due.contains_key(&version) || due.insert(version, Resume::default()).is_some());
-    }
-
-    /// Children come first, since their going may turn a hoist into a fold, or a fold into a drop.
-    pub(crate) fn next(&self) -> Option<(Version, Resume)> {
-        self.due.last_key_value().map(|(&version, resume)| (version, resume.clone()))
-    }
-
-    /// Records how a step ended: with more to do, or not.
-    pub(crate) fn advance(&mut self, tree: &Tree, version: Version, resume: Option<Resume>) {
-        // A version that was hoisted may have been doomed by another commit since.
-        match resume.or_else(|| tree.node(version).is_ok_and(Node::is_doomed).then(Resume::default)) {
-            Some(resume) => self.due.insert(version, resume),
-            None => self.due.remove(&version),
-        };
-    }
-
-    /// Leaves a version alone until it next changes.
-    pub(crate) fn give_up(&mut self, version: Version) {
-        self.due.remove(&version);
-    }
 }
 
 impl Edit<'_> {

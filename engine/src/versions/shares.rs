@@ -72,7 +72,11 @@ impl Edit<'_> {
         Ok(())
     }
 
-    pub(super) fn update_extras(&mut self, holding: Holding, mut update: impl FnMut(BlockAddr, &mut u64)) -> Result<()> {
+    pub(super) fn update_extras(
+        &mut self,
+        holding: Holding,
+        mut update: impl FnMut(BlockAddr, &mut u64),
+    ) -> Result<()> {
         let group_of = |block: &BlockAddr| block.0 / GROUP_BLOCKS as u64;
         let mut blocks = holding.blocks().peekable();
         while let Some(group) = blocks.peek().map(group_of) {

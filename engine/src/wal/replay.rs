@@ -30,8 +30,10 @@ pub(crate) fn recover(disk: &Disk, superblock: &Superblock, salvage: bool) -> Re
             Err(_) if salvage => break,
             decoded => decoded?,
         };
-        if position >= flushed && !data_is_whole(disk, &decoded)? {
-            break;
+        match if position < flushed { Ok(true) } else { data_is_whole(disk, &decoded) } {
+            Ok(true) => {}
+            Err(error) if !salvage => return Err(unreadable(&error)),
+            Ok(false) | Err(_) => break,
         }
         if position < flushed && group.healed {
             disk.note_healed(&format!("log group at position {position}, from parity"));
@@ -59,8 +61,12 @@ fn read_ring(disk: &Disk, ring: Extent, salvage: bool) -> Result<AlignedBuf> {
             }
         }
         // Parity makes up for one.
-        if lost_count <= 1 || salvage { Ok(blocks) } else { Err(error) }
+        if lost_count <= 1 || salvage { Ok(blocks) } else { Err(unreadable(&error)) }
     })
+}
+
+fn unreadable(cause: &Error) -> Error {
+    Error::damaged(format!("log: {cause}; if that lasts, `stratafs fsck -y` keeps the changes before it"))
 }
 
 fn decode_group(payload: &[u8]) -> Result<Vec<Record>> {

@@ -1,3 +1,5 @@
 //! Tests of the engine through its public API.
+#![cfg(test)]
 
+mod damaged_replay;
 mod objects;

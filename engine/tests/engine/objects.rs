@@ -310,3 +310,48 @@ fn a_transaction_larger_than_the_log_is_durable() {
     let recovered = open(&Arc::new(MemoryDevice::clone(&device)));
     assert_eq!(recovered.view(version).unwrap().get(&299u32.to_be_bytes()).unwrap(), Some(vec![9; 4000]));
 }
+
+#[test]
+fn a_fold_larger_than_the_reserve_finishes_on_a_full_image() {
+    const COUNT: u64 = 250_000;
+    let (_, engine, older) = create(IndexKind::Stratified, Compression::None, 64 << 20);
+    let add_tiny_objects = |version, first: u64| {
+        for start in (first..first + COUNT).step_by(1000) {
+            commit(&engine, |txn| {
+                (start..start + 1000).try_for_each(|n| txn.write(version, Object(n), 0, b"x").map(drop))
+            });
+        }
+    };
+    add_tiny_objects(older, 1);
+    let newer = fork(&engine, older);
+    add_tiny_objects(newer, 1 + COUNT);
+    // All of the image but half the reserve, as after much `rm` under a snapshot.
+    let fill = |offset: u64| {
+        let mut txn = engine.begin(Intent::Shrink)?;
+        txn.preallocate(newer, Object(0), offset << 17..(offset + 1) << 17)?;
+        txn.commit()
+    };
+    assert!(matches!((0..).try_for_each(fill), Err(Error::NoSpace)));
+    retire(&engine, older);
+    engine.reclaim().unwrap();
+    assert_eq!(engine.version(older), None);
+    assert_eq!(&*engine.view(newer).unwrap().read(Object(COUNT), 0, 1).unwrap(), b"x");
+}
+
+#[test]
+fn reclaim_returns_beside_a_writer_that_never_stops() {
+    for &index in IndexKind::ALL {
+        let (_, engine, origin) = create(index, Compression::None, 64 << 20);
+        fill(&engine, origin, 1, 1);
+        let [busy, _] = [(); 2].map(|()| fork(&engine, origin));
+        retire(&engine, origin);
+        std::thread::scope(|scope| {
+            let reclaiming = scope.spawn(|| engine.reclaim());
+            for count in (0..).take_while(|_| !reclaiming.is_finished()) {
+                assert!(count < 5_000_000, "{index}: reclaim does not end");
+                commit(&engine, |txn| txn.write(busy, Object(1), count % 256 * 4096, &[1; 4096]));
+            }
+            reclaiming.join().unwrap().unwrap();
+        });
+    }
+}

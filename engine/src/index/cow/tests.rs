@@ -57,7 +57,7 @@ impl Rig {
         frozen.write(&mut checkpoint).unwrap();
         let mut superblock = Superblock {
             format: FormatOptions::default(),
-            compatible_features: Vec::new(),
+            extensions: Default::default(),
             total_blocks: IMAGE_BYTES / BLOCK_BYTES as u64,
             generation: 0,
             clean: false,

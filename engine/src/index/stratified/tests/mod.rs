@@ -53,7 +53,7 @@ impl Rig {
     fn new(config: IndexConfig) -> Self {
         let superblock = Superblock {
             format: FormatOptions::default(),
-            compatible_features: Vec::new(),
+            extensions: Default::default(),
             total_blocks: IMAGE_BYTES / BLOCK_BYTES as u64,
             generation: 0,
             clean: false,
