@@ -10,7 +10,7 @@ use super::coherence::Mtimes;
 use super::reply::Answer;
 use super::served::Served;
 use crate::control::{self, Bytes, Call, Command, Job, PAGE_BYTES};
-use crate::{Error, Handle, MergeOptions, Result, Rule, Side, VersionKind};
+use crate::{Handle, MergeOptions, Result, Rule, Side, VersionKind};
 
 impl Served {
     /// Answers one frame on the open folder `handle`.
