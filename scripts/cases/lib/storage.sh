@@ -13,8 +13,8 @@ try_storage() {
         --output="$WORK/fio.log"
     remember . new
     stratafs sync --reclaim .
-    mkdir -p "$WORK/second"
-    refused "a second mount on this host" stratafs mount "$IMAGE" "$WORK/second" | sed "s|$WORK/||"
+    mkdir -p "$WORK/elsewhere"
+    refused "a second mount on this host" stratafs mount "$IMAGE" "$WORK/elsewhere" | sed "s|$WORK/||"
     kill_daemon
     stratafs umount "$MNT"
     verify_storage "$IMAGE"
