@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::ops::Deref;
 use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
 
 use fuser::{
     Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
@@ -43,7 +44,11 @@ answers! {
     ReplyStatx, FileAttr, |reply, attr| {
         reply.statx(&CACHE_TIME, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
     };
-    ReplyEntry, Given, |reply, given| reply.entry(&CACHE_TIME, &given.attr, Generation(given.generation.into()));
+    ReplyEntry, Given, |reply, given| {
+        // An entry has one number for the node id and for `st_ino`. The root's differ, so its entry may not be cached.
+        let cache_time = if given.attr.ino == INodeNo::ROOT { Duration::ZERO } else { CACHE_TIME };
+        reply.entry(&cache_time, &given.attr, Generation(given.generation.into()));
+    };
     ReplyOpen, OpenFile, |reply, file| reply.opened(FileHandle(file.0), FopenFlags::FOPEN_KEEP_CACHE);
     ReplyCreate, (Given, OpenFile), |reply, (given, file)| {
         let generation = Generation(given.generation.into());

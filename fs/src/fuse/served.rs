@@ -112,8 +112,14 @@ impl Served {
     }
 
     pub(super) fn lookup(&self, folder: INodeNo, name: &[u8]) -> Result<Option<Given>> {
+        // The kernel asks for these two only to open a file handle, whose node it has forgotten.
+        match name {
+            b"." => return self.give_by_id(folder).map(Some),
+            b".." => return self.give_by_id(self.parent(folder)?).map(Some),
+            _ => {}
+        }
         if let Some(versions) = VersionFolder::at(folder, name) {
-            return Ok(Some(Given { attr: self.version_folder_attr(versions), generation: 0 }));
+            return self.give_by_id(self.kernel_id(versions.node())).map(Some);
         }
         if let Some(versions) = VersionFolder::from_id(folder) {
             // A miss here is an error, which the kernel does not cache, so a new version has none to invalidate.
@@ -121,6 +127,33 @@ impl Served {
         }
         let folder = self.enter(folder, None)?;
         Ok(self.fs.lookup(folder.node, name)?.map(|attributes| self.give(&attributes)))
+    }
+
+    fn give_by_id(&self, id: INodeNo) -> Result<Given> {
+        if let Some(versions) = VersionFolder::from_id(id) {
+            return Ok(Given { attr: self.version_folder_attr(versions), generation: 0 });
+        }
+        let entered = self.enter(id, None)?;
+        match self.fs.attributes(entered.node)? {
+            Attributes { links: 0, .. } => Err(refusal(libc::ESTALE)),
+            root if id == INodeNo::ROOT => {
+                Ok(Given { attr: FileAttr { ino: id, ..self.present(&root) }, generation: 0 })
+            }
+            attributes => Ok(self.give(&attributes)),
+        }
+    }
+
+    fn parent(&self, folder: INodeNo) -> Result<INodeNo> {
+        let node = self.node(folder);
+        if folder != INodeNo::ROOT && node == node.handle().root() {
+            return Ok(self.kernel_id(VersionFolder(self.fs.version(node.handle())?.kind).node()));
+        }
+        let mut parent = node;
+        self.list(folder, 0, |entry| {
+            parent = entry.node;
+            entry.name != b".."
+        })?;
+        Ok(self.kernel_id(parent))
     }
 
     pub(super) fn forget(&self, id: INodeNo, lookups: u64) {

@@ -11,13 +11,15 @@ KIB, MIB, TIB = 1 << 10, 1 << 20, 1 << 40
 NOREPLACE, EXCHANGE, WHITEOUT = 1, 2, 4
 KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 1, 2, 16
 _AT_FDCWD, _AT_SYMLINK_FOLLOW = -100, 0x400
+_MAX_HANDLE_BYTES = 128
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
-def _checked(status):
-    if status != 0:
+def _checked(outcome):
+    if outcome < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return outcome
 
 
 def renameat2(old, new, flags):
@@ -30,6 +32,18 @@ def fallocate(fd, mode, offset, length):
 
 def link_descriptor(fd, name):
     _checked(_libc.linkat(_AT_FDCWD, b"/proc/self/fd/%d" % fd, _AT_FDCWD, os.fsencode(name), _AT_SYMLINK_FOLLOW))
+
+
+def handle_of(name):
+    handle = ctypes.create_string_buffer(8 + _MAX_HANDLE_BYTES)
+    ctypes.c_uint.from_buffer(handle).value = _MAX_HANDLE_BYTES
+    _checked(_libc.name_to_handle_at(_AT_FDCWD, os.fsencode(name), handle, ctypes.byref(ctypes.c_int()), 0))
+    return handle
+
+
+def open_by_handle(handle):
+    """Opens a file of the mount that holds the current folder."""
+    return _checked(_libc.open_by_handle_at(_AT_FDCWD, handle, os.O_RDONLY))
 
 
 def create(name, flags=0):
