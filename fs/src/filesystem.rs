@@ -174,6 +174,8 @@ impl Filesystem {
     /// The space of the image, which all versions share.
     pub fn statfs(&self) -> StatFs {
         const EMPTY_FILE_BYTES: u64 = 256;
+        /// One part in this many is kept for the records that map the data, so that a file of the size shown fits.
+        const MAPPING_SHARE: u64 = 64;
         let space = self.engine.space();
         let used_numbers = self.leased_inodes.lock().start.min(1 << INODE_BITS);
         let free_files = (space.available_bytes / EMPTY_FILE_BYTES).min((1 << INODE_BITS) - used_numbers);
@@ -181,7 +183,7 @@ impl Filesystem {
             block_bytes: BLOCK_BYTES as u32,
             blocks: space.total_bytes / BLOCK_BYTES as u64,
             free_blocks: space.free_bytes / BLOCK_BYTES as u64,
-            available_blocks: space.available_bytes / BLOCK_BYTES as u64,
+            available_blocks: (space.available_bytes - space.available_bytes / MAPPING_SHARE) / BLOCK_BYTES as u64,
             files: used_numbers + free_files,
             free_files,
             name_bytes: MAX_NAME_BYTES as u32,
