@@ -6,7 +6,7 @@ source "$LIB/storage.sh"
 
 attach() {
     mkdir "$WORK/$1"
-    nbdfuse --connections 1 "$WORK/$1/disk" nbd://127.0.0.1 &
+    nbdfuse --connections 1 "$WORK/$1/disk" nbd://127.0.0.1 2>"$WORK/nbdfuse.log" &
 }
 
 unmount_image
