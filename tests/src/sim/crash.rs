@@ -1,0 +1,175 @@
+//! The crash simulator.
+//!
+//! A script is played once, and the device records every request. Then power is cut at points of that history: at
+//! each of them in a short run, and at random ones in a long run. Each disk that results must open, pass `fsck`, and
+//! equal the model after some operation, no earlier than the last that promised durability and no later than the last
+//! that had begun. Now and then the recovered filesystem gets a second life, with a few more operations, and power
+//! is cut in that too, starting with the writes of recovery itself. A second life may also follow a kill, after which
+//! the device still holds writes that a later cut can take away.
+
+use fastrand::Rng;
+use stratafs_engine::IndexKind;
+use stratafs_fs::{Clock, Timestamp};
+
+use super::{Checked, Failure, Scale, Script, Step, StepClock, World, catching, expect_clean, fsck, observe::observe};
+use crate::device::{Event, History};
+use crate::model::{Model, Op};
+
+const SHORT_RUN_OPS: usize = 60;
+const LONG_RUN_OPS: usize = 1000;
+const LONG_RUN_CUTS: usize = 300;
+const SECOND_LIFE_OPS: usize = 8;
+const SECOND_LIFE_CUTS: usize = 6;
+const MOST_LIVES: u32 = 3;
+
+/// The run for a seed. One in five is long.
+pub fn script(index: IndexKind, seed: u64) -> Script {
+    Script::new(index, seed, Scale::SMALL, if seed % 5 == 4 { LONG_RUN_OPS } else { SHORT_RUN_OPS })
+}
+
+/// Plays a script and cuts power in it. Returns how many crash states were checked.
+pub fn check(script: &Script) -> Checked<u64> {
+    check_with(script, |_| ())
+}
+
+/// As [`check`], after `sabotage` has made the run look like that of a faulty filesystem.
+pub fn check_with(script: &Script, sabotage: impl FnOnce(&mut Life)) -> Checked<u64> {
+    let mut world = World::new(script.setup.clone())?;
+    script.play(&mut world, usize::MAX)?;
+    let mut life = Life::of(&world);
+    sabotage(&mut life);
+    let mut simulator = Simulator { script, rng: Rng::with_seed(script.seed), states: 0 };
+    simulator.cut_in(&life, (script.op_seeds.len() > SHORT_RUN_OPS).then_some(LONG_RUN_CUTS), 1)?;
+    Ok(simulator.states)
+}
+
+/// Cuts power `count` times in what a world has done since its history had the length `since`.
+pub fn check_since(script: &Script, world: &World, since: usize, count: usize) -> Checked {
+    let life = Life { first_cut: since, ..Life::of(world) };
+    Simulator { script, rng: Rng::with_seed(script.seed), states: 0 }.cut_in(&life, Some(count), MOST_LIVES)
+}
+
+/// What happened on a device between one start and the end of the experiment.
+pub struct Life {
+    history: History,
+    steps: Vec<Step>,
+    first_cut: usize,
+    end_time: Timestamp,
+}
+
+impl Life {
+    fn of(world: &World) -> Self {
+        Self { history: world.device.history(), steps: world.steps.clone(), first_cut: 0, end_time: world.clock.now() }
+    }
+
+    /// The requests that the device accepted.
+    pub fn events(&self) -> &[Event] {
+        &self.history.events
+    }
+
+    /// Pretends that `events` were requested in place of the one at `position`.
+    pub fn replace(&mut self, position: usize, events: Vec<Event>) {
+        let marks = self.steps.iter_mut().flat_map(|step| step.durable_at.iter_mut().chain([&mut step.began]));
+        marks.filter(|mark| **mark > position).for_each(|mark| *mark = *mark + events.len() - 1);
+        self.history.events.splice(position..=position, events);
+    }
+
+    /// The steps whose state may show after a crash when `position` requests had returned.
+    fn candidates(&self, position: usize) -> &[Step] {
+        let durable = self.steps.iter().rposition(|step| step.durable_at.is_some_and(|at| at <= position));
+        let begun = self.steps.iter().rposition(|step| step.began < position);
+        &self.steps[durable.unwrap_or(0)..=begun.max(durable).unwrap_or(0)]
+    }
+}
+
+struct Simulator<'a> {
+    script: &'a Script,
+    rng: Rng,
+    states: u64,
+}
+
+impl Simulator<'_> {
+    /// Cuts at `count` random points, or at every point.
+    fn cut_in(&mut self, life: &Life, count: Option<usize>, lives: u32) -> Checked {
+        let last = life.history.events.len();
+        let mut positions: Vec<_> = (life.first_cut..=last).collect();
+        if let Some(count) = count {
+            self.rng.shuffle(&mut positions);
+            positions.truncate(count);
+            positions.sort_unstable();
+        }
+        let mut moment = life.history.start();
+        for position in positions {
+            moment.advance_to(position, &mut self.rng);
+            // Just before a flush there is most to lose, and right after one there is only one possible disk.
+            let is_last_chance =
+                matches!(life.history.events.get(position), Some(Event::Flush)) && !moment.is_flushed();
+            for _ in 0..if is_last_chance && count.is_none() { 3 } else { 1 } {
+                let is_kill = !moment.is_flushed() && self.rng.u8(..24) == 0;
+                let left = if is_kill { moment.kill() } else { moment.cut(&mut self.rng).into() };
+                let what = if is_kill { "a kill" } else { "a cut" };
+                catching(|| self.recover(life, position, left, lives))
+                    .map_err(|failure| failure.during(format_args!("after {what} at request {position} of {last}")))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn recover(&mut self, life: &Life, position: usize, left: History, lives: u32) -> Checked {
+        self.states += 1;
+        let setup = &self.script.setup;
+        let unflushed = left.events.len();
+        let (device, clock) = (setup.device(left), StepClock::at(life.end_time));
+        if self.rng.u8(..16) == 0 {
+            fsck(device.clone()).map_err(|failure| failure.during("before recovery"))?;
+        }
+        clock.advance(1);
+        let filesystem = setup.open(device.clone(), clock.clone()).map_err(|it| Failure::from(it).during("opening"))?;
+        let found = observe(&filesystem)?;
+        let candidates = life.candidates(position);
+        let survivors = find_prefix(&found, candidates)?;
+        expect_clean(stratafs_fsck::check_engine(filesystem.engine(), &Default::default()))?;
+        if lives == MOST_LIVES || unflushed == 0 && self.rng.u8(..24) != 0 {
+            // That spares the time of a last checkpoint.
+            filesystem.engine().fail("the simulation has ended");
+            return Ok(());
+        }
+
+        // What a cut has left is on the disk for good. What a kill has left may still be lost.
+        let uncertain = if unflushed == 0 { &[] } else { &candidates[..survivors] };
+        let mut steps: Vec<_> =
+            uncertain.iter().map(|step| Step { began: 0, durable_at: None, ..step.clone() }).collect();
+        steps.push(Step { state: found.clone(), began: 0, durable_at: None, op: Op::Reopen });
+        let (setup, filesystem) = (setup.clone(), filesystem.into());
+        let mut world = World {
+            setup,
+            device,
+            clock,
+            tick_seconds: 1,
+            filesystem,
+            model: found,
+            lineage: Default::default(),
+            steps,
+        };
+        for _ in 0..SECOND_LIFE_OPS {
+            world.step(&world.draw(&self.script.workload, self.rng.u64(..)))?;
+        }
+        world.step(&Op::Sync)?;
+        self.cut_in(&Life { first_cut: unflushed, ..Life::of(&world) }, Some(SECOND_LIFE_CUTS), lives + 1)
+    }
+}
+
+/// How many of `candidates` it takes to explain `found`: it is the state after the last of them, or on the way there.
+pub fn find_prefix(found: &Model, candidates: &[Step]) -> Checked<usize> {
+    let explains = |&index: &usize| {
+        let (step, previous) = (&candidates[index], index.checked_sub(1).map(|index| &candidates[index].state));
+        step.state == *found || previous.is_some_and(|before| found.is_on_the_way(&step.op, before, &step.state))
+    };
+    (0..candidates.len()).rev().find(explains).map(|index| index + 1).ok_or_else(|| {
+        let against = |step: Option<&Step>| step.and_then(|step| found.mismatch(&step.state)).unwrap_or_default();
+        let (count, oldest, newest) = (candidates.len(), against(candidates.first()), against(candidates.last()));
+        Failure::wrong(format!(
+            "none of {count} possible states\n against the oldest: {oldest}\n against the newest: {newest}"
+        ))
+    })
+}

@@ -1,0 +1,112 @@
+//! Operations whose result the model cannot foresee in full. It checks what they did, and then follows them.
+
+use stratafs_engine::{Compression, IndexKind};
+use stratafs_fs::{Filesystem, Handle, MergeOptions, Side, Timestamp, VersionKind};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::perform::expect_invalidated;
+use super::{Checked, Failure, Setup, StepClock, World, expect_none, observe_tree};
+use crate::device::SimDevice;
+use crate::model::{self, Model, Name, Tree, Verdict, Version, comparable, judge, lost_file};
+
+const AUTOMATIC: &[u8] = b"-auto-";
+
+/// Retention may add snapshots of branches that have rules, and delete only snapshots that it took itself.
+pub(super) fn retain(filesystem: &Filesystem, model: &Model) -> Checked<Model> {
+    let (retained, mut after) = (filesystem.apply_retention()?, model.clone());
+    for taken in retained.taken {
+        let is_origin = |version: &&Version| {
+            let prefix = [&version.name.0[..version.name.0.len().min(200)], AUTOMATIC].concat();
+            !version.rules.is_empty() && taken.name.starts_with(&prefix)
+        };
+        let origin = model.versions.values().find(is_origin).ok_or(Failure::wrong("no rule asked for a snapshot"))?;
+        let snapshot = Version::new(Name::new(taken.name), VersionKind::Snapshot, origin.tree.without_orphans());
+        after.versions.insert(taken.handle, snapshot);
+    }
+    for deleted in retained.deleted {
+        let is_automatic = |version: &Version| version.name.0.windows(AUTOMATIC.len()).any(|part| part == AUTOMATIC);
+        let was_automatic = after.versions.remove(&deleted.handle).as_ref().is_some_and(is_automatic);
+        expect_none((!was_automatic).then(|| format!("{:?} was a user's", deleted.handle)))?;
+    }
+    Ok(after)
+}
+
+/// Sends a snapshot to an image of another index and compression, and a copy of it back under a new name.
+pub(super) fn round_trip(
+    filesystem: &Filesystem,
+    model: &Model,
+    snapshot: Handle,
+    base: Option<Handle>,
+    name: &Name,
+) -> Checked<Model> {
+    let here = filesystem.engine().info();
+    let mut setup = Setup::plain(if here.index == IndexKind::Cow { IndexKind::Stratified } else { IndexKind::Cow });
+    setup.compression = if here.compression == Compression::None { Compression::Lz4 } else { Compression::None };
+    setup.size_bytes = 1 << 30;
+    // UUIDs follow from the clock, and those of two trips must differ.
+    let clock = StepClock::at(Timestamp { seconds: !(xxh3_64(&name.0) >> 20) as i64, nanos: 0 });
+    let there = setup.open(SimDevice::new(setup.format()?), clock)?;
+    let carry = |from: &Filesystem, to: &Filesystem, snapshot, base, original: Handle| -> Checked<(Handle, Tree)> {
+        let mut stream = Vec::new();
+        from.send(snapshot, base, &mut stream)?;
+        let received = to.receive(&mut &stream[..])?.handle;
+        let tree = observe_tree(to, received)?;
+        expect_none(tree.renumbered().mismatch(&model.tree(original).renumbered())).map(|()| (received, tree))
+    };
+
+    let base_there =
+        base.map(|base| carry(filesystem, &there, base, None, base)).transpose()?.map(|(handle, _)| handle);
+    let (received, _) =
+        carry(filesystem, &there, snapshot, base, snapshot).map_err(|it| it.during("on the way there"))?;
+    let copy = there.snapshot(received, Some(&name.0))?.handle;
+    let (handle, tree) =
+        carry(&there, filesystem, copy, base_there, snapshot).map_err(|it| it.during("on the way back"))?;
+    let mut after = model.clone();
+    after.versions.insert(handle, Version::new(name.clone(), VersionKind::Snapshot, tree));
+    Ok(after)
+}
+
+/// Returns the new state, or `None` if there were conflicts.
+pub(super) fn merge(world: &World, source: Handle, target: Handle, prefer: Option<Side>) -> Checked<Option<Model>> {
+    let World { filesystem, model, lineage, .. } = world;
+    let run = |dry_run| {
+        let mut options = MergeOptions::default();
+        (options.dry_run, options.prefer) = (dry_run, prefer);
+        filesystem.merge(source, target, &options)
+    };
+    let (rehearsal, merge) = (run(true)?, run(false)?);
+    let is_as_foretold = (&rehearsal.changes, &rehearsal.conflicts) == (&merge.changes, &merge.conflicts);
+    expect_none((!is_as_foretold).then(|| format!("the dry run said {rehearsal:?}, and then came {merge:?}")))?;
+    let (theirs, ours) = (model.tree(source).without_orphans(), model.tree(target).without_orphans());
+    let base = lineage.base(source, target);
+    let verdict = base.map_or(Verdict::Open, |base| judge(base, &theirs, &ours));
+    if !merge.conflicts.is_empty() {
+        let is_wrong = prefer.is_some() || matches!(verdict, Verdict::Clean(_));
+        return expect_none(is_wrong.then(|| format!("false conflicts: {:?}", merge.conflicts))).map(|()| None);
+    }
+
+    let mut merged = observe_tree(filesystem, target)?;
+    match verdict {
+        Verdict::Clean(expected) => expect_none(comparable(&merged).mismatch(&comparable(&expected)))?,
+        _ if prefer.is_some() => {}
+        Verdict::Conflict => return Err(Failure::wrong("a conflict was missed")),
+        Verdict::Open => {
+            let lost = base.and_then(|base| lost_file(base, [&theirs, &ours], &merged));
+            expect_none(lost.map(|inode| format!("the new bytes of inode {inode} were lost")))?;
+        }
+    }
+    let changes = model::diff(&ours, &merged);
+    expect_none((merge.changes != changes).then(|| model::describe_mismatch(&merge.changes, &changes)))?;
+    for inode in model.tree(target).orphans() {
+        merged.0.entry(inode).or_insert(model.tree(target).0[&inode].clone());
+    }
+    expect_invalidated(&merge.invalidation, target, model.tree(target), &merged)?;
+    match run(true) {
+        Ok(again) if again.changes.is_empty() && again.conflicts.is_empty() => {}
+        Err(error) if error.errno() == libc::ENOSPC => {}
+        again => return Err(Failure::wrong(format!("merging again gives {:?}", again?))),
+    }
+    let mut after = model.clone();
+    *after.tree_mut(target) = merged;
+    Ok(Some(after))
+}

@@ -1,0 +1,170 @@
+//! Asks the real filesystem what an [`Op`] describes, and checks the answers that leave no trace in its state.
+
+use stratafs_fs::{
+    Allocate, Caller, Content, Filesystem, Handle, Invalidation, Kind, NodeId, Rename, Result, SetAttributes,
+    WriteOptions, XattrOptions,
+};
+
+use super::{Checked, Failure, World, expect_none, outcomes};
+use crate::model::{self, Model, Op, Place, RenameMode, Tree, symlink_target};
+
+/// How an operation succeeded.
+pub(super) enum Done {
+    Whole,
+    /// It made an inode or a handle of this number.
+    Made(u64),
+    /// It wrote fewer bytes than it was asked to.
+    Short(u64),
+    /// It led to this state, which has been checked.
+    Became(Model),
+    /// It found conflicts, and changed nothing.
+    Nothing,
+}
+
+/// Carries out `op` on a world's filesystem, and leaves its model as it is.
+pub(super) fn perform(world: &World, op: &Op) -> Checked<Done> {
+    let (filesystem, model, engine) = (&*world.filesystem, &world.model, world.filesystem.engine());
+    match *op {
+        Op::Make { ref at, kind, mode, owner, detail } => return Ok(make(filesystem, at, kind, mode, owner, detail)?),
+        Op::MakeUnnamed { folder } => {
+            return Ok(Done::Made(filesystem.make_unnamed(folder, 0o600, Caller::default())?.node.inode()));
+        }
+        Op::Link { node, ref at } => drop(filesystem.link(node, at.folder, &at.name.0)?),
+        Op::Unlink(ref at) => expect_orphan(model, at, filesystem.unlink(at.folder, &at.name.0)?)?,
+        Op::RemoveFolder(ref at) => expect_orphan(model, at, filesystem.remove_folder(at.folder, &at.name.0)?)?,
+        Op::Rename { ref from, ref to, mode } => return rename(filesystem, model, from, to, mode),
+        Op::Forget(node) => filesystem.forget(node)?,
+        Op::SetAttributes { node, mode, owner, times } => {
+            let mut change = SetAttributes::default();
+            (change.mode, change.uid, change.gid, change.atime, change.mtime) = (mode, owner, owner, times, times);
+            filesystem.set_attributes(node, &change)?;
+        }
+        Op::Truncate { node, size } => {
+            let mut change = SetAttributes::default();
+            change.size = Some(size);
+            filesystem.set_attributes(node, &change)?;
+        }
+        Op::Write { node, offset, data, delayed } => {
+            let mut options = WriteOptions::default();
+            options.delayed = delayed;
+            return counted(filesystem.write(node, offset, &data.bytes(), options)? as u64, data.length as u64);
+        }
+        Op::Allocate { node, offset, length, zero, keep_size } => {
+            let mode = if zero { Allocate::Zero { keep_size } } else { Allocate::Reserve { keep_size } };
+            filesystem.allocate(node, offset, length, mode)?;
+        }
+        Op::Punch { node, offset, length } => filesystem.allocate(node, offset, length, Allocate::Punch)?,
+        Op::CopyRange { from, from_offset, node, offset, length } => {
+            let available = model.node(from).map_or(0, |from| from.contents.size_bytes().saturating_sub(from_offset));
+            return counted(filesystem.copy_range(from, from_offset, node, offset, length)?, length.min(available));
+        }
+        Op::SetXattr { node, ref name, value } => {
+            filesystem.set_xattr(node, &name.0, &value.bytes(), XattrOptions::default())?;
+        }
+        Op::RemoveXattr { node, ref name } => filesystem.remove_xattr(node, &name.0)?,
+        Op::Read { node, offset, length } => {
+            let expected = model.node(node).map(|node| node.contents.read(offset..offset + length as u64));
+            let found = filesystem.read(node, offset, length)?;
+            expect_none((expected.as_deref() != Some(&found[..])).then(|| "read the wrong bytes".into()))?;
+        }
+        Op::Snapshot { source, ref name } => return Ok(made(filesystem.snapshot(source, Some(&name.0))?.handle)),
+        Op::Branch { source, ref name } => return Ok(made(filesystem.branch(source, &name.0)?.handle)),
+        Op::RenameVersion { version, ref name } => filesystem.rename_version(version, &name.0)?,
+        Op::DeleteVersion(version) => filesystem.delete_version(version)?,
+        Op::Rollback { branch, snapshot, ref keep } => {
+            let keep = keep.as_ref().map(|name| &name.0[..]);
+            let invalidation = filesystem.rollback(branch, snapshot, keep)?;
+            expect_invalidated(&invalidation, branch, model.tree(branch), model.tree(snapshot))?;
+            let kept = keep.map(|name| filesystem.version_named(name)).transpose()?.flatten();
+            return Ok(kept.map_or(Done::Whole, |kept| made(kept.handle)));
+        }
+        Op::Diff { old, new } => {
+            let (found, expected) = (filesystem.diff(old, new)?, model::diff(model.tree(old), model.tree(new)));
+            expect_none((found != expected).then(|| model::describe_mismatch(&found, &expected)))?;
+        }
+        Op::SetRetention { branch, ref rules } => filesystem.set_retention(branch, rules)?,
+        Op::Retain => return outcomes::retain(filesystem, model).map(Done::Became),
+        Op::Merge { source, target, prefer } => {
+            return Ok(outcomes::merge(world, source, target, prefer)?.map_or(Done::Nothing, Done::Became));
+        }
+        Op::RoundTrip { snapshot, base, ref name } => {
+            return outcomes::round_trip(filesystem, model, snapshot, base, name).map(Done::Became);
+        }
+        Op::Sync => filesystem.sync()?,
+        Op::Checkpoint => engine.checkpoint()?,
+        Op::Maintain(steps) => (0..steps).try_for_each(|_| engine.maintain().map(drop))?,
+        Op::Reclaim => engine.reclaim()?,
+        Op::Grow(bytes) => engine.grow(engine.space().total_bytes + bytes)?,
+        Op::Reopen => filesystem.close()?,
+    }
+    Ok(Done::Whole)
+}
+
+fn made(handle: Handle) -> Done {
+    Done::Made(handle.0.into())
+}
+
+fn counted(done_bytes: u64, wanted_bytes: u64) -> Checked<Done> {
+    expect_none((done_bytes > wanted_bytes).then(|| format!("did {done_bytes} bytes of {wanted_bytes}")))?;
+    Ok(if done_bytes < wanted_bytes { Done::Short(done_bytes) } else { Done::Whole })
+}
+
+fn make(filesystem: &Filesystem, at: &Place, kind: Kind, mode: u16, owner: u32, detail: u32) -> Result<Done> {
+    let target = symlink_target(detail);
+    let content = match kind {
+        Kind::File => Content::File,
+        Kind::Directory => Content::Directory,
+        Kind::Symlink => Content::Symlink(&target),
+        Kind::CharDevice => Content::CharDevice(detail),
+        Kind::BlockDevice => Content::BlockDevice(detail),
+        Kind::Fifo => Content::Fifo,
+        Kind::Socket => Content::Socket,
+    };
+    let caller = Caller { uid: owner, gid: owner, umask: 0 };
+    Ok(Done::Made(filesystem.make(at.folder, &at.name.0, content, mode, caller)?.node.inode()))
+}
+
+fn rename(filesystem: &Filesystem, model: &Model, from: &Place, to: &Place, mode: RenameMode) -> Checked<Done> {
+    let flags = match mode {
+        RenameMode::Replace => Rename::Replace,
+        RenameMode::NoReplace => Rename::NoReplace,
+        RenameMode::Exchange => Rename::Exchange,
+        RenameMode::Whiteout => Rename::Whiteout { replace: true, caller: Caller::default() },
+    };
+    let orphan = filesystem.rename(from.folder, &from.name.0, to.folder, &to.name.0, flags)?;
+    if mode == RenameMode::Exchange || occupant(model, from) == occupant(model, to) {
+        return expect_none(orphan.map(|orphan| format!("called {orphan:?} an orphan"))).map(|()| Done::Whole);
+    }
+    expect_orphan(model, to, orphan)?;
+    let whiteout = if mode == RenameMode::Whiteout { filesystem.lookup(from.folder, &from.name.0)? } else { None };
+    Ok(whiteout.map_or(Done::Whole, |whiteout| Done::Made(whiteout.node.inode())))
+}
+
+fn occupant(model: &Model, at: &Place) -> Option<NodeId> {
+    Some(NodeId::new(at.folder.handle(), *model.node(at.folder)?.entries.get(&at.name)?))
+}
+
+/// A node that is not reported when it loses its last name is never forgotten, and its space never returns.
+fn expect_orphan(model: &Model, removed: &Place, found: Option<NodeId>) -> Checked {
+    let is_last_name = |&node: &NodeId| model.node(node).is_some_and(|node| node.is_folder() || node.links == 1);
+    let expected = occupant(model, removed).filter(is_last_name);
+    expect_none((found != expected).then(|| format!("the orphan is {found:?}, not {expected:?}")))
+}
+
+/// Whatever the kernel may have cached of `old` and is no longer true in `new` must be named.
+pub(super) fn expect_invalidated(invalidation: &Invalidation, branch: Handle, old: &Tree, new: &Tree) -> Checked {
+    for (&inode, before) in old.0.iter().filter(|(inode, node)| new.get(**inode) != Some(node)) {
+        let node = NodeId::new(branch, inode);
+        if !invalidation.nodes.contains(&node) && !invalidation.folders.contains(&node) {
+            return Err(Failure::wrong(format!("inode {inode} changed and was not invalidated")));
+        }
+        let Some(after) = new.get(inode) else { continue };
+        for name in before.entries.keys().chain(after.entries.keys()) {
+            let is_stale = before.entries.get(name) != after.entries.get(name);
+            if is_stale && !invalidation.entries.contains(&(node, name.0.to_vec())) {
+                return Err(Failure::wrong(format!("{name:?} in folder {inode} changed and was not invalidated")));
+            }
+        }
+    }
+    Ok(())
+}

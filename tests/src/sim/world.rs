@@ -1,0 +1,153 @@
+//! A filesystem and its model, kept in step.
+
+use std::sync::Arc;
+
+use libc::ENOSPC;
+use stratafs_fs::{Clock, Filesystem, Handle, Kind, MAIN_BRANCH, NodeId, Timestamp, VersionKind};
+
+use super::observe::{observe_node, observe_with_orphans};
+use super::perform::{Done, perform};
+use super::{Checked, Failure, Setup, StepClock, Workload, expect_none};
+use crate::device::SimDevice;
+use crate::model::{Lineage, Model, Name, Node, Op, ROOT, Tree, Version};
+
+/// Room that the filesystem may want beyond an operation's data before it takes it on.
+const SLACK_BYTES: u64 = 1 << 20;
+
+/// An operation that was carried out, and where it lies in the device's history.
+#[derive(Clone)]
+pub struct Step {
+    /// What a restart should show if this was the last operation to survive.
+    pub state: Model,
+    /// The length of the history when it began.
+    pub began: usize,
+    /// The length of the history when it returned, if it promised to be durable by then.
+    pub durable_at: Option<usize>,
+    /// What it may have changed in part.
+    pub op: Op,
+}
+
+/// A filesystem on a simulated device, and what it should hold.
+#[derive(Clone)]
+#[allow(missing_docs)]
+pub struct World {
+    pub setup: Setup,
+    pub device: Arc<SimDevice>,
+    pub clock: Arc<StepClock>,
+    /// How far the clock moves before each operation.
+    pub tick_seconds: i64,
+    pub filesystem: Arc<Filesystem>,
+    pub model: Model,
+    pub lineage: Lineage,
+    /// Every state so far, starting with one that is durable.
+    pub steps: Vec<Step>,
+}
+
+impl World {
+    /// An empty filesystem.
+    pub fn new(setup: Setup) -> Checked<Self> {
+        let (device, clock) = (setup.device(setup.format()?.into()), StepClock::at(Timestamp::default()));
+        let root = Node { links: 2, ..Node::new(Kind::Directory, 0o755, 0, clock.now()) };
+        let tree = Tree([(ROOT, Arc::new(root))].into_iter().collect());
+        clock.advance(1);
+        let filesystem = setup.open(device.clone(), clock.clone())?;
+        let main = filesystem.version_named(MAIN_BRANCH)?.ok_or(Failure::wrong("there is no main branch"))?.handle;
+        let version = Version::new(Name::new(MAIN_BRANCH), VersionKind::Branch, tree);
+        let model = Model { versions: [(main, version)].into() };
+        let steps = vec![Step { state: model.clone(), began: 0, durable_at: Some(0), op: Op::Reopen }];
+        Ok(Self {
+            setup,
+            device,
+            clock,
+            tick_seconds: 1,
+            filesystem: filesystem.into(),
+            model,
+            lineage: Lineage::new(main),
+            steps,
+        })
+    }
+
+    /// The operation that `seed` stands for now.
+    pub fn draw(&self, workload: &Workload, seed: u64) -> Op {
+        workload.draw(seed, &self.model, self.filesystem.engine().space().available_bytes)
+    }
+
+    /// Carries out an operation on both sides, and fails if they disagree about its outcome.
+    pub fn step(&mut self, op: &Op) -> Checked {
+        self.clock.advance(self.tick_seconds);
+        let began = self.device.position();
+        let succeeded = self.perform(op).map_err(|failure| failure.during(format_args!("{op:?}")))?;
+        let durable_at = (succeeded && op.is_durable()).then(|| self.device.position());
+        self.steps.push(Step { state: self.model.without_orphans(), began, durable_at, op: op.clone() });
+        if matches!(op, Op::Reopen) {
+            self.filesystem = self.setup.open(self.device.clone(), self.clock.clone())?.into();
+        }
+        Ok(())
+    }
+
+    /// Fails unless every version matches the model, byte for byte.
+    pub fn compare(&self) -> Checked {
+        expect_none(observe_with_orphans(&self.filesystem, &self.model)?.mismatch(&self.model))
+    }
+
+    /// Returns whether it succeeded.
+    fn perform(&mut self, op: &Op) -> Checked<bool> {
+        let refusals = self.model.refusals(op);
+        let now = self.clock.now();
+        let failure = match perform(self, op) {
+            Ok(_) if !refusals.is_empty() => return Err(Failure::wrong(format!("no errno of {refusals:?}"))),
+            Ok(Done::Short(done_bytes)) => {
+                self.expect_shortage(
+                    op,
+                    Failure { errno: Some(libc::EIO), message: format!("did {done_bytes} bytes") },
+                )?;
+                self.model.apply(&op.cut_short(done_bytes), now, 0);
+                return Ok(false);
+            }
+            Ok(Done::Became(model)) => {
+                self.lineage.follow(op, &self.model, Handle(0));
+                self.model = model;
+                return Ok(true);
+            }
+            Ok(Done::Nothing) => return Ok(false),
+            Ok(done) => {
+                let fresh = if let Done::Made(number) = done { number } else { 0 };
+                self.lineage.follow(op, &self.model, Handle(fresh as u32));
+                self.model.apply(op, now, fresh);
+                return Ok(true);
+            }
+            Err(failure) => failure,
+        };
+        match failure.errno {
+            Some(errno) if refusals.contains(&errno) => {}
+            Some(ENOSPC) => {
+                self.expect_shortage(op, failure)?;
+                op.divisible().filter(|_| refusals.is_empty()).map_or(Ok(()), |file| self.adopt_part(op, file))?;
+            }
+            _ => return Err(failure.during(format_args!("expected an errno of {refusals:?}"))),
+        }
+        Ok(false)
+    }
+
+    /// Passes `failure` on unless a lack of space excuses it.
+    fn expect_shortage(&self, op: &Op, failure: Failure) -> Checked {
+        let available_bytes = self.filesystem.engine().space().available_bytes;
+        if op.needed_bytes().is_some_and(|needed_bytes| available_bytes < needed_bytes + SLACK_BYTES) {
+            return Ok(());
+        }
+        Err(failure.during(format_args!("with {available_bytes} bytes available")))
+    }
+
+    /// Brings the model to wherever an operation stopped, provided that it lies on the way.
+    pub fn adopt_part(&mut self, op: &Op, file: NodeId) -> Checked {
+        let (mut found, mut after) = (self.model.clone(), self.model.clone());
+        after.apply(op, self.clock.now(), 0);
+        let node = observe_node(&self.filesystem, &self.filesystem.attributes(file)?)?;
+        *found.tree_mut(file.handle()).edit(file.inode()) = node;
+        if !found.is_on_the_way(op, &self.model, &after) {
+            return expect_none(found.mismatch(&self.model)).map_err(|failure| failure.during("after it failed"));
+        }
+        self.model = found;
+        Ok(())
+    }
+}
