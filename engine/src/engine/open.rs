@@ -181,6 +181,8 @@ fn begin_epoch(
     } else if !replayed {
         superblock.log.position = 0;
         superblock.generation = superblock.generation.wrapping_add(1);
+        // A kill may have left the second copy unflushed, and one power cut must not be able to tear both.
+        store.disk.flush()?;
         return superblock.write(&store.disk);
     }
     Cut { index: index.freeze(), space: std::mem::take(&mut writer.space), log_position: 0 }.publish(store, durable)
