@@ -52,6 +52,8 @@ pub(crate) struct Space {
     stale: BTreeSet<usize>,
     /// Regions whose stale runs were all too short when last looked at. Eviction may forget those.
     crumbs: BTreeSet<usize>,
+    /// Regions that allocation passes over because they could not be loaded, until it finds nothing elsewhere.
+    unreadable: Vec<(usize, Error)>,
     /// Where the next data write goes, if that is free, and where the stream ends.
     stream: Range<BlockAddr>,
     /// What is left of the stretch of one region whose holes small writes are filling.
@@ -200,7 +202,10 @@ impl Space {
                         longest_run = longest_run.max(run.len());
                     }
                 }
-                Err(error) => disk.note_damage(&error.to_string()),
+                Err(error) => {
+                    disk.note_damage(&error.to_string());
+                    self.unreadable.push((index, error));
+                }
             }
             self.regions[index].longest_run = longest_run;
         }
@@ -227,7 +232,8 @@ impl Space {
         while missing > 0 {
             let Some(extent) = take(self, missing) else {
                 placement.extents().for_each(|extent| self.give_back(extent));
-                return Err(Error::NoSpace);
+                self.unreadable.iter().for_each(|&(index, _)| self.regions[index].longest_run = REGION_BLOCKS);
+                return Err(self.unreadable.drain(..).next().map_or(Error::NoSpace, |(_, error)| error));
             };
             missing -= extent.blocks;
             placement.0.push(extent);
