@@ -21,6 +21,8 @@ use super::{Disk, Mirror, Placement};
 use crate::types::{BlockAddr, Extent};
 use crate::{Error, Result};
 
+/// How far the second copy of a page tries to be from the first: 256 KiB.
+const MIRROR_DISTANCE_BLOCKS: usize = 64;
 /// Beyond this many regions in memory, at 12 KiB each, those that can be loaded again are dropped.
 const LOADED_REGION_LIMIT: usize = 1024;
 
@@ -295,11 +297,21 @@ impl Space {
         Ok(())
     }
 
-    /// The two blocks of a new page.
+    fn allocate_block(&mut self, disk: &Disk) -> Result<BlockAddr> {
+        self.allocate(disk, 1)?.extents().next().map(|extent| extent.start).ok_or(Error::NoSpace)
+    }
+
+    /// The two blocks of a new page: apart where there is room, so that one bad spot of the device cannot hold both.
     pub(super) fn allocate_page(&mut self, disk: &Disk) -> Result<[BlockAddr; 2]> {
-        let placement = self.allocate(disk, 2)?;
-        let mut blocks = placement.extents().flat_map(|extent| extent.start.0..extent.end().0).map(BlockAddr);
-        let copies = blocks.next().zip(blocks.next()).ok_or(Error::NoSpace)?.into();
+        let first = self.allocate_block(disk)?;
+        let (index, bit) = (first.0 as usize / REGION_BLOCKS, first.0 as usize % REGION_BLOCKS);
+        let beyond = (bit + MIRROR_DISTANCE_BLOCKS).min(REGION_BLOCKS)..REGION_BLOCKS;
+        let far = self.maps(disk, index)?.busy.find(beyond, false);
+        let second = match self.take_at(region_start(index).plus(far as u64), 1) {
+            Some(extent) => extent.start,
+            None => self.allocate_block(disk).inspect_err(|_| self.give_back(Extent::block(first)))?,
+        };
+        let copies = [first, second];
         self.pages.extend(copies);
         Ok(copies)
     }
