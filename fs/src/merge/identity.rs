@@ -114,7 +114,8 @@ impl<'a> Identities<'a> {
                 Some(parent) => return Err(endless(parent)),
             }
         }
-        Ok(self.known[&(side, inode)])
+        let unmatched = || Error::inconsistent(format_args!("the names of inode {} disagree with its links", inode.0));
+        self.known.get(&(side, inode)).copied().ok_or_else(unmatched)
     }
 
     /// The file with an [`Identity::id`].
