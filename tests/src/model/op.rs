@@ -187,6 +187,9 @@ pub enum Op {
         name: Name,
     },
 
+    Dedup,
+    /// It must find nothing.
+    Scrub,
     Sync,
     Checkpoint,
     /// Up to this many steps of background work.
@@ -216,7 +219,7 @@ impl Op {
 
     /// Whether it cannot be run by one of several threads that each have versions of their own.
     pub fn concerns_all_versions(&self) -> bool {
-        matches!(self, Self::Reopen | Self::Grow(_) | Self::Retain)
+        matches!(self, Self::Reopen | Self::Grow(_) | Self::Retain | Self::Dedup)
     }
 
     /// The file that it may leave partly changed when it is interrupted. All other operations are atomic.
@@ -248,7 +251,7 @@ impl Op {
             CopyRange { length, .. } => Some(length.min(8 << 20)),
             Merge { .. } | RoundTrip { .. } => Some(32 << 20),
             Unlink(_) | RemoveFolder(_) | Forget(_) | DeleteVersion(_) | Read { .. } | Diff { .. } => None,
-            Sync | Checkpoint | Maintain(_) | Reclaim | Grow(_) | Reopen => None,
+            Scrub | Sync | Checkpoint | Maintain(_) | Reclaim | Grow(_) | Reopen => None,
             _ => Some(0),
         }
     }

@@ -60,6 +60,8 @@ const KINDS: &[(u32, Draw)] = &[
     (3, |dice| dice.has_room().then_some(Op::Retain)),
     (4, |dice| dice.merge()),
     (2, |dice| dice.round_trip()),
+    (3, |_| Some(Op::Dedup)),
+    (1, |_| Some(Op::Scrub)),
     (7, |_| Some(Op::Sync)),
     (3, |_| Some(Op::Checkpoint)),
     (8, |dice| Some(Op::Maintain(dice.rng.u32(1..8)))),

@@ -35,7 +35,7 @@ pub fn observe_with_orphans(filesystem: &Filesystem, expected: &Model) -> Result
             match filesystem.attributes(NodeId::new(*handle, inode)) {
                 Err(error) if error.errno() == libc::ESTALE => {}
                 attributes => {
-                    drop(version.tree.0.entry(inode).or_insert(observe_node(filesystem, &attributes?)?.into()))
+                    _ = version.tree.0.entry(inode).or_insert(observe_node(filesystem, &attributes?)?.into());
                 }
             }
         }

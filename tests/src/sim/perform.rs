@@ -90,6 +90,11 @@ pub(super) fn perform(world: &World, op: &Op) -> Checked<Done> {
         Op::RoundTrip { snapshot, base, ref name } => {
             return outcomes::round_trip(filesystem, model, snapshot, base, name).map(Done::Became);
         }
+        Op::Dedup => drop(filesystem.dedup(&|_, _| true)?),
+        Op::Scrub => {
+            let report = filesystem.scrub(&|_, _| true)?;
+            expect_none((!report.is_clean()).then(|| format!("scrub: {report}")))?;
+        }
         Op::Sync => filesystem.sync()?,
         Op::Checkpoint => engine.checkpoint()?,
         Op::Maintain(steps) => (0..steps).try_for_each(|_| engine.maintain().map(drop))?,

@@ -29,8 +29,8 @@ fn rehearse(script: &Script) -> Vec<(Op, Model)> {
     let rehearse = |(number, &seed)| {
         let op = match world.draw(&script.workload, seed) {
             _ if number % 12 == 11 => Op::Reopen,
-            // It has no caller to tell, so it logs its errors and reports success.
-            Op::Retain => Op::Sync,
+            // These go on after an error, which one logs and the other lists.
+            Op::Retain | Op::Scrub => Op::Sync,
             op => op,
         };
         world.step(&op).unwrap();

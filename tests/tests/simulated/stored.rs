@@ -38,7 +38,7 @@ fn an_image_of_format_1_matches_its_listing(index: IndexKind) {
 
     let (setup, device) = (Setup::plain(index), SimDevice::new(disk));
     fsck(device.clone()).unwrap();
-    assert_eq!(kinds_of_record(&setup.open_read_only(device.clone()).unwrap()), "ACFHIMNORUVWXilmn");
+    assert_eq!(kinds_of_record(&setup.open_read_only(device.clone()).unwrap()), "ACDFHIMNORUVWXilmn");
     let filesystem = setup.open(device.clone(), Arc::default()).unwrap();
     assert_eq!(listing(&observe(&filesystem).unwrap()), fs::read_to_string(listing_path).unwrap());
     filesystem.engine().reclaim().unwrap();
@@ -134,6 +134,7 @@ impl Scene {
         self.write(file, 0, 9000);
         self.run(Op::Merge { source: side, target: main, prefer: None });
         self.run(Op::DeleteVersion(origin));
+        self.run(Op::Dedup);
         self.run(Op::Checkpoint);
         self.run(Op::Maintain(100));
         self.run(Op::Checkpoint);

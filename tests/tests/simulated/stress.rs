@@ -1,7 +1,7 @@
 //! Many threads at once, beside the engine's own, and power cuts in what they wrote.
 //!
 //! Some threads each run the model test on versions of their own. Others append numbered records to files of the main
-//! branch and rename them, while one more takes, reads and deletes snapshots of it.
+//! branch and rename them, while one more takes, reads and deletes snapshots of it, and runs dedup.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread;
@@ -133,6 +133,9 @@ fn watch(filesystem: &Filesystem, main: Handle, appenders: &[Appender; APPENDERS
             assert_records(filesystem, snapshot, returned);
             filesystem.diff(snapshot, main).unwrap();
             filesystem.delete_version(snapshot).unwrap();
+        }
+        if round % 8 == 0 {
+            filesystem.dedup(&|_, _| true).unwrap();
         }
     }
 }
