@@ -5,13 +5,14 @@
 //! They are taken in this order. A sync holds none that another operation needs, and an operation on a file waits for
 //! space before it takes its branch's.
 //!
-//! 1. `retaining`, for a pass over the retention rules; or `removals`, while the blocks of a file are freed.
-//! 2. The `writer` of a named version. Of two, the one with the lower handle comes first.
-//! 3. `names`, while a name is checked and given or taken away.
-//! 4. The `current` version of a name: shared while a view is made, exclusive while the name moves.
-//! 5. The table of open versions, the inode lease and the set of unfinished inodes, none of which nests in another.
+//! 1. `borrowing`, for a write on a full image.
+//! 2. `retaining`, for a pass over the retention rules; or `removals`, while the blocks of a file are freed.
+//! 3. The `writer` of a named version. Of two, the one with the lower handle comes first.
+//! 4. `names`, while a name is checked and given or taken away.
+//! 5. The `current` version of a name: shared while a view is made, exclusive while the name moves.
+//! 6. The table of open versions, the inode lease and the set of unfinished inodes, none of which nests in another.
 //!
-//! A reader waits only for the fourth, so only while a name moves.
+//! A reader waits only for the fifth, so only while a name moves.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -83,6 +84,8 @@ pub struct Filesystem {
     pub(crate) deduplicating: Mutex<()>,
     pub(crate) open_versions: OpenVersions,
     pub(crate) unfinished: UnfinishedSet,
+    /// Held by a write that borrows from the reserve, which has room for few at once. They queue, and none is refused.
+    pub(crate) borrowing: Mutex<()>,
     leased_inodes: Mutex<Range<u64>>,
 }
 
@@ -135,6 +138,7 @@ impl Filesystem {
             deduplicating: Mutex::default(),
             open_versions: OpenVersions::default(),
             unfinished: UnfinishedSet::default(),
+            borrowing: Mutex::new(()),
             leased_inodes: Mutex::new(next_inode..next_inode),
         }
     }

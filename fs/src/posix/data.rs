@@ -99,6 +99,7 @@ impl Filesystem {
         match self.change_contents(node, Intent::Grow { bytes: length }, write) {
             // A write that gives up as many blocks as it takes may borrow from the reserve, as `fallocate` promises.
             Err(full) if full.errno() == libc::ENOSPC => {
+                let _turn = self.borrowing.lock();
                 self.change_contents(node, Intent::Replace { bytes: length }, |edit, file| {
                     if edit.is_allocated(file, offset..offset + length)? {
                         write(edit, file)
