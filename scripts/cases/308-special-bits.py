@@ -62,4 +62,5 @@ put("source", b"s")
 for name, change in CHANGES.items():
     show(f"{name} by a user, by root", (mode_after(change, ALICE, 0o6777), mode_after(change, 0, 0o6777)))
     show(f"{name} by a member, not executable", mode_after(change, ALICE, 0o6666, [0]))
+    show(f"{name} by a stranger, not executable", [mode_after(change, ALICE, bits) for bits in (0o6666, 0o2666)])
     show(f"{name} keeps a capability", keeps_capability(change))

@@ -38,6 +38,7 @@ impl Served {
 
     pub(super) fn set_attributes(
         &self,
+        request: &Request,
         id: INodeNo,
         file: Option<OpenFile>,
         mut change: SetAttributes,
@@ -48,6 +49,10 @@ impl Served {
             && (change.atime, change.mtime) == (None, None)
         {
             change.clear_set_id = self.fs.attributes(entered.node)?.kind != Kind::Directory;
+        }
+        if change.clear_set_id && change.mode.is_none() {
+            let attributes = self.fs.attributes(entered.node)?;
+            change.mode = loses_set_gid(request, &attributes).then_some(attributes.mode & !SET_ID_BITS);
         }
         if change.mtime.is_some() {
             self.nodes.with_writer(entered.node, |writer| writer.owes_mtime = false);
@@ -179,10 +184,8 @@ impl Served {
         flags: i32,
     ) -> Result<()> {
         let entered = self.enter(id, None)?;
-        let clear_set_gid = name == b"system.posix_acl_access" && request.uid() != Some(0) && {
-            let attributes = self.fs.attributes(entered.node)?;
-            attributes.mode & SET_GID_BIT != 0 && !is_in_group(request, attributes.gid)
-        };
+        let clear_set_gid =
+            name == b"system.posix_acl_access" && loses_set_gid(request, &self.fs.attributes(entered.node)?);
         let (create_only, replace_only) = (flags & libc::XATTR_CREATE != 0, flags & libc::XATTR_REPLACE != 0);
         let options = XattrOptions { create_only, replace_only, clear_set_gid };
         self.fs.set_xattr(entered.node, name, value, options)
@@ -191,6 +194,11 @@ impl Served {
 
 fn writes(open_flags: i32) -> bool {
     open_flags & libc::O_ACCMODE != libc::O_RDONLY
+}
+
+/// A change by someone outside a file's group takes its set-group-id bit, even if the group cannot execute it.
+fn loses_set_gid(request: &Request, file: &Attributes) -> bool {
+    file.mode & SET_GID_BIT != 0 && request.uid() != Some(0) && !is_in_group(request, file.gid)
 }
 
 /// A request names only the caller's primary group.

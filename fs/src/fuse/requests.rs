@@ -97,7 +97,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn setattr(
-        &self, _: &Request, id: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>, size: Option<u64>,
+        &self, request: &Request, id: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>, size: Option<u64>,
         atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, ctime: Option<SystemTime>, handle: Option<FileHandle>,
         _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>,
         clear_set_id: bool, reply: ReplyAttr,
@@ -110,7 +110,7 @@ impl fuser::Filesystem for Adapter {
             let (atime, mtime, ctime) = (atime.map(time), mtime.map(time), ctime.map(Into::into));
             let mode = mode.map(convert::permissions);
             let change = SetAttributes { mode, uid, gid, size, atime, mtime, ctime, clear_set_id };
-            reply.answer(served.set_attributes(id, handle.map(file), change));
+            reply.answer(served.set_attributes(request, id, handle.map(file), change));
         });
     }
 
