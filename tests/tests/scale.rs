@@ -13,5 +13,5 @@ fn a_tiny_run_measures_every_subject_and_finds_idle_daemons_silent() {
     assert_eq!(report.matches("\n### ").count(), 11, "{report}");
     assert!(!report.contains("NaN") && !report.contains("inf"), "{report}");
     let daemons = report.rsplit("---|\n").next().unwrap();
-    assert_eq!(daemons.matches(" | met | 0 | 0 | met |\n").count(), 8, "{report}");
+    assert_eq!(daemons.matches(" | met | 0 | 0 | met |").count(), 8, "{report}");
 }

@@ -2,8 +2,8 @@
 //!
 //! Writes follow one another through a free run, the *stream*, so that random ones reach the device in order. But small
 //! blocks die one by one, and a run that small writes have passed through is never whole again. Data is not moved, so
-//! they would in time leave no run at all. They therefore keep below a *ceiling*, above which lie at least three quarters
-//! of the free blocks of an image filled from its start. When no run is left below it, they *sweep* the holes there.
+//! they would in time leave no run at all. They therefore keep below a *ceiling*, which leaves room above it for three
+//! quarters of the free blocks. When no run is left below it, they *sweep* the holes there.
 
 use std::ops::Range;
 

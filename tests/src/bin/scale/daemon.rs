@@ -10,7 +10,7 @@ use stratafs_tests::mount::Sandbox;
 
 use crate::Result;
 use crate::images::Tree;
-use crate::report::{figure, heading, row, verdict};
+use crate::report::{count, figure, heading, row, verdict};
 
 const TIME_LIMIT: Duration = Duration::from_secs(4 * 3600);
 /// What a daemon may take beyond its cache.
@@ -113,11 +113,35 @@ impl Daemon {
         Ok(peak_resident_mib(self.pid)?.max(self.earlier_peak_mib))
     }
 
-    /// The nanoseconds that its present threads have run, and the bytes that it has written.
-    fn activity(&self) -> Result<[u64; 2]> {
-        let tasks = fs::read_dir(format!("/proc/{}/task", self.pid))?;
-        let nanos = tasks.flatten().filter_map(|task| number_after(&task.path().join("schedstat"), "").ok()).sum();
-        Ok([nanos, number_after(format!("/proc/{}/io", self.pid).as_ref(), "write_bytes:")?])
+    fn activity(&self) -> Result<Activity> {
+        let written_bytes = number_after(format!("/proc/{}/io", self.pid).as_ref(), "write_bytes:")?;
+        let mut activity = Activity { written_bytes, own_nanos: 0, ring_nanos: 0 };
+        for task in fs::read_dir(format!("/proc/{}/task", self.pid))? {
+            // A thread may end meanwhile.
+            let task = task?.path();
+            let is_ring = fs::read(task.join("comm")).is_ok_and(|name| name.starts_with(b"iou-wrk"));
+            let nanos = if is_ring { &mut activity.ring_nanos } else { &mut activity.own_nanos };
+            *nanos += number_after(&task.join("schedstat"), "").unwrap_or(0);
+        }
+        if activity.own_nanos == 0 {
+            Err("the kernel does not tell how long threads have run".into())
+        } else {
+            Ok(activity)
+        }
+    }
+}
+
+/// What a daemon's present threads have done so far.
+struct Activity {
+    written_bytes: u64,
+    own_nanos: u64,
+    /// Of the kernel's io_uring workers. The last one of a thread never ends, and wakes every five seconds.
+    ring_nanos: u64,
+}
+
+impl Activity {
+    fn is_idle_since(&self, earlier: &Self) -> bool {
+        (self.written_bytes, self.own_nanos) == (earlier.written_bytes, earlier.own_nanos)
     }
 }
 
@@ -155,7 +179,9 @@ pub(crate) fn report(daemons: Vec<Daemon>, cache_mib: u64) -> Result {
     loop {
         thread::sleep(QUIET_TIME);
         let earlier = std::mem::replace(&mut before, activities()?);
-        if earlier == before || start.elapsed() > SETTLING_LIMIT {
+        if before.iter().zip(&earlier).all(|(now, earlier)| now.is_idle_since(earlier))
+            || start.elapsed() > SETTLING_LIMIT
+        {
             break;
         }
     }
@@ -165,17 +191,27 @@ pub(crate) fn report(daemons: Vec<Daemon>, cache_mib: u64) -> Result {
     let limit_mib = cache_mib + OVERHEAD_MIB;
     let title = format!("The daemon, with cache={cache_mib}M, and then idle for {} s", IDLE_TIME.as_secs());
     let within = format!("within {limit_mib} MiB");
-    heading(&title, &["image", "peak resident (MiB)", &within, "idle CPU (µs)", "idle writes (bytes)", "both 0"]);
+    let columns = [
+        "image",
+        "peak resident (MiB)",
+        &within,
+        "CPU (µs)",
+        "bytes written",
+        "both 0",
+        "kernel's io_uring workers (µs)",
+    ];
+    heading(&title, &columns);
     for ((daemon, before), after) in daemons.iter().zip(before).zip(after) {
-        let (peak_mib, [nanos, bytes]) = (daemon.peak_mib()?, [0, 1].map(|index| after[index].abs_diff(before[index])));
-        let [peak, micros, written] = [peak_mib, nanos as f64 / 1e3, bytes as f64].map(figure);
+        let micros = |from: u64, to: u64| figure(to.abs_diff(from) as f64 / 1e3);
+        let peak_mib = daemon.peak_mib()?;
         row(&[
             &daemon.label,
-            &peak,
+            &figure(peak_mib),
             verdict(peak_mib <= limit_mib as f64),
-            &micros,
-            &written,
-            verdict(before == after),
+            &micros(before.own_nanos, after.own_nanos),
+            &count(after.written_bytes - before.written_bytes),
+            verdict(after.is_idle_since(&before)),
+            &micros(before.ring_nanos, after.ring_nanos),
         ]);
     }
     Ok(())

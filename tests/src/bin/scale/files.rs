@@ -63,7 +63,7 @@ fn snapshot_and_diff((daemon, tree): &mut (Daemon, Tree)) -> Result<[f64; 4]> {
     Ok([mount, snapshot, warm, cold])
 }
 
-/// Looks at enough random files to replace all that is cached, so that the peak of memory is that of a long-lived mount.
+/// Looks at enough random files to replace all that is cached, so that memory peaks as in a long-lived mount.
 fn roam(root: &Path, tree: Tree, thread_count: u64) -> io::Result<()> {
     let visit = |_| fs::metadata(root.join(tree.path_of(fastrand::u64(..tree.file_count)))).map(drop);
     let roamer = || (0..tree.file_count / 1000 / thread_count).try_for_each(visit);

@@ -1,7 +1,7 @@
 //! Few against many entries in one folder.
 //!
-//! The kernel would answer a repeated question by itself. So each round asks in a new snapshot, of which the kernel knows
-//! nothing, while the daemon's cache serves all versions alike.
+//! The kernel would answer a repeated question by itself. So each round asks in a new snapshot, of which the kernel
+//! knows nothing, while the daemon's cache serves all versions alike.
 
 use std::fs;
 
@@ -44,6 +44,12 @@ fn list((daemon, tree): &mut Case) -> Result<[f64; 1]> {
     })
 }
 
+/// A large folder takes long enough to be listed once, and a small one is listed again to make up.
+fn list_enough(case: &mut Case, entry_count: u64) -> Result<[f64; 1]> {
+    let repeats = entry_count.div_ceil(case.1.file_count);
+    (0..repeats).try_fold([0.0], |[mean], _| Ok([mean + list(case)?[0] / repeats as f64]))
+}
+
 pub(crate) fn measure(run: &Run) -> Result<Option<Daemon>> {
     let [few, many] =
         [FEW, run.scaled(1_000_000, 2 * FEW)].map(|count| Tree { file_count: count, files_per_folder: count });
@@ -57,7 +63,7 @@ pub(crate) fn measure(run: &Run) -> Result<Option<Daemon>> {
 
     comparison("Entries in a folder", [few.file_count, many.file_count].map(count));
     let [cold] = alternate(&mut cases, run.rounds(5), |case| case.0.remount().and_then(|()| look_up(case)))?;
-    let [listing] = alternate(&mut cases, run.rounds(3), list)?;
+    let [listing] = alternate(&mut cases, 1, |case| list_enough(case, run.rounds(30) * FEW))?;
     // Enough to touch nearly every block of names and of inodes.
     (0..many.file_count / 20_000).try_for_each(|_| look_up(&mut cases[1]).map(drop))?;
     let [warm] = alternate(&mut cases, run.rounds(15), look_up)?;

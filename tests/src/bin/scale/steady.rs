@@ -101,7 +101,12 @@ pub(crate) fn measure(run: &Run, load: Load) -> Result<Option<Daemon>> {
     }
     let fresh = run.images.fresh(&name, IMAGE_MIB * MIB, |builder| wear(builder, load, 0))?;
     let mut cases = [(run.images.mount(&name, &fresh)?, &*fresh), (run.images.mount(&name, &worn)?, &*worn)];
-    let steps_per_round = if run.shrink >= 100 { 20 } else { STEPS_PER_ROUND };
+    let steps_per_round = match load {
+        _ if run.shrink >= 100 => 20,
+        // The kernel reads hundreds of entries for each look at the folder.
+        Load::Queue => STEPS_PER_ROUND / 5,
+        Load::Overwrite | Load::Churn => STEPS_PER_ROUND,
+    };
     (0..run.rounds(10)).try_for_each(|_| round(&mut cases[1].0, load, steps_per_round).map(drop))?;
 
     comparison(&format!("Steady state: {name}"), ["fresh".into(), format!("after {} steps", count(step_count))]);
