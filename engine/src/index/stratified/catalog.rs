@@ -44,7 +44,7 @@ pub(super) struct Delta {
 
 impl State {
     pub(super) fn take_delta(&mut self) -> Delta {
-        self.merges.values_mut().for_each(|running| running.stalled_at = None);
+        self.merges.values_mut().for_each(|running| running.setback.note_checkpoint());
         let Unsaved { arrays, merges, new_segments, dropped_segments } = std::mem::take(&mut self.unsaved);
         let array = |id| (id, self.arrays.get(&id).map(|held| &held.array).or(self.partial.get(&id)).cloned());
         let merge = |id| (id, self.merges.get(&id).and_then(|running| running.record.clone()));
@@ -254,7 +254,13 @@ impl State {
         outputs.into_iter().for_each(|output| self.serve_early(output));
         self.merges.insert(
             id,
-            Running { level: merge.level(), debt: 0, stalled_at: None, record: Some(record), parked: Some(merge) },
+            Running {
+                level: merge.level(),
+                debt: 0,
+                setback: Default::default(),
+                record: Some(record),
+                parked: Some(merge),
+            },
         );
         Ok(())
     }

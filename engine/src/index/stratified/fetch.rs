@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::head::{Head, Span};
 use super::leaf::LeafBytes;
@@ -10,9 +11,9 @@ use super::parity;
 use super::segment::Stored;
 use crate::cache::{Cache, CacheKey, CacheStats};
 use crate::device::AlignedBuf;
-use crate::store::Store;
-use crate::types::checksum;
-use crate::{BLOCK_BYTES, Result};
+use crate::store::{FIXED_EXTENTS, Store};
+use crate::types::{Extent, checksum};
+use crate::{BLOCK_BYTES, Error, Result};
 
 #[derive(Clone)]
 enum Cached {
@@ -24,6 +25,8 @@ enum Cached {
 pub(super) struct Storage {
     pub(super) store: Arc<Store>,
     cache: Cache<Cached>,
+    /// Set during a repair, whose merges take blocks that the device refuses as lost.
+    pub(super) is_repairing: AtomicBool,
 }
 
 fn cache_key(stored: &Stored, span: Span) -> CacheKey {
@@ -33,7 +36,7 @@ fn cache_key(stored: &Stored, span: Span) -> CacheKey {
 
 impl Storage {
     pub(super) fn new(store: Arc<Store>, cache_bytes: usize) -> Self {
-        Self { store, cache: Cache::new(cache_bytes) }
+        Self { store, cache: Cache::new(cache_bytes), is_repairing: AtomicBool::new(false) }
     }
 
     pub(super) fn cache_stats(&self) -> CacheStats {
@@ -77,12 +80,12 @@ impl Storage {
 
     /// For queries, which fill the cache.
     pub(super) fn for_query(&self) -> Fetcher<'_> {
-        Fetcher { storage: self, preloaded: &[], is_bulk: false }
+        Fetcher { storage: self, preloaded: &[], is_bulk: false, gives_up: false }
     }
 
     /// For one pass over much, which reads far ahead and leaves the cache alone.
     pub(super) fn for_bulk<'a>(&'a self, preloaded: &'a [Preloaded<'a>]) -> Fetcher<'a> {
-        Fetcher { storage: self, preloaded, is_bulk: true }
+        Fetcher { storage: self, preloaded, is_bulk: true, gives_up: self.is_repairing.load(Relaxed) }
     }
 }
 
@@ -94,9 +97,25 @@ pub(super) struct Fetcher<'a> {
     pub(super) storage: &'a Storage,
     preloaded: &'a [Preloaded<'a>],
     pub(super) is_bulk: bool,
+    gives_up: bool,
 }
 
 impl Fetcher<'_> {
+    /// Takes blocks that the device refuses as lost, and not as an error that may pass.
+    pub(super) fn giving_up(self) -> Self {
+        Self { gives_up: true, ..self }
+    }
+
+    pub(super) fn heal(self, stored: &Stored, span: Span) -> Result<Vec<u8>> {
+        let store = &self.storage.store;
+        // A device that refuses everything says nothing about these blocks.
+        let is_alive = || FIXED_EXTENTS.iter().any(|fixed| store.read(&Extent::block(fixed.start).into()).is_ok());
+        parity::heal(store, stored, span).map_err(|error| match error {
+            Error::Io(_) if self.gives_up && is_alive() => Error::damaged(parity::describe(stored)),
+            error => error,
+        })
+    }
+
     /// Calls `take` with a range of a segment's bytes, which are not verified, or with none if they cannot be read.
     fn with_bytes<T>(self, stored: &Stored, bytes: Range<usize>, take: impl FnOnce(&[u8]) -> T) -> T {
         if let Some((_, whole)) = self.preloaded.iter().find(|(segment, _)| std::ptr::eq(*segment, stored)) {
@@ -119,7 +138,7 @@ impl Fetcher<'_> {
             if checksum(bytes) == span.checksum {
                 Head::decode(bytes, span.start)
             } else {
-                Head::decode(&parity::heal(&self.storage.store, stored, span)?, span.start)
+                Head::decode(&self.heal(stored, span)?, span.start)
             }
         })?);
         if !self.is_bulk {
@@ -133,7 +152,7 @@ impl Fetcher<'_> {
         let mut leaves = self.with_bytes(run.stored, run.bytes(), |bytes| self.accept(run, bytes));
         if leaves.is_empty() {
             let span = run.head.leaves.span(run.leaves.start);
-            let leaf = LeafBytes::from(parity::heal(&self.storage.store, run.stored, span)?);
+            let leaf = LeafBytes::from(self.heal(run.stored, span)?);
             self.storage.keep_leaf(run.stored, span, leaf.clone());
             leaves.push_back(leaf);
         }

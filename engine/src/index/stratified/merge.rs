@@ -10,11 +10,13 @@ use super::Stratified;
 use super::array::{Array, Lost};
 use super::counts::{Counts, Tally};
 use super::cursor::Cursor;
+use super::entry::weight;
 use super::fetch::{Fetcher, Preloaded, Storage};
 use super::ids::{ArrayId, MergeId, Tag};
 use super::parity;
 use super::plan::{Output, amplify_density, find_promotable};
 use super::query::Route;
+use super::segment::Segment;
 use super::split::Split;
 use super::sweep::{Sweep, Union};
 use super::writer::{Writer, segment_bytes};
@@ -43,7 +45,12 @@ pub(super) struct MergeRecord {
 
 enum Phase {
     Counting(Tally),
-    Writing { split: Split, outputs: Vec<Array> },
+    /// An output is dead, and stays empty, once all its tags have gone.
+    Writing {
+        split: Split,
+        outputs: Vec<Array>,
+        is_dead: Vec<bool>,
+    },
 }
 
 pub(super) struct Merge {
@@ -93,7 +100,7 @@ impl Merge {
         let fits = split.trees.iter().eq(outputs.iter().map(|output| &output.tree))
             && outputs.iter().all(|output| output.below == merge.floor());
         fits.then(|| Self {
-            phase: Phase::Writing { split, outputs },
+            phase: Phase::Writing { split, is_dead: vec![false; outputs.len()], outputs },
             start: record.partition.clone(),
             may_drift: true,
             ..merge
@@ -111,6 +118,21 @@ impl Merge {
 
     pub(super) fn tags(&self) -> impl Iterator<Item = Tag> + '_ {
         self.union.tree.tags().map(|(_, tag)| tag)
+    }
+
+    /// Stops writing the outputs none of whose tags `is_living`. Returns each, emptied, with the segments that it had.
+    pub(super) fn drop_dead_outputs(&mut self, is_living: impl Fn(Tag) -> bool) -> Vec<(Array, Vec<Arc<Segment>>)> {
+        let Phase::Writing { outputs, is_dead, .. } = &mut self.phase else { return Vec::new() };
+        let mut dropped = Vec::new();
+        for (output, is_dead) in outputs.iter_mut().zip(is_dead).filter(|(_, is_dead)| !**is_dead) {
+            *is_dead = !output.tree.tags().any(|(_, tag)| is_living(tag));
+            if *is_dead {
+                let segments = std::mem::take(&mut output.segments);
+                (output.counts, output.lost) = (Counts::zero(&output.tree), Vec::new());
+                dropped.push((output.clone(), segments));
+            }
+        }
+        dropped
     }
 
     /// Takes a step. The caller holds a pin, and `floor` is the route of [`floor`](Self::floor). After an error the
@@ -168,23 +190,27 @@ impl Merge {
             counts: Counts::zero(tree),
             ..Array::default()
         });
-        self.phase = Phase::Writing { outputs: outputs.collect(), split };
+        self.phase = Phase::Writing { outputs: outputs.collect(), is_dead: vec![false; split.trees.len()], split };
         Ok(())
     }
 
     fn write(&mut self, index: &Stratified, fetcher: Fetcher<'_>, floor: &Route) -> Result<Option<Advance>> {
         let level = self.level();
-        let Phase::Writing { split, outputs } = &mut self.phase else { return Ok(None) };
+        let Phase::Writing { split, outputs, is_dead } = &mut self.phase else { return Ok(None) };
         let storage = fetcher.storage;
         let sealed_limit = segment_bytes(&storage.store) * SEGMENTS_PER_STEP * outputs.len().min(4);
         let space_limit = (storage.store.spare_blocks() as usize * BLOCK_BYTES / 2).max(sealed_limit / 16);
         let mut writer = Writer::new(storage, &index.counter, Purpose::Background, index.config.node_bytes);
         split.trees.iter().for_each(|tree| _ = writer.open(tree.clone()));
+        let (room, mut produced) = (storage.store.room(), 0);
 
         let mut sweep = Sweep::of_arrays(&self.union, self.inputs.iter().map(|array| &**array), fetcher, &self.start)?;
         while sweep.advance(|key, was_written_above| is_held(floor, storage, key, was_written_above))? {
             split.distribute(&self.union.tree, &sweep.items, sweep.beneath, |output, items| {
-                writer.add(output, &sweep.key, items, &sweep.values);
+                if !is_dead[output] {
+                    produced += items.iter().map(|item| weight(sweep.key.len(), item.value_bytes)).sum::<u64>();
+                    writer.add(output, &sweep.key, items, &sweep.values);
+                }
             });
             writer.write_if_due()?;
             let is_over = writer.sealed_bytes >= sealed_limit
@@ -195,6 +221,11 @@ impl Merge {
                 break;
             }
         }
+        // Space that duplicates take does not come back, so they stay out of the part of the reserve that deletes use.
+        let growth_blocks = produced.saturating_sub(sweep.consumed).div_ceil(BLOCK_BYTES as u64);
+        if growth_blocks > room.spare.saturating_sub(room.reserve / 4 * 3) {
+            return Err(Error::NoSpace);
+        }
         let written = writer.finish()?;
 
         let old_segments: Vec<_> = outputs.iter().map(|output| output.segments.len()).collect();
@@ -203,6 +234,7 @@ impl Merge {
             output.counts.add(&written.counts);
         }
         carry_lost(&sweep, &self.start, &self.union, split, outputs);
+        outputs.iter_mut().zip(&*is_dead).filter(|(_, is_dead)| **is_dead).for_each(|(output, _)| output.lost.clear());
         let partition = sweep.next_key().map(<[u8]>::to_vec);
         if partition.is_none() {
             for output in outputs.iter_mut() {

@@ -163,7 +163,7 @@ impl Index for Stratified {
     }
 
     fn drop_lost(&self) -> Result<Vec<LostRange>> {
-        self.forget_lost()
+        self.repair()
     }
 
     fn stats(&self) -> IndexStats {

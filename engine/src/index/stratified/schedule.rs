@@ -10,6 +10,7 @@ use super::array::Array;
 use super::ids::{ArrayId, IdMap, MergeId, Tag};
 use super::plan::estimate_garbage;
 use super::state::{Held, Running, State};
+use crate::Error;
 use crate::index::Effort;
 
 /// An array is rewritten once one part in this many is garbage.
@@ -20,8 +21,39 @@ const TOMBSTONE_SHARE: u64 = 3;
 const MERGE_COST: u64 = 2;
 /// Small arrays on one tag are packed once there are this many.
 const PACK_COUNT: usize = 8;
-/// While merges wait for space, others are tried, since one may free some. No more begin once this many wait.
+/// While merges wait for space, others are tried, since one may free some. Once this many wait, only merges of
+/// garbage begin, and at twice as many, none.
 const STALLED_LIMIT: usize = 16;
+/// The most checkpoints that a failing merge waits for.
+const REST_LIMIT: u32 = 4096;
+/// A thorough effort rewrites an array for garbage that may be one part in this many,
+const THOROUGH_SHARE: u64 = 64;
+/// or for any at all if it is no larger than this.
+const THOROUGH_FREE_SIZE: u64 = 256 << 10;
+
+/// Why a merge is passed over.
+#[derive(Default)]
+pub(super) struct Setback {
+    /// The spare blocks with which its last step found no room. It waits for more, or for a checkpoint.
+    pub(super) stalled_at: Option<u64>,
+    /// How many more checkpoints it waits for, since its steps keep failing.
+    rest: u32,
+    /// What `rest` will be after another failure. The first is retried at once.
+    next_rest: u32,
+}
+
+impl Setback {
+    pub(super) fn note(&mut self, error: &Error, spare_blocks: u64) {
+        match error {
+            Error::NoSpace => self.stalled_at = Some(spare_blocks),
+            _ => (self.rest, self.next_rest) = (self.next_rest, (4 * self.next_rest).clamp(4, REST_LIMIT)),
+        }
+    }
+
+    pub(super) fn note_checkpoint(&mut self) {
+        (self.stalled_at, self.rest) = (None, self.rest.saturating_sub(1));
+    }
+}
 
 pub(super) enum Choice {
     Resume(MergeId),
@@ -44,17 +76,22 @@ enum Verdict {
 impl State {
     /// The next thing to do with `spare_blocks` free. A merge takes no more than `fan_in` inputs.
     pub(super) fn choose(&mut self, effort: Effort, spare_blocks: u64, fan_in: usize) -> Option<Choice> {
-        let is_stalled = |running: &Running| running.stalled_at >= Some(spare_blocks);
-        let parked = self.merges.iter().filter(|(_, running)| running.parked.is_some() && !is_stalled(running));
+        let is_stalled = |running: &Running| running.setback.stalled_at >= Some(spare_blocks);
+        let parked = self
+            .merges
+            .iter()
+            .filter(|(_, running)| running.parked.is_some() && !is_stalled(running) && running.setback.rest == 0);
         let parked = parked.map(|(&id, running)| (running.level, id)).min();
-        if self.merges.values().filter(|running| is_stalled(running)).count() >= STALLED_LIMIT {
-            return parked.map(|(_, id)| Choice::Resume(id));
-        }
-        if let Some(inputs) = self.choose_due(parked.map_or(u8::MAX, |(level, _)| level), fan_in) {
+        let stalled = self.merges.values().filter(|running| is_stalled(running)).count();
+        let level_limit = if stalled < STALLED_LIMIT { parked.map_or(u8::MAX, |(level, _)| level) } else { 0 };
+        if let Some(inputs) = self.choose_due(level_limit, fan_in) {
             return Some(Choice::Begin(inputs));
         }
         if let Some((_, id)) = parked {
             return Some(Choice::Resume(id));
+        }
+        if stalled >= 2 * STALLED_LIMIT {
+            return None;
         }
         let thorough = |state: &mut Self| (effort == Effort::Thorough).then(|| state.choose_any_garbage(fan_in))?;
         self.choose_suspect(fan_in).or_else(|| thorough(self)).map(Choice::Begin)
@@ -173,13 +210,27 @@ impl State {
         let arrays = self.arrays.range(self.searched_to..).chain(self.arrays.range(..self.searched_to));
         let (id, inputs) = arrays.filter(|(_, held)| held.merge.is_none()).find_map(|(&id, held)| {
             let inputs = match held.array.below {
-                Some(below) if self.tags[&below].versions == 0 => self.with_all_uppers(&held.array, below, fan_in)?,
-                _ => Self::has_dead_tags(held).then(|| vec![id])?,
+                Some(below) if self.tags[&below].versions == 0 && self.may_hide_enough(&held.array) => {
+                    self.with_all_uppers(&held.array, below, fan_in)?
+                }
+                _ => self.has_enough_dead(held).then(|| vec![id])?,
             };
             Some((id, inputs))
         })?;
         self.searched_to = id;
         Some(inputs)
+    }
+
+    /// Whether what `array` may hide in its base is worth rewriting that. Tombstones surely hide something.
+    fn may_hide_enough(&self, array: &Array) -> bool {
+        let hidden = array.counts.entries + 3 * array.counts.tombstones;
+        let base = self.base_of(array).map(|base| &base.array.counts);
+        base.is_some_and(|base| base.size <= THOROUGH_FREE_SIZE || hidden >= base.entries / THOROUGH_SHARE)
+    }
+
+    fn has_enough_dead(&self, held: &Held) -> bool {
+        let size = held.array.counts.size;
+        Self::has_dead_tags(held) && (size <= THOROUGH_FREE_SIZE || self.garbage(held) >= size / THOROUGH_SHARE)
     }
 
     /// As [`with_base`](Self::with_base), with the other arrays on `below`, so that it can go.
@@ -204,7 +255,7 @@ impl State {
         let debt = arrays.iter().map(|array| self.clear_due(array.level, array.id)).sum();
         self.debt += debt;
         let level = arrays.iter().map(|array| array.level).max().unwrap_or(0);
-        self.merges.insert(id, Running { parked: None, level, debt, stalled_at: None, record: None });
+        self.merges.insert(id, Running { parked: None, level, debt, setback: Setback::default(), record: None });
 
         let mut inner = IdMap::<Tag, u64>::default();
         arrays.iter().filter_map(|array| array.below).for_each(|below| *inner.entry(below).or_default() += 1);

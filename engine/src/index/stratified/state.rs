@@ -12,6 +12,7 @@ use super::ids::{ArrayId, IdMap, MergeId, SegmentId, Tag};
 use super::merge::{Merge, MergeRecord};
 use super::plan::Levels;
 use super::query::Route;
+use super::schedule::Setback;
 use super::segment::Segment;
 use super::tree::Node;
 use super::versions::{Generation, VersionState};
@@ -62,8 +63,7 @@ pub(super) struct Running {
     pub(super) parked: Option<Box<Merge>>,
     pub(super) level: u8,
     pub(super) debt: u64,
-    /// The spare blocks with which its last step found no room. It waits for more, or for a checkpoint.
-    pub(super) stalled_at: Option<u64>,
+    pub(super) setback: Setback,
     /// What a checkpoint records of it, once it has written something.
     pub(super) record: Option<MergeRecord>,
 }

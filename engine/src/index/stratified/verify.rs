@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Stratified;
 use super::array::{Array, Lost};
@@ -21,7 +22,6 @@ use super::sweep::Input;
 use super::tree::NO_NODE;
 use crate::device::AlignedBuf;
 use crate::index::{Finding, LostRange};
-use crate::store::Store;
 use crate::types::checksum;
 use crate::{BLOCK_BYTES, Error, Result, Version};
 
@@ -36,12 +36,13 @@ struct Restored {
     was_healed: bool,
 }
 
-fn restore(store: &Store, stored: &Stored) -> Result<Restored> {
+fn restore(storage: &Storage, stored: &Stored) -> Result<Restored> {
+    let store = &*storage.store;
     let mut bytes = parity::salvage(store, stored, 0..stored.placement.blocks() as usize, &mut None)?;
     let (mut was_healed, mut is_whole) = (false, true);
     let mut mend = |bytes: &mut [u8], span: Span| {
         if checksum(&bytes[span.bytes()]) != span.checksum {
-            match parity::heal(store, stored, span) {
+            match storage.for_bulk(&[]).giving_up().heal(stored, span) {
                 Ok(healed) => bytes[span.bytes()].copy_from_slice(&healed),
                 Err(Error::Damaged(_)) => is_whole = false,
                 Err(error) => return Err(error),
@@ -86,7 +87,7 @@ impl Audit<'_> {
     ) -> Result<()> {
         let (mut preloaded, mut head) = (Vec::new(), None);
         if let Some(stored) = segment.stored() {
-            let restored = restore(&storage.store, stored)?;
+            let restored = restore(storage, stored)?;
             if restored.was_healed {
                 report(Finding::Healed(parity::describe(stored)));
             }
@@ -101,7 +102,7 @@ impl Audit<'_> {
         let Array { tree, start, .. } = self.array;
         let alone =
             Array { tree: tree.clone(), segments: vec![segment.clone()], start: start.clone(), ..Array::default() };
-        let mut cursor = Cursor::new(&alone, storage.for_bulk(&preloaded), None);
+        let mut cursor = Cursor::new(&alone, storage.for_bulk(&preloaded).giving_up(), None);
         cursor.seek(Position { key: &[], node: NO_NODE })?;
         let (mut key, mut items) = (Vec::new(), Vec::new());
         while let Some(entry) = cursor.entry() {
@@ -204,9 +205,16 @@ impl Stratified {
         Ok(())
     }
 
+    pub(super) fn repair(&self) -> Result<Vec<LostRange>> {
+        self.shared.storage.is_repairing.store(true, Relaxed);
+        let outcome = self.forget_lost();
+        self.shared.storage.is_repairing.store(false, Relaxed);
+        outcome
+    }
+
     /// Merges each array that has lost entries with all beneath it, which masks every older entry of those keys. With
     /// nothing beneath, a lost range can be forgotten. No other thread may work on the index meanwhile.
-    pub(super) fn forget_lost(&self) -> Result<Vec<LostRange>> {
+    fn forget_lost(&self) -> Result<Vec<LostRange>> {
         self.finish_merges()?;
         let found = self.audit_all(&mut drop)?;
         let ranges = self.name_versions(&found);

@@ -73,10 +73,6 @@ impl Generation {
         Self { number: 1, ..Self::default() }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.changed.is_empty()
-    }
-
     fn charge(&mut self, before: Buffered, after: Buffered) {
         self.cost.memory_bytes = self.cost.memory_bytes + after.memory_bytes - before.memory_bytes;
         self.cost.device_bytes = self.cost.device_bytes + after.device_bytes - before.device_bytes;

@@ -6,7 +6,8 @@ use super::Stratified;
 use super::array::Array;
 use super::ids::{ArrayId, MergeId};
 use super::merge::{Advance, Merge, MergeRecord};
-use super::schedule::{Choice, Claim};
+use super::schedule::{Choice, Claim, Setback};
+use super::segment::Segment;
 use super::state::State;
 use super::writer::segment_bytes;
 use crate::index::{Effort, Progress};
@@ -35,22 +36,23 @@ impl Stratified {
         while let Some(taken) = self.change_state(choose) {
             let (Taken::New(id, _) | Taken::Parked(id, _)) = taken;
             match self.run(taken) {
-                Err(Error::NoSpace) => {
-                    _ = self
-                        .state
+                Ok(()) => return Ok(Progress::Worked),
+                Err(error) => {
+                    self.state
                         .write()
                         .merges
                         .entry(id)
-                        .and_modify(|running| running.stalled_at = Some(spare_blocks))
+                        .and_modify(|running| running.setback.note(&error, spare_blocks));
+                    if !matches!(error, Error::NoSpace) {
+                        return Err(error);
+                    }
                 }
-                outcome => return outcome.map(|()| Progress::Worked),
             }
         }
         let state = self.state.read();
-        let is_stalled = state.merges.values().any(|running| running.stalled_at.is_some());
+        let is_stalled = state.merges.values().any(|running| running.setback.stalled_at.is_some());
         let would_free = !state.unsaved.dropped_segments.is_empty() || !state.open.released.is_empty();
-        let may_buffer_garbage = effort == Effort::Thorough && !state.open.is_empty();
-        Ok(if (is_stalled && would_free) || may_buffer_garbage { Progress::NeedsCheckpoint } else { Progress::Idle })
+        Ok(if is_stalled && would_free { Progress::NeedsCheckpoint } else { Progress::Idle })
     }
 
     /// Merges `inputs` to the end. No other thread works meanwhile, and no merge has any of them.
@@ -88,10 +90,17 @@ impl Stratified {
             Taken::Parked(_, merge) => merge,
         };
         let _pin = self.shared.storage.store.pin();
-        let floor = {
+        let (floor, dead) = {
             let state = self.state.read();
-            merge.tags().any(|tag| state.tags.contains_key(&tag)).then(|| state.route(merge.floor()))
+            let is_living = |tag| state.tags.contains_key(&tag);
+            let floor = merge.tags().any(is_living).then(|| state.route(merge.floor()));
+            (floor, merge.drop_dead_outputs(is_living))
         };
+        if !dead.is_empty() {
+            self.change_state(|state| {
+                dead.into_iter().for_each(|(output, segments)| state.empty_output(output, &segments))
+            });
+        }
         let Some(floor) = floor else {
             self.change_state(|state| state.end_merge(&merge, Vec::new()));
             return Ok(());
@@ -139,6 +148,14 @@ impl State {
         self.partial.insert(output.id, Arc::new(output));
     }
 
+    fn empty_output(&mut self, emptied: Array, segments: &[Arc<Segment>]) {
+        self.drop_segments(segments);
+        if let Some(partial) = self.partial.get_mut(&emptied.id) {
+            self.unsaved.arrays.insert(emptied.id);
+            *partial = Arc::new(emptied);
+        }
+    }
+
     fn advance_merge(&mut self, merge: Box<Merge>, outputs: Vec<(Array, usize)>, record: MergeRecord) {
         for (output, old_segments) in outputs {
             self.add_segments(output.id, &output.segments[old_segments..]);
@@ -154,7 +171,7 @@ impl State {
         }
         self.unsaved.merges.insert(merge.id);
         if let Some(running) = self.merges.get_mut(&merge.id) {
-            (running.record, running.parked, running.stalled_at) = (Some(record), Some(merge), None);
+            (running.record, running.parked, running.setback) = (Some(record), Some(merge), Setback::default());
         }
     }
 

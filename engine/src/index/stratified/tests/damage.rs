@@ -2,7 +2,7 @@
 
 use super::super::state::extents;
 use super::*;
-use crate::device::{AlignedBuf, Device};
+use crate::device::AlignedBuf;
 
 const COUNT: u64 = 3000;
 const CHILD: Version = Version(2);
@@ -167,4 +167,29 @@ fn the_checker_finds_wrong_counts_levels_and_routes() {
             "{faults:?}"
         );
     }
+}
+
+#[test]
+fn unreadable_blocks_are_healed_or_hold_up_only_their_own_merge_until_a_repair() {
+    let (mut rig, upper) = layered();
+    let (right, blocks) = (rig.crashed().scan(CHILD).0, blocks(&upper));
+    rig.device.refused.lock().insert(blocks[3].offset_bytes());
+    assert_eq!(rig.scan(CHILD), (right.clone(), 0));
+
+    rig.device.refused.lock().insert(blocks[7].offset_bytes());
+    assert!(matches!(rig.index.merge_now(vec![upper.id]), Err(Error::Io(_))));
+    let mut failures = 0;
+    for _ in 0..20 {
+        rig.put(CHILD, 0, &right[&key(0)[..]]);
+        rig.checkpoint();
+        while rig.index.work(Effort::Routine).inspect_err(|_| failures += 1).ok() != Some(Progress::Idle) {
+            assert!(failures <= 4);
+        }
+        assert_eq!(rig.route(CHILD).arrays.len(), 3, "the small arrays are still merged");
+    }
+    assert!(matches!(rig.faults()[..], [Finding::Lost(_), ..]));
+    assert!(!rig.index.drop_lost().unwrap().is_empty());
+    rig.reopen();
+    rig.assert_sound();
+    assert!((1..500).contains(&rig.missing(CHILD, &right)));
 }

@@ -25,13 +25,19 @@ fn tombstones_go_without_further_writes() {
 fn a_thorough_effort_leaves_only_what_is_live() {
     let mut rig = filled(10_000);
     let child = rig.branch(ROOT);
-    rig.put(child, 1, &VALUE);
+    (100..300).for_each(|number| rig.put(child, number, &VALUE));
     rig.delete(child, 2);
     rig.apply(Op::Remove { version: ROOT });
     rig.settle();
     assert!(rig.stored() > 10_000 * weight(8, 100), "so little garbage is not worth a routine merge");
     rig.reclaim();
     assert_eq!(rig.stored(), 9_999 * weight(8, 100));
+
+    let whole = rig.arrays()[0].id;
+    rig.put(child, 1, &VALUE);
+    assert_eq!(rig.index.work(Effort::Thorough).unwrap(), Progress::Idle);
+    rig.reclaim();
+    assert_eq!(rig.arrays()[0].id, whole, "one entry is not worth even a thorough merge");
 }
 
 #[test]

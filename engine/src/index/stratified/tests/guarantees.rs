@@ -98,7 +98,7 @@ fn the_checker_fails_without_density_amplification() {
     let mut rig = Rig::new(IndexConfig { stratify: false, ..CONFIG });
     grow_random_tree(&mut rig);
     rig.checkpoint();
-    let judged = Rig::open((*rig.device).clone(), rig.superblock.clone(), CONFIG);
+    let judged = Rig::open(rig.device.memory.clone(), rig.superblock.clone(), CONFIG);
     assert!(judged.faults().iter().any(|fault| matches!(fault, Finding::Broken(what) if what.contains("density"))));
 }
 

@@ -212,3 +212,29 @@ fn the_delay_rises_by_degrees_with_debt_and_goes_when_it_is_paid() {
     rig.settle();
     assert!(rig.index.delay(10_000).is_zero());
 }
+
+#[test]
+fn duplicates_leave_the_reserve_to_deletes_and_go_with_their_versions() {
+    let mut rig = Rig::new(CONFIG);
+    (0..4000).for_each(|number| rig.put(ROOT, 2 * number, &[1; 100]));
+    rig.checkpoint();
+    let children: Vec<_> = (0..11).map(|_| rig.branch(ROOT)).collect();
+    for &child in &children {
+        (0..4000).for_each(|number| rig.put(child, 2 * number + 1, &[2; 100]));
+    }
+    rig.checkpoint();
+    let room = rig.store.room();
+    rig.store.allocate(room.spare - room.reserve / 4 * 3 - 100, Purpose::Background).unwrap();
+    rig.settle();
+    assert!(rig.is_merging() && rig.store.room().spare > room.reserve / 8 * 5);
+
+    children[1..].iter().for_each(|&version| rig.apply(Op::Remove { version }));
+    rig.checkpoint();
+    rig.work(Effort::Routine);
+    rig.checkpoint();
+    rig.crashed().assert_sound();
+    rig.settle();
+    assert!(!rig.is_merging());
+    assert_eq!([ROOT, children[0]].map(|version| rig.scan(version).0.len()), [4000, 8000]);
+    rig.assert_sound();
+}

@@ -8,13 +8,16 @@ mod merges;
 mod paper;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::Stratified;
 use super::array::Array;
 use super::entry::weight;
 use super::query::Route;
-use crate::device::MemoryDevice;
+use crate::device::{Device, MemoryDevice};
 use crate::index::{Batch, Effort, Finding, Index, IndexConfig, Op, Progress};
 use crate::store::{Catalog, Checkpoint, Disk, FIXED_EXTENTS, LogStart, Mirror, Store, Superblock};
 use crate::types::BlockAddr;
@@ -37,8 +40,50 @@ fn key(number: u64) -> [u8; 8] {
     number.to_be_bytes()
 }
 
+/// A device with blocks that it refuses to read.
+struct Flawed {
+    memory: MemoryDevice,
+    /// Their offsets.
+    refused: Mutex<BTreeSet<u64>>,
+}
+
+impl Device for Flawed {
+    fn size_bytes(&self) -> u64 {
+        self.memory.size_bytes()
+    }
+
+    fn read(&self, requests: &mut [(u64, &mut [u8])]) -> io::Result<()> {
+        let refused = self.refused.lock();
+        if requests.iter().any(|(offset, buffer)| refused.range(*offset..offset + buffer.len() as u64).next().is_some())
+        {
+            return Err(io::Error::other("unreadable block"));
+        }
+        self.memory.read(requests)
+    }
+
+    fn write(&self, requests: &[(u64, &[u8])]) -> io::Result<()> {
+        self.memory.write(requests)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.memory.flush()
+    }
+
+    fn discard(&self, offset: u64, length_bytes: u64) -> io::Result<()> {
+        self.memory.discard(offset, length_bytes)
+    }
+
+    fn grow(&self, size_bytes: u64) -> io::Result<()> {
+        self.memory.grow(size_bytes)
+    }
+
+    fn backend(&self) -> String {
+        self.memory.backend()
+    }
+}
+
 struct Rig {
-    device: Arc<MemoryDevice>,
+    device: Arc<Flawed>,
     store: Arc<Store>,
     catalog: Catalog,
     superblock: Superblock,
@@ -66,7 +111,7 @@ impl Rig {
     }
 
     fn open(device: MemoryDevice, superblock: Superblock, config: IndexConfig) -> Self {
-        let device = Arc::new(device);
+        let device = Arc::new(Flawed { memory: device, refused: Default::default() });
         let store = Arc::new(Store::new(Disk::new(device.clone(), false), superblock.total_blocks));
         let catalog = if superblock.generation == 0 {
             Catalog::default()
@@ -80,7 +125,7 @@ impl Rig {
 
     /// A copy of the image as the last checkpoint left it, with nothing cached.
     fn crashed(&self) -> Self {
-        let copy = Self::open((*self.device).clone(), self.superblock.clone(), self.index.config);
+        let copy = Self::open(self.device.memory.clone(), self.superblock.clone(), self.index.config);
         Self { last_version: self.last_version, written: self.written, ..copy }
     }
 
@@ -137,6 +182,7 @@ impl Rig {
     }
 
     fn reclaim(&mut self) {
+        self.checkpoint();
         while self.work(Effort::Thorough) {}
         self.checkpoint();
     }
