@@ -16,6 +16,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
@@ -39,6 +40,7 @@ pub struct Options {
     /// The source of all times. The default is the system's clock.
     pub clock: Arc<dyn Clock>,
     /// Derives the UUIDs of versions from this and not from chance, so that a run can be repeated.
+    #[doc(hidden)]
     pub uuid_seed: Option<u64>,
     /// Refuses every change, and leaves alone what a crash left unfinished. A read-only engine needs it.
     pub read_only: bool,
@@ -82,6 +84,8 @@ pub struct Filesystem {
     pub(crate) names: Mutex<()>,
     /// Held for a run of dedup. Nobody waits for it.
     pub(crate) deduplicating: Mutex<()>,
+    /// Merges, rollbacks and deletions since the pins of merged states were last swept.
+    pub(crate) events_since_sweep: AtomicUsize,
     pub(crate) open_versions: OpenVersions,
     pub(crate) unfinished: UnfinishedSet,
     /// Held by a write that borrows from the reserve, which has room for few at once. They queue, and none is refused.
@@ -92,26 +96,44 @@ pub struct Filesystem {
 impl Filesystem {
     /// Makes a filesystem in an engine that was just formatted: the branch `main`, with an empty root that is `owner`'s.
     pub fn create(engine: Engine, owner: Caller, options: Options) -> Result<Self> {
+        let fs = Self::create_unsealed(engine, owner, options)?;
+        fs.seal().map(|()| fs)
+    }
+
+    /// As [`create`](Self::create), but the image cannot be opened again until it has been [sealed](Self::seal).
+    #[doc(hidden)]
+    pub fn create_unsealed(engine: Engine, owner: Caller, options: Options) -> Result<Self> {
         let first_inode = ROOT_INODE.0 + 1;
         let fs = Self::new(engine, options, first_inode);
-        require(fs.globals()?.get(GlobalKey::Format)?.is_none(), libc::EEXIST, "the image already holds a filesystem")?;
+        require(
+            fs.globals()?.get(GlobalKey::InodeLease)?.is_none(),
+            libc::EEXIST,
+            "the image already holds a filesystem",
+        )?;
         let mut transaction = fs.begin(METADATA)?;
-        transaction.put(Version::GLOBAL, &GlobalKey::Format.encode(), &encode_number(FORMAT))?;
         transaction.put(Version::GLOBAL, &GlobalKey::InodeLease.encode(), &encode_number(first_inode))?;
         let version = transaction.create_version();
         fs.add_name(&mut transaction, &NewName::new(VersionKind::Branch, MAIN_BRANCH), version, None)?;
         let mut edit = Edit::new(&fs, transaction, version, None);
         edit.make_root(owner)?;
         edit.commit()?;
-        fs.sync()?;
         Ok(fs)
+    }
+
+    /// Marks a new filesystem as complete, durably.
+    #[doc(hidden)]
+    pub fn seal(&self) -> Result<()> {
+        let mut transaction = self.begin(Intent::Shrink)?;
+        transaction.put(Version::GLOBAL, &GlobalKey::Format.encode(), &encode_number(FORMAT))?;
+        transaction.commit()?;
+        self.sync()
     }
 
     /// Opens the filesystem in an engine, and finishes whatever a crash interrupted.
     pub fn open(engine: Engine, options: Options) -> Result<Self> {
         let globals = engine.view(Version::GLOBAL)?;
         let number = |key: GlobalKey<'_>| -> Result<u64> {
-            let missing = || Error::new(libc::EINVAL, "the image holds no filesystem");
+            let missing = || Error::new(libc::EINVAL, "the image holds no filesystem, or one that mkfs did not finish");
             Ok(decode_number(&globals.get(&key.encode())?.ok_or_else(missing)?)?)
         };
         let format = number(GlobalKey::Format)?;
@@ -136,6 +158,7 @@ impl Filesystem {
             retaining: Mutex::default(),
             names: Mutex::default(),
             deduplicating: Mutex::default(),
+            events_since_sweep: AtomicUsize::new(0),
             open_versions: OpenVersions::default(),
             unfinished: UnfinishedSet::default(),
             borrowing: Mutex::new(()),

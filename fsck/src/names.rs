@@ -61,7 +61,7 @@ impl Names {
         names.check_entries(&globals)?;
         records::scan(globals.range_from(&[]), |key, value| {
             let decoded = GlobalKey::decode(key);
-            if !decoded.map_or(Ok(false), |decoded| names.accept(engine, &globals, decoded, value))? {
+            if !decoded.map_or(Ok(false), |decoded| names.accept(engine, decoded, value))? {
                 names.fault(
                     format!("the global key \"{}\" is stray or malformed", Escaped(key)),
                     Remedy::Delete(key.into()),
@@ -180,7 +180,7 @@ impl Names {
     }
 
     /// Whether a key should stay. Notes what it says.
-    fn accept(&mut self, engine: &Engine, globals: &View, key: GlobalKey<'_>, value: &[u8]) -> Result<bool> {
+    fn accept(&mut self, engine: &Engine, key: GlobalKey<'_>, value: &[u8]) -> Result<bool> {
         let is_unnamed =
             |version| engine.version(version).is_some_and(|info| info.held) && !self.by_version.contains_key(&version);
         Ok(match key {
@@ -202,14 +202,7 @@ impl Names {
                 records::inode(&engine.view(branch.record.version)?, inode)?.is_some_and(|inode| inode.is_unfinished())
                     && self.unfinished.insert((handle, inode))
             }
-            GlobalKey::MergedFrom { source, target } => {
-                let reverse = records::get(globals, &GlobalKey::MergedInto { target, source }.encode())?;
-                let is_whole = reverse.is_some() && self.named(source).and(self.named(target)).is_some();
-                is_whole && decode_number(value).map(|base| *self.pins.entry(Version(base)).or_default() += 1).is_ok()
-            }
-            GlobalKey::MergedInto { target, source } => {
-                records::get(globals, &GlobalKey::MergedFrom { source, target }.encode())?.is_some()
-            }
+            GlobalKey::Pinned(state) => self.pins.insert(state, 1).is_none(),
         })
     }
 
@@ -225,13 +218,10 @@ impl Names {
                 self.fault(format!("version {version} has no name"), remedy);
             }
             let pins = self.pins.get(&version).copied().unwrap_or(0);
-            // A version that has begun to fold cannot be pinned, and a merge then falls back on an older base.
+            // A version that has begun to fold cannot be pinned, and a merge then takes it for lost.
             if pins < info.pins || pins > info.pins && (info.held || info.children > 1) {
                 let remedy = if pins < info.pins { Remedy::Unpin(version) } else { Remedy::Pin(version) };
-                self.fault(
-                    format!("version {version} has {} pins, and is the base of {pins} merges", info.pins),
-                    remedy,
-                );
+                self.fault(format!("version {version} has {} pins, and merges hold {pins}", info.pins), remedy);
             }
         }
         Ok(())

@@ -1,97 +1,81 @@
-//! The base of a merge, and what a merge leaves for the next one to find its base by.
+//! The bases of a merge: the states that both sides contain, and that no other such state contains.
 //!
-//! A version contains its ancestors, and the states that were merged into it. The latter are recorded in the version
-//! itself, so a snapshot or a clone inherits them and a rollback takes them back. The base is the newest version that
-//! both sides contain. A merged state is pinned while its source and target exist; once it has folded away, an older
-//! base serves, which can only give more conflicts or bring again what the target has undone.
+//! A version contains its ancestors, and the states in its [notes](super::notes) with theirs. All of those have lower
+//! numbers than it has, so one walk from the highest number down meets each state after all that contain it.
+//!
+//! A base that is older than the true one is not safe: a side that undid a change seems to have done nothing. So if
+//! both sides merged a state that no longer exists, that is told to [`doubt`](super::doubt), as are several bases.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 
-use stratafs_engine::{Transaction, Version};
+use stratafs_engine::{Error as EngineError, Version};
 
-use super::Source;
-use crate::batch::Batch;
-use crate::records::{GlobalKey, Key, Prefix, decode_number, encode_number};
-use crate::tree::Tree;
-use crate::{Filesystem, Handle, Result};
+use super::notes::Notes;
+use crate::{Filesystem, Result};
+
+const IN_SOURCE: u8 = 1;
+const IN_TARGET: u8 = 2;
+const IN_BASE: u8 = 4;
+
+/// What two versions have in common.
+pub(super) struct Bases {
+    /// Newest first.
+    pub(super) states: Vec<Version>,
+    /// For each common state that is gone and is in no base: the numbers of the inodes that it may have added.
+    pub(super) lost: Vec<Range<u64>>,
+}
 
 impl Filesystem {
-    /// The state of each source that was last merged into a version.
-    fn merged_states(&self, version: Version) -> Result<BTreeMap<Handle, Version>> {
-        let mut states = BTreeMap::new();
-        self.engine.view(version)?.scan(Prefix::Merged, |key, value| {
-            if let Key::Merged(source) = key {
-                states.insert(source, Version(decode_number(value)?));
+    /// Gives `ESTALE` if a version on the way folds meanwhile.
+    pub(super) fn merge_bases(&self, source: Version, target: Version) -> Result<Bases> {
+        let sides = [self.notes(source)?, self.notes(target)?];
+        let mut frontier = BTreeMap::<Version, u8>::new();
+        let mark_notes = |frontier: &mut BTreeMap<Version, u8>, notes: &Notes, mark| {
+            for state in notes.values().flat_map(|note| note.states()).filter(|&state| self.lasts(state)) {
+                *frontier.entry(state).or_default() |= mark;
             }
-            Ok(())
-        })?;
-        Ok(states)
-    }
-
-    /// `None` if the two have nothing in common.
-    pub(super) fn merge_base(&self, source: Version, target: Version) -> Result<Option<Version>> {
-        let (in_source, in_target) = (self.merged_states(source)?, self.merged_states(target)?);
-        let mut pairs = Vec::new();
-        pairs.extend(in_source.iter().map(|(&origin, &state)| (origin, state, target)));
-        for (&origin, &state) in &in_target {
-            pairs.push((origin, state, source));
-            pairs.extend(in_source.get(&origin).map(|&other| (origin, state, other)));
+        };
+        for (version, notes, mark) in [(source, &sides[0], IN_SOURCE), (target, &sides[1], IN_TARGET)] {
+            *frontier.entry(version).or_default() |= mark;
+            mark_notes(&mut frontier, notes, mark);
         }
-        let mut base = self.engine.common_ancestor(source, target);
-        for (origin, a, b) in pairs {
-            if let Some(common) = self.engine.common_ancestor(a, b).filter(|&common| Some(common) > base)
-                && self.will_last(common, origin)?
-            {
-                base = Some(common);
+        let (mut states, mut in_bases) = (Vec::new(), Vec::new());
+        while [IN_SOURCE, IN_TARGET].iter().all(|&side| frontier.values().any(|marks| marks & (side | IN_BASE) == side))
+            && let Some((version, mut marks)) = frontier.pop_last()
+        {
+            if marks == IN_SOURCE | IN_TARGET {
+                marks |= IN_BASE;
+                let notes = self.notes(version)?;
+                mark_notes(&mut frontier, &notes, IN_BASE);
+                states.push(version);
+                in_bases.push(notes);
+            }
+            if let Some(parent) = self.engine.version(version).ok_or(EngineError::NoSuchVersion(version))?.parent {
+                *frontier.entry(parent).or_default() |= marks;
             }
         }
-        Ok(base)
+        Ok(Bases { states, lost: self.lost_states(&sides, &in_bases) })
     }
 
-    /// Whether a state of `origin` is safe from folding.
-    fn will_last(&self, state: Version, origin: Handle) -> Result<bool> {
-        let Some(info) = self.engine.version(state) else { return Ok(false) };
-        let mut lasts = info.held || info.children > 1;
-        if !lasts && info.children == 1 {
-            self.globals()?.scan(GlobalKey::MergedFrom { source: origin, target: Handle(0) }, |key, pinned| {
-                let same_source = matches!(key, GlobalKey::MergedFrom { source, .. } if source == origin);
-                lasts = same_source && decode_number(pinned)? == state.0;
-                Ok(same_source && !lasts)
-            })?;
+    fn lost_states(&self, [source, target]: &[Notes; 2], in_bases: &[Notes]) -> Vec<Range<u64>> {
+        let mut lost = Vec::new();
+        for (ours, theirs) in [(source, target), (target, source)] {
+            let by_state: HashMap<_, _> =
+                theirs.values().flat_map(|note| note.states().map(move |state| (state, note))).collect();
+            for (origin, note) in ours.iter().filter(|(_, note)| !self.lasts(note.latest)) {
+                let as_recent = |notes: &Notes| notes.get(origin).is_some_and(|other| other.latest >= note.latest);
+                let shared = if as_recent(theirs) { theirs.get(origin) } else { by_state.get(&note.latest).copied() };
+                if let Some(other) = shared.filter(|_| !in_bases.iter().any(as_recent)) {
+                    lost.extend([note.added.clone(), other.added.clone()]);
+                }
+            }
         }
-        Ok(lasts)
+        lost
     }
 
-    /// Notes in `result` that it contains `source` and all that was merged into that, and drops notes of states that
-    /// no longer exist.
-    pub(super) fn record_merged_states(&self, source: Source, target: Handle, result: Version) -> Result<()> {
-        let old = self.merged_states(result)?;
-        let mut new = old.clone();
-        for (origin, state) in self.merged_states(source.version)? {
-            new.entry(origin).and_modify(|known| *known = state.max(*known)).or_insert(state);
-        }
-        new.insert(source.handle, source.version);
-        new.retain(|&origin, &mut state| origin != target && self.engine.version(state).is_some());
-        let mut batch = Batch::new(self, result, None);
-        for &origin in old.keys().filter(|origin| !new.contains_key(origin)) {
-            batch.edit(0)?.delete(Key::Merged(origin))?;
-        }
-        for (&origin, state) in new.iter().filter(|&(origin, state)| old.get(origin) != Some(state)) {
-            batch.edit(0)?.put(Key::Merged(origin), &encode_number(state.0))?;
-        }
-        batch.commit()
-    }
-
-    /// Keeps `source` as the base of its next merge into `target`. The caller holds the lock on names.
-    pub(super) fn pin_merge_base(&self, transaction: &mut Transaction, source: Source, target: Handle) -> Result<()> {
-        let (globals, Source { handle: source, version }) = (self.globals()?, source);
-        if globals.record(source)?.is_some() {
-            globals.release_merge_base(transaction, source, target)?;
-            transaction.pin(version);
-            let key = GlobalKey::MergedFrom { source, target };
-            transaction.put(Version::GLOBAL, &key.encode(), &encode_number(version.0))?;
-            transaction.put(Version::GLOBAL, &GlobalKey::MergedInto { target, source }.encode(), &[])?;
-        }
-        Ok(())
+    /// Whether a state exists, and is not waiting to be folded or dropped.
+    pub(super) fn lasts(&self, state: Version) -> bool {
+        self.engine.version(state).is_some_and(|info| info.held || info.children > usize::from(info.pins == 0))
     }
 }

@@ -33,8 +33,13 @@ impl<'a> State<'a> {
 
     /// Whether deleting it would lose a change.
     pub(super) fn is_edited(&self, base: &State<'_>) -> bool {
-        let (a, b) = (&self.file.inode, &base.file.inode);
-        self.rewritten || (a.mode, a.uid, a.gid) != (b.mode, b.uid, b.gid) || self.xattrs != base.xattrs
+        self.rewritten || !self.has_attributes_of(base)
+    }
+
+    /// Whether every field but the contents is the same.
+    pub(super) fn has_attributes_of(&self, other: &State<'_>) -> bool {
+        let (a, b) = (&self.file.inode, &other.file.inode);
+        (a.mode, a.uid, a.gid) == (b.mode, b.uid, b.gid) && self.xattrs == other.xattrs
     }
 }
 

@@ -1,6 +1,7 @@
 //! Three-way merge by file.
 //!
-//! 1. [`base`] finds the latest state that both sides contain.
+//! 1. [`base`] finds the latest states that both sides contain, by their [`notes`]. The newest is the base, and [`doubt`]
+//!    finds the files for which it will not do.
 //! 2. [`identity`] tells which inodes of base, source and target are one file.
 //! 3. [`plan`] merges the names, and [`fields`] the contents and attributes, of each file that the source changed. The
 //!    target is only looked at where the source leads, so its own changes cost nothing.
@@ -11,8 +12,10 @@
 
 mod apply;
 mod base;
+mod doubt;
 mod fields;
 mod identity;
+mod notes;
 mod plan;
 mod structure;
 
@@ -28,6 +31,9 @@ use crate::tree::Tree;
 use crate::versions::{Hidden, Writer};
 use crate::{Caller, Difference, Filesystem, Handle, Invalidation, Result, VersionKind};
 use plan::{Plan, Planner};
+
+/// How often planning starts again because reclaim removed a version that it was reading.
+const PLAN_RETRIES: usize = 16;
 
 /// One of the two versions that are merged.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -64,6 +70,8 @@ pub enum ConflictKind {
     FolderDeleted,
     /// With the renames of both sides, this folder would be inside itself.
     Cycle,
+    /// Earlier merges leave it open which side changed it.
+    BaseUnknown,
 }
 
 impl fmt::Display for ConflictKind {
@@ -75,6 +83,7 @@ impl fmt::Display for ConflictKind {
             Self::NameTaken => "a different file has this name on each side",
             Self::FolderDeleted => "put in a folder that the other side deleted",
             Self::Cycle => "the renames of both sides would put it inside itself",
+            Self::BaseUnknown => "differs, and earlier merges leave it open which side changed it",
         })
     }
 }
@@ -112,6 +121,17 @@ impl Filesystem {
     /// Brings into a branch what any other version has changed since their common ancestor, or since they were last
     /// merged. It is atomic and durable, and shares data without copying it. Writers of the branch wait meanwhile.
     pub fn merge(&self, source: Handle, target: Handle, options: &MergeOptions) -> Result<Merge> {
+        self.merge_if(source, target, options, &|_| Ok(()))
+    }
+
+    /// Merges if `allow`, which is shown what would become stale, agrees.
+    pub(crate) fn merge_if(
+        &self,
+        source: Handle,
+        target: Handle,
+        options: &MergeOptions,
+        allow: &dyn Fn(&Invalidation) -> Result<()>,
+    ) -> Result<Merge> {
         require(source != target, libc::EINVAL, "a version cannot be merged into itself")?;
         let (open_source, open_target) = (self.open_version(source)?, self.open_branch(target)?);
         let frozen = (open_source.kind == VersionKind::Branch)
@@ -121,19 +141,26 @@ impl Filesystem {
         let source = Source { handle: source, version };
 
         let mut writer = open_target.lock()?;
-        let plan = self.plan_merge(source.version, writer.version, options.prefer)?;
+        let attempt = || self.plan_merge(source.version, writer.version, options.prefer);
+        let is_final = |plan: &Result<Plan>| !matches!(plan, Err(error) if error.errno() == libc::ESTALE);
+        let plan = (0..PLAN_RETRIES).map(|_| attempt()).find(is_final).unwrap_or_else(attempt)?;
         if !plan.conflicts.is_empty() {
             return Ok(Merge { conflicts: plan.conflicts, ..Merge::default() });
         }
-        let merge = self.carry_out(&plan, source, &mut writer, options.dry_run)?;
+        let merge = self.carry_out(&plan, source, &mut writer, options.dry_run, allow)?;
         drop((writer, frozen));
-        if options.dry_run { Ok(merge) } else { self.sync().map(|()| merge) }
+        if !options.dry_run {
+            self.release_merged_states();
+            self.sync()?;
+        }
+        Ok(merge)
     }
 
     fn plan_merge(&self, source: Version, target: Version, prefer: Option<Side>) -> Result<Plan> {
         let empty;
-        let base = match self.merge_base(source, target)? {
-            Some(base) => base,
+        let bases = self.merge_bases(source, target)?;
+        let base = match bases.states.first() {
+            Some(&base) => base,
             None => {
                 empty = Hidden::leaf(self, None)?;
                 let mut edit = Edit::new(self, self.begin(METADATA)?, empty.version, None);
@@ -143,10 +170,17 @@ impl Filesystem {
             }
         };
         let views = [&self.engine.view(base)?, &self.engine.view(source)?, &self.engine.view(target)?];
-        Planner::new(self, views, prefer).plan()
+        Planner::new(self, views, prefer).plan(&self.verdicts(&bases, views, prefer)?)
     }
 
-    fn carry_out(&self, plan: &Plan, source: Source, target: &mut Writer<'_>, dry_run: bool) -> Result<Merge> {
+    fn carry_out(
+        &self,
+        plan: &Plan,
+        source: Source,
+        target: &mut Writer<'_>,
+        dry_run: bool,
+        allow: &dyn Fn(&Invalidation) -> Result<()>,
+    ) -> Result<Merge> {
         let branch = target.open.handle;
         let before = Hidden::freeze(self, self.begin(METADATA)?, target)?;
         let result = Hidden::leaf(self, Some(before.version))?;
@@ -157,7 +191,7 @@ impl Filesystem {
         }
         self.finish_hidden(result.version, &trimmed)?;
         apply::apply(self, plan, source.version, result.version)?;
-        self.record_merged_states(source, branch, result.version)?;
+        let states = self.write_notes(plan, source, branch, result.version)?;
 
         let changes = {
             let (old, new) = (self.engine.view(before.version)?, self.engine.view(result.version)?);
@@ -167,9 +201,10 @@ impl Filesystem {
             return Ok(Merge { changes, ..Merge::default() });
         }
         let (invalidation, version) = (self.invalidation(branch, before.version, result.version)?, result.version);
+        allow(&invalidation)?;
         result.claim(self.begin(Intent::Shrink)?, |mut transaction| {
             let _names = self.names.lock();
-            self.pin_merge_base(&mut transaction, source, branch)?;
+            self.pin_states(&mut transaction, &states)?;
             for &id in &trimmed {
                 transaction.delete(Version::GLOBAL, &GlobalKey::Unfinished(branch, id).encode())?;
             }

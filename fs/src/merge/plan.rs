@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use stratafs_engine::{Object, View};
 
+use super::doubt::Verdicts;
 use super::fields::{Contents, State, Update, merge_fields};
 use super::identity::{BASE, Identities, Identity, SOURCE, TARGET};
 use super::{Conflict, ConflictKind, Side};
@@ -69,15 +70,19 @@ impl<'a> Planner<'a> {
         Self { fs, views, prefer, identities, fates, paths, candidates, conflicts }
     }
 
-    pub(super) fn plan(mut self) -> Result<Plan> {
-        let changed: Vec<_> = self.candidates(SOURCE)?.keys().copied().collect();
-        for inode in changed {
-            for side in [BASE, SOURCE] {
-                if self.views[side].linked_inode(inode)?.is_some() {
-                    let identity = self.identities.of(side, inode)?;
-                    if !self.fates.contains_key(&identity.id) {
-                        self.merge_file(identity)?;
-                    }
+    pub(super) fn plan(mut self, verdicts: &Verdicts) -> Result<Plan> {
+        let changed: Vec<_> = self.candidates(SOURCE)?.keys().chain(verdicts.keys()).copied().collect();
+        let in_source = changed.into_iter().flat_map(|inode| [(BASE, inode), (SOURCE, inode)]);
+        for (side, inode) in in_source.chain(verdicts.keys().map(|&inode| (TARGET, inode))) {
+            if self.views[side].linked_inode(inode)?.is_none() {
+                continue;
+            }
+            let identity = self.identities.of(side, inode)?;
+            if !self.fates.contains_key(&identity.id) {
+                let own = identity.inodes.iter().flatten().filter_map(|inode| verdicts.get(inode).copied());
+                match own.reduce(|a, b| a.filter(|_| a == b)) {
+                    Some(verdict) => self.take_whole(identity, verdict)?,
+                    None => self.merge_file(identity)?,
                 }
             }
         }
@@ -127,14 +132,42 @@ impl<'a> Planner<'a> {
         Ok(states)
     }
 
-    fn merge_file(&mut self, identity: Identity) -> Result<()> {
+    /// Takes a file as one side has it, whatever the base says. Without a side, any difference is a conflict.
+    fn take_whole(&mut self, identity: Identity, verdict: Option<Side>) -> Result<()> {
         let mut fate = self.unchanged(identity)?;
-        let (base_links, states) = (self.links(identity, BASE)?, self.states(identity)?);
-        let (mut update, clash) = merge_fields(&states, self.prefer.unwrap_or(Side::Target))?;
+        let mut inodes = identity.inodes;
+        // Against the target as its base, all that differs is the source's change.
+        inodes[BASE] = None;
+        let [_, source, target] = self.states(Identity { inodes, ..identity })?;
+        let like = |state: &State<'a>, base: Option<&State<'a>>| State::new(state.file, base, Scope::Everywhere);
+        let base = target.as_ref().map(|target| like(target, None)).transpose()?;
+        let [source, target] = [source, target].map(|state| state.map(|it| like(&it, base.as_ref())).transpose());
+        let states = [base, source?, target?];
+        let edited = matches!(&states, [Some(base), Some(source), _] if source.is_edited(base));
+        if verdict.is_none() && (edited || fate.source_links != fate.target_links) {
+            self.report(fate.target_links.first().or(fate.source_links.first()), ConflictKind::BaseUnknown)?;
+        }
+        if verdict.or(self.prefer) == Some(Side::Source) {
+            fate.follow(Side::Source);
+            fate.update = self.renumber(merge_fields(&states, Side::Source)?.0)?;
+        }
+        self.fates.insert(identity.id, fate);
+        Ok(())
+    }
+
+    /// Gives an inode that replaces one of the target a number that the target does not use.
+    fn renumber(&self, mut update: Option<Update>) -> Result<Option<Update>> {
         if let Some(Update { contents: Contents::Replaced(id), .. }) = &mut update {
             *id = self.identities.unused_number(*id)?;
         }
-        fate.update = update;
+        Ok(update)
+    }
+
+    fn merge_file(&mut self, identity: Identity) -> Result<()> {
+        let mut fate = self.unchanged(identity)?;
+        let (base_links, states) = (self.links(identity, BASE)?, self.states(identity)?);
+        let (update, clash) = merge_fields(&states, self.prefer.unwrap_or(Side::Target))?;
+        fate.update = self.renumber(update)?;
         let kept =
             fate.target_links.iter().filter(|link| fate.source_links.contains(link) || !base_links.contains(link));
         fate.links = kept.chain(fate.source_links.difference(&base_links)).cloned().collect();
@@ -178,9 +211,9 @@ impl<'a> Planner<'a> {
         for (saver, saver_links, editor, editor_links) in
             [(SOURCE, source_links, TARGET, target_links), (TARGET, target_links, SOURCE, source_links)]
         {
-            let Some(edited) = states[editor].as_ref().filter(|state| state.rewritten) else { continue };
+            let Some(edited) = states[editor].as_ref().filter(|state| state.is_edited(base)) else { continue };
             for link in base_links.intersection(editor_links).filter(|link| !saver_links.contains(link)) {
-                if self.is_saved_over(saver, link, &edited.file)? {
+                if self.is_saved_over(saver, link, edited, base)? {
                     return Ok(Some((ConflictKind::BothEdited, Some(link.clone()))));
                 }
             }
@@ -188,13 +221,16 @@ impl<'a> Planner<'a> {
         Ok(None)
     }
 
-    /// Whether a side has a new file at `link`, of the kind of `other` but with different contents.
-    fn is_saved_over(&mut self, side: usize, link: &Link, other: &File<'_>) -> Result<bool> {
+    /// Whether a side has a new file at `link`, of the kind of `edited` but without its edit.
+    fn is_saved_over(&mut self, side: usize, link: &Link, edited: &State<'_>, base: &State<'_>) -> Result<bool> {
         let Some(parent) = self.identities.with_id(link.parent)?.inodes[side] else { return Ok(false) };
         let Some(entry) = self.views[side].entry(parent, &link.name)? else { return Ok(false) };
-        Ok(entry.kind == other.inode.kind
-            && self.identities.in_base(side, entry.inode)?.is_none()
-            && !self.file(side, entry.inode)?.has_contents_of(other, &Scope::Everywhere, true)?)
+        if entry.kind != edited.file.inode.kind || self.identities.in_base(side, entry.inode)?.is_some() {
+            return Ok(false);
+        }
+        let saved = State::new(self.file(side, entry.inode)?, None, Scope::Everywhere)?;
+        Ok(!edited.has_attributes_of(base) && !saved.has_attributes_of(edited)
+            || edited.rewritten && !saved.file.has_contents_of(&edited.file, &Scope::Everywhere, true)?)
     }
 
     /// Lists a conflict at a link, or without one at the root, unless a side is preferred.

@@ -32,10 +32,8 @@ pub enum GlobalKey<'a> {
     Retention(Handle),
     /// A snapshot that the rules of a branch took. Holds nothing.
     Automatic { branch: Handle, snapshot: Handle },
-    /// Holds the number of the version that is pinned as the base of the next merge of these two.
-    MergedFrom { source: Handle, target: Handle },
-    /// Finds a [`MergedFrom`](Self::MergedFrom) by its target. Holds nothing.
-    MergedInto { target: Handle, source: Handle },
+    /// A state that has one pin because a [`MergeNote`](super::MergeNote) lists it. Holds nothing.
+    Pinned(Version),
     /// Holds the [`FingerprintsRecord`].
     Fingerprints,
 }
@@ -79,8 +77,7 @@ impl<'a> GlobalKey<'a> {
             Self::Unfinished(handle, inode) => numbers(b"O", &[handle.0.into(), inode.0]),
             Self::Retention(handle) => numbers(b"R", &[handle.0.into()]),
             Self::Automatic { branch, snapshot } => numbers(b"A", &[branch.0.into(), snapshot.0.into()]),
-            Self::MergedFrom { source, target } => numbers(b"M", &[source.0.into(), target.0.into()]),
-            Self::MergedInto { target, source } => numbers(b"W", &[target.0.into(), source.0.into()]),
+            Self::Pinned(state) => numbers(b"M", &[state.0]),
         }
     }
 
@@ -103,8 +100,7 @@ impl<'a> GlobalKey<'a> {
             ),
             b'R' => Self::Retention(take_ordered_handle(input)?),
             b'A' => Self::Automatic { branch: take_ordered_handle(input)?, snapshot: take_ordered_handle(input)? },
-            b'M' => Self::MergedFrom { source: take_ordered_handle(input)?, target: take_ordered_handle(input)? },
-            b'W' => Self::MergedInto { target: take_ordered_handle(input)?, source: take_ordered_handle(input)? },
+            b'M' => Self::Pinned(Version(input.ordered()?)),
             _ => return Err(input.malformed()),
         };
         decoder.finish().map(|()| key)

@@ -34,7 +34,7 @@ pub enum Key<'a> {
     Name { folder: Object, name: &'a [u8] },
     /// Holds a [`ListEntry`](super::ListEntry).
     List { folder: Object, cookie: u64 },
-    /// Holds the number of the state of that source which was last merged into this version.
+    /// Holds the [`MergeNote`](super::MergeNote) of that source.
     Merged(Handle),
 }
 

@@ -8,6 +8,7 @@ mod entries;
 mod global;
 mod inode;
 mod key;
+mod note;
 #[cfg(test)]
 mod tests;
 
@@ -23,6 +24,7 @@ pub use entries::{FIRST_COOKIE, ListEntry, NameEntry};
 pub use global::{FingerprintsRecord, GlobalKey, NameRecord, RetentionRecord, VersionRecord};
 pub use inode::{Flags, Inode};
 pub use key::{Key, Prefix};
+pub use note::MergeNote;
 
 /// The value of [`GlobalKey::Format`].
 pub const FORMAT: u64 = 1;

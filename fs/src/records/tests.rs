@@ -42,8 +42,7 @@ fn sample_global_keys() -> [GlobalKey<'static>; 13] {
         GlobalKey::Unfinished(a, Object(5)),
         GlobalKey::Retention(a),
         GlobalKey::Automatic { branch: a, snapshot: b },
-        GlobalKey::MergedFrom { source: a, target: b },
-        GlobalKey::MergedInto { target: a, source: b },
+        GlobalKey::Pinned(stratafs_engine::Version(7)),
     ]
 }
 

@@ -1,18 +1,15 @@
 //! Making and deleting snapshots and branches. Each costs the same however many files and versions there are.
 
-use stratafs_engine::{Intent, Transaction, Version};
+use stratafs_engine::{Intent, Version};
 
 use super::names::index_entries;
-use super::{Globals, Hidden, NamedVersion, NewName, Writer};
+use super::{Hidden, NamedVersion, NewName};
 use crate::edit::METADATA;
 use crate::error::require;
-use crate::records::{GlobalKey, VersionRecord, decode_number};
+use crate::records::{GlobalKey, VersionRecord};
 use crate::tree::Tree;
 use crate::types::ROOT_INODE;
 use crate::{Filesystem, Handle, Result, Timestamp, VersionKind};
-
-/// How many merge bases one transaction lets go of.
-const BASES_PER_TRANSACTION: usize = 500;
 
 /// A time as a name that sorts well and needs no quoting.
 pub(super) fn time_as_name(time: Timestamp) -> String {
@@ -70,10 +67,9 @@ impl Filesystem {
     ) -> Result<()> {
         let open = self.open_version(handle)?;
         let mut transaction = self.begin(Intent::Retire)?;
-        let (writer, _names) = (open.lock()?, self.names.lock());
+        let (writer, names) = (open.lock()?, self.names.lock());
         let record = writer.record(&mut transaction)?;
         check(&record)?;
-        self.release_merge_bases(&writer, &mut transaction)?;
         let mut keys: Vec<_> = index_entries(handle, open.kind, &record).into_iter().map(|(key, _)| key).collect();
         if open.kind == VersionKind::Branch {
             keys.push(GlobalKey::Retention(handle).encode());
@@ -86,49 +82,8 @@ impl Filesystem {
         writer.commit_delete(transaction)?;
         self.unfinished.clear(handle);
         self.open_versions.remove(handle);
-        Ok(())
-    }
-
-    /// Unpins the base of every merge from or into a version: with `last` if they are few, and before it if not.
-    fn release_merge_bases(&self, writer: &Writer<'_>, last: &mut Transaction) -> Result<()> {
-        let globals = self.globals()?;
-        let merges = globals.merges_of(writer.open.handle)?;
-        for (index, merges) in merges.chunks(BASES_PER_TRANSACTION).enumerate() {
-            let mut earlier = (index > 0).then(|| self.begin(Intent::Retire)).transpose()?;
-            for &(source, target) in merges {
-                globals.release_merge_base(earlier.as_mut().unwrap_or(last), source, target)?;
-            }
-            earlier.map(Transaction::commit).transpose()?;
-        }
-        Ok(())
-    }
-}
-
-impl Globals {
-    /// The source and target of each merge that a version took part in.
-    fn merges_of(&self, handle: Handle) -> Result<Vec<(Handle, Handle)>> {
-        let pick = |key: GlobalKey<'_>| match key {
-            GlobalKey::MergedFrom { source, target } if source == handle => Some((source, target)),
-            GlobalKey::MergedInto { source, target } if target == handle => Some((source, target)),
-            _ => None,
-        };
-        let from = self.collect(GlobalKey::MergedFrom { source: handle, target: Handle(0) }, pick)?;
-        Ok([from, self.collect(GlobalKey::MergedInto { target: handle, source: Handle(0) }, pick)?].concat())
-    }
-
-    /// Unpins the state of `source` that was last merged into `target`, if there is one.
-    pub(crate) fn release_merge_base(
-        &self,
-        transaction: &mut Transaction,
-        source: Handle,
-        target: Handle,
-    ) -> Result<()> {
-        let key = GlobalKey::MergedFrom { source, target };
-        if let Some(base) = self.get(key)? {
-            transaction.unpin(Version(decode_number(&base)?));
-            transaction.delete(Version::GLOBAL, &key.encode())?;
-            transaction.delete(Version::GLOBAL, &GlobalKey::MergedInto { target, source }.encode())?;
-        }
+        drop(names);
+        self.release_merged_states();
         Ok(())
     }
 }

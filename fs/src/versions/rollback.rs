@@ -34,6 +34,7 @@ impl Filesystem {
         }
         self.unfinished.clear(branch);
         drop(writer);
+        self.release_merged_states();
         self.sync().map(|()| invalidation)
     }
 }

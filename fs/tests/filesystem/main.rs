@@ -7,6 +7,7 @@ mod data;
 mod diff;
 mod image;
 mod merge;
+mod merge_bases;
 mod names;
 mod retention;
 mod versions;

@@ -7,13 +7,13 @@ use crate::image::*;
 
 const BASE: &str = "put a 0; mkdir d; put d/f 0; mkdir e";
 
-fn merge(image: &Image, source: Tree<'_>, target: Tree<'_>, prefer: Option<Side>) -> Merge {
+pub fn merge(image: &Image, source: Tree<'_>, target: Tree<'_>, prefer: Option<Side>) -> Merge {
     image.merge(source.handle, target.handle, &with(|options: &mut MergeOptions| options.prefer = prefer)).unwrap()
 }
 
 /// Merges without conflict, and shows the target.
 #[track_caller]
-fn merged(image: &Image, source: Tree<'_>, target: Tree<'_>) -> String {
+pub fn merged(image: &Image, source: Tree<'_>, target: Tree<'_>) -> String {
     assert_eq!(merge(image, source, target, None).conflicts, []);
     target.show()
 }
@@ -201,5 +201,14 @@ fn any_two_histories_merge_into_a_tree() {
             }
             [source, target, idle].iter().for_each(|tree| image.delete_version(tree.handle).unwrap());
         }
+    });
+}
+
+#[test]
+fn a_change_of_mode_does_not_follow_an_editor_s_backup() {
+    on_both(|image| {
+        let [source, target] = sides(image.main().run("put key 1"), "side", ["chmod key 600", "mv key old; put key 2"]);
+        let conflicts = merge(image, source, target, None).conflicts;
+        assert_eq!(conflicts.iter().map(|it| (&it.path[..], it.kind)).collect::<Vec<_>>(), [(&b"key"[..], BothEdited)]);
     });
 }

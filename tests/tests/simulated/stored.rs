@@ -38,7 +38,7 @@ fn an_image_of_format_1_matches_its_listing(index: IndexKind) {
 
     let (setup, device) = (Setup::plain(index), SimDevice::new(disk));
     fsck(device.clone()).unwrap();
-    assert_eq!(kinds_of_record(&setup.open_read_only(device.clone()).unwrap()), "ACDFHIMNORUVWXfilmn");
+    assert_eq!(kinds_of_record(&setup.open_read_only(device.clone()).unwrap()), "ACDFHIMNORUVXfilmn");
     let filesystem = setup.open(device.clone(), Arc::default()).unwrap();
     assert_eq!(listing(&observe(&filesystem).unwrap()), fs::read_to_string(listing_path).unwrap());
     filesystem.engine().reclaim().unwrap();
