@@ -1,8 +1,11 @@
 //! The commands that work on an image that is not mounted: `mkfs` and `fsck`.
 
+use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use stratafs_engine::device::FileDevice;
 
 use crate::arguments::{Fsck, Mkfs};
@@ -34,7 +37,14 @@ pub(crate) fn mkfs(arguments: Mkfs) -> Outcome {
 
 pub(crate) fn format(image: &Path, options: &stratafs_mkfs::Options) -> Outcome<stratafs_mkfs::Summary> {
     let meter = Meter::new();
-    let progress = |progress| meter.show(|| format!("copying: {}", copied(progress)), 0, 0);
+    let cancelled = Arc::new(AtomicBool::new(false));
+    for signal in [SIGTERM, SIGINT, SIGHUP].into_iter().filter(|_| options.from.is_some()) {
+        signal_hook::flag::register(signal, cancelled.clone()).about(image)?;
+    }
+    let progress = |progress| {
+        meter.show(|| format!("copying: {}", copied(progress)), 0, 0);
+        if cancelled.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    };
     stratafs_mkfs::create(image, options, &progress).map_err(Failure::new)
 }
 
@@ -67,7 +77,7 @@ fn examine(arguments: &Fsck, repairs: bool) -> Outcome<stratafs_fsck::Report> {
     options.data = arguments.data;
     options.exhaustive = arguments.exhaustive;
     options.memory_bytes = arguments.memory.map(|bytes| bytes.try_into().unwrap_or(usize::MAX));
-    options.progress = Some(Arc::new(move |phase, done, total| meter.show(|| phase.into(), done, total)));
+    options.on_progress(move |progress| meter.show(|| progress.phase.into(), progress.done, progress.total));
     if repairs { stratafs_fsck::repair(device, &options) } else { stratafs_fsck::check(device, &options) }
         .about(&arguments.image)
 }

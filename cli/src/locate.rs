@@ -102,6 +102,10 @@ impl Mounted {
         Some((root, version.0))
     }
 
+    pub(crate) fn is_snapshot(&self, version: u32) -> Outcome<bool> {
+        self.ask("asking", &Command::Describe { version }).map(|version: control::Version| version.is_snapshot)
+    }
+
     pub(crate) fn path_of(&self, version: &control::Version) -> PathBuf {
         let folder = if version.is_snapshot { SNAPSHOTS_FOLDER } else { BRANCHES_FOLDER };
         self.root.join(std::ffi::OsStr::from_bytes(folder)).join(std::ffi::OsStr::from_bytes(&version.name))

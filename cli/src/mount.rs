@@ -5,16 +5,20 @@ use std::path::Path;
 use std::sync::Arc;
 use std::{fs, panic, thread};
 
+use rustix::thread::{CapabilitySet, capabilities};
 use rustix::time::{ClockId, clock_gettime};
+use serde_json::Value;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use stratafs_engine::Engine;
 use stratafs_engine::device::FileDevice;
+use stratafs_fs::control::Command;
 use stratafs_fs::fuse::{self, Mount, MountEntry};
-use stratafs_fs::{Filesystem, Timestamp};
+use stratafs_fs::{Filesystem, MAIN_BRANCH, Timestamp};
 
 use crate::daemon::{self, Role};
 use crate::failure::{About, Failure, Outcome, shown};
+use crate::locate::Mounted;
 use crate::mount_options::Options;
 use crate::{arguments, helper, image, logging, wreck};
 
@@ -25,13 +29,14 @@ pub(crate) fn mount(arguments: &arguments::Mount) -> Outcome {
         return Ok(());
     }
     if options.remount {
-        return fuse::remount(dir, &options.mount).about(dir);
+        return remount(dir, &options);
     }
     if image.is_dir() {
         return Err(Failure::about(image, "is a folder, not an image; the order is `stratafs mount IMAGE DIR`"));
     }
     mount_of(image).iter().try_for_each(wreck::abort_if_stuck)?;
     fuse::check_mount_point(dir).about(dir)?;
+    check_request(arguments, &options)?;
     logging::start();
     if arguments.foreground {
         return serve(arguments, options, || Ok(()));
@@ -40,6 +45,62 @@ pub(crate) fn mount(arguments: &arguments::Mount) -> Outcome {
         Role::Parent(child) => child.wait_until_ready(),
         Role::Daemon(parent) => serve(arguments, options, || parent.release()),
     }
+}
+
+/// A daemon that started read-only has no way to write. One that did not follows the kernel's flag.
+fn remount(dir: &Path, options: &Options) -> Outcome {
+    let entry = mount_at(dir).ok_or_else(|| Failure::about(dir, "not the mount point of a stratafs mount"))?;
+    let status: Vec<(String, Value)> = Mounted::holding(dir)?.ask("asking", &Command::Status)?;
+    let cannot_write = Value::from_iter(status)["mount"]["read_only"] == true;
+    if entry.read_only && cannot_write && !options.mount.is_read_only() {
+        return Err(Failure::about(dir, "the image is open read-only; unmount it and mount it again to write"));
+    }
+    fuse::remount(dir, &options.mount).about(dir)
+}
+
+fn mount_at(dir: &Path) -> Option<MountEntry> {
+    let dir = fs::canonicalize(dir).ok()?;
+    let entry = MountEntry::holding(&dir).ok()??;
+    (entry.mount_point == dir && ["fuse.stratafs", "fuse"].contains(&&*entry.kind)).then_some(entry)
+}
+
+/// Refuses what would otherwise fail only after the image has been made, or opened for writing.
+fn check_request(arguments: &arguments::Mount, options: &Options) -> Outcome {
+    let (image, dir) = (&arguments.image, &arguments.dir);
+    if let Some(entry) = mount_at(dir).filter(|entry| entry.kind == "fuse.stratafs") {
+        let cause =
+            format!("{} is already mounted on {}; unmount it first", shown(&entry.source), shown(&entry.mount_point));
+        return Err(Failure::new(cause));
+    }
+    if options.mount.allow_other && !may_allow_other() {
+        return Err(Failure::new("mount option allow_other: needs the line user_allow_other in /etc/fuse.conf"));
+    }
+    match fs::metadata(image) {
+        Ok(metadata) if metadata.is_file() && metadata.len() == 0 => {
+            Err(Failure::about(image, "the image is empty; format it with `stratafs mkfs IMAGE --size SIZE`"))
+        }
+        Err(_) if arguments.create.is_some() && options.mount.version != MAIN_BRANCH => {
+            Err(Failure::about(image, "a new image has only the version main; leave out `-o version`"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Whoever cannot mount by system call is subject to the configuration of `fusermount3`.
+fn may_allow_other() -> bool {
+    capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_ADMIN))
+        || fs::read_to_string("/etc/fuse.conf").map_or_else(
+            |error| error.kind() != ErrorKind::NotFound,
+            |text| text.lines().any(|line| line.split('#').next().map(str::trim) == Some("user_allow_other")),
+        )
+}
+
+/// Looks for a version without writing, since opening for writing marks the image as in use.
+fn check_version(device: Arc<FileDevice>, options: &Options) -> stratafs_fs::Result<()> {
+    let (mut engine_options, mut fs_options) = (options.engine.clone(), stratafs_fs::Options::default());
+    (engine_options.read_only, engine_options.background, fs_options.read_only) = (true, false, true);
+    let fs = Filesystem::open(Engine::open(device, &engine_options)?, fs_options)?;
+    Mount::find_version(&fs, &options.mount.version).map(drop)
 }
 
 fn serve(arguments: &arguments::Mount, mut options: Options, ready: impl FnOnce() -> std::io::Result<()>) -> Outcome {
@@ -51,6 +112,10 @@ fn serve(arguments: &arguments::Mount, mut options: Options, ready: impl FnOnce(
     }
     let device = open_device(image, options.engine.read_only)?;
     let device = Arc::new(if options.without_io_uring { device.without_io_uring() } else { device });
+    // The usual mount is spared reading the log twice.
+    if !options.engine.read_only && options.mount.version != MAIN_BRANCH {
+        check_version(device.clone(), &options).about(image)?;
+    }
     options.mount.source = fs::canonicalize(image).about(image)?;
     options.mount.rescuer = Some(helper::rescuer);
     let source = options.mount.source.clone();

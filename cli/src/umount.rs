@@ -11,13 +11,18 @@ use stratafs_fs::fuse::{self, MountEntry};
 use crate::failure::{About, Failure, Outcome, shown};
 use crate::locate::metered;
 use crate::mount::mount_of;
-use crate::wreck;
+use crate::{output, wreck};
 
 pub(crate) fn umount(path: &Path) -> Outcome {
     let not_mounted = || Failure::about(path, "not a stratafs mount");
-    let entry = match mount_of(path) {
-        Some(entry) => entry,
-        None => MountEntry::holding(&resolve(path).about(path)?).about(path)?.ok_or_else(not_mounted)?,
+    let (entry, is_inside) = match mount_of(path) {
+        Some(entry) => (entry, false),
+        None => {
+            let resolved = resolve(path).about(path)?;
+            let entry = MountEntry::holding(&resolved).about(path)?.ok_or_else(not_mounted)?;
+            let is_inside = entry.mount_point != resolved;
+            (entry, is_inside)
+        }
     };
     if entry.kind != "fuse.stratafs" && entry.kind != "fuse" {
         return Err(not_mounted());
@@ -34,14 +39,23 @@ pub(crate) fn umount(path: &Path) -> Outcome {
     if is_unreachable && entry.kind == "fuse" {
         return Err(not_mounted());
     }
-    fuse::unmount(mount_point, is_dead).map_err(|error| match error.kind() {
-        ErrorKind::ResourceBusy => {
-            let remedy =
-                format!("close its files and leave its folders (`fuser -vm {}` shows who)", shown(mount_point));
-            Failure::about(path, format!("the mount is busy; {remedy}"))
+    fuse::unmount(mount_point, is_dead).map_err(|error| {
+        let cause = match error.kind() {
+            ErrorKind::ResourceBusy => {
+                let who = format!("`fuser -vm {}` shows who", shown(mount_point));
+                format!("the mount is busy; close its files and leave its folders ({who})")
+            }
+            _ => error.to_string(),
+        };
+        // The daemon tells of a lost write only once.
+        match committed.as_ref().err().filter(|_| !is_dead && !is_unreachable) {
+            Some(loss) => Failure::about(path, format!("{loss}; and {cause}")),
+            None => Failure::about(path, cause),
         }
-        _ => Failure::about(path, error),
     })?;
+    if is_inside {
+        output::print_lines(&format!("unmounted {}, which held {}", shown(mount_point), shown(path)))?;
+    }
     if is_dead {
         return Ok(());
     }

@@ -47,9 +47,16 @@ pub(crate) fn delete(paths: &[PathBuf]) -> Outcome {
     if failures == 0 { Ok(()) } else { Err(Failure::silent()) }
 }
 
-pub(crate) fn rollback(branch: &Path, snapshot: &Path, keep: Option<OsString>) -> Outcome {
-    let (mount, branch) = Mounted::version(branch)?;
-    let snapshot = mount.other_version(snapshot)?;
+pub(crate) fn rollback(branch_path: &Path, snapshot_path: &Path, keep: Option<OsString>) -> Outcome {
+    let (mount, branch) = Mounted::version(branch_path)?;
+    let snapshot = mount.other_version(snapshot_path)?;
+    let usage = "the order is `stratafs rollback BRANCH SNAPSHOT`";
+    if mount.is_snapshot(branch)? {
+        return Err(Failure::about(branch_path, format!("is a snapshot, which cannot change; {usage}")));
+    }
+    if !mount.is_snapshot(snapshot)? {
+        return Err(Failure::about(snapshot_path, "is a branch; take a snapshot of it, and roll back to that"));
+    }
     mount.ask("rolling back", &Command::Rollback { branch, snapshot, keep: keep.map(bytes) })
 }
 
@@ -60,10 +67,15 @@ pub(crate) fn send(path: &Path, from: Option<&Path>) -> Outcome {
     let (mount, snapshot) = Mounted::version(path)?;
     let base = from.map(|from| mount.other_version(from)).transpose()?;
     // The standard handle would search the stream for newlines.
-    let mut out = File::from(io::stdout().as_fd().try_clone_to_owned().about("standard output".as_ref())?);
+    let name = Path::new("standard output");
+    let mut out = File::from(io::stdout().as_fd().try_clone_to_owned().about(name)?);
     match mount.client.stream(&Command::Send { snapshot, base }, None, &mut out, &metered("sending")) {
         // The reader has its own story to tell, but a stream cut short is no success.
         Err(error) if error.errno() == libc::EPIPE => Err(Failure::silent()),
+        // The daemon's errors all come as `EIO`, so these are the output's.
+        Err(error) if [libc::ENOSPC, libc::EDQUOT, libc::EFBIG, libc::EBADF].contains(&error.errno()) => {
+            Err(Failure::about(name, error))
+        }
         outcome => outcome.about(path),
     }
 }
@@ -77,13 +89,16 @@ pub(crate) fn receive(dir: &Path) -> Outcome {
 }
 
 pub(crate) fn retain(path: &Path, words: Vec<String>) -> Outcome {
-    let words: Vec<_> = words.iter().flat_map(|word| word.split(' ')).map(String::from).collect();
-    let rules = match &words[..] {
-        [] => None,
-        [word] if word == "none" => Some(Vec::new()),
+    let is_separator = |it: char| it.is_whitespace() || it == ',';
+    let rules = words.iter().flat_map(|word| word.split(is_separator)).filter(|word| !word.is_empty());
+    let rules: Vec<_> = rules.map(String::from).collect();
+    let rules = match &rules[..] {
+        [] if words.is_empty() => None,
+        [] => return Err(Failure::usage("the rule is empty; write one such as 5m:12, or none")),
+        [word] if ["none", "off"].contains(&&*word.to_ascii_lowercase()) => Some(Vec::new()),
         _ => {
-            words.iter().try_for_each(|word| word.parse::<Rule>().map(drop)).map_err(Failure::usage)?;
-            Some(words)
+            rules.iter().try_for_each(|word| word.parse::<Rule>().map(drop)).map_err(Failure::usage)?;
+            Some(rules)
         }
     };
     let (mount, branch) = Mounted::version(path)?;

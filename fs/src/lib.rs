@@ -2,6 +2,8 @@
 //!
 //! [`Filesystem`] is the whole filesystem as a plain API, which needs no mount.
 //!
+//! Items that are hidden from this documentation serve the other stratafs crates, and may change in any release.
+//!
 //! ```
 //! use std::sync::Arc;
 //!
@@ -35,8 +37,8 @@ mod name;
 mod posix;
 #[doc(hidden)]
 pub mod records;
-mod stream;
 mod scrub;
+mod stream;
 mod time;
 mod tree;
 mod types;

@@ -140,6 +140,7 @@ pub struct Caller {
 
 /// What a new file is.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
 pub enum Content<'a> {
     /// An empty regular file.
     File,

@@ -3,6 +3,8 @@
 //! A check has three parts: the engine's own structures, the names of the versions, and the tree of files in each
 //! named version. A repair puts them right in the same order, and then checks again.
 //!
+//! Items that are hidden from this documentation serve the other stratafs crates, and may change in any release.
+//!
 //! ```
 //! use std::sync::Arc;
 //!
@@ -40,8 +42,19 @@ const MIN_MEMORY_BYTES: usize = 1 << 20;
 /// One repair may bring to light what another fault hid.
 const REPAIR_ROUNDS: usize = 3;
 
-/// Is told a phase of the work, how much of it is done, and of how much.
-pub type Progress = dyn Fn(&str, u64, u64) + Send + Sync;
+/// How far a check or a repair has come.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Progress<'a> {
+    /// The part of the work at hand, in words for people.
+    pub phase: &'a str,
+    /// How much of it is done, in a unit of its own.
+    pub done: u64,
+    /// How much there is.
+    pub total: u64,
+}
+
+type Observer = dyn Fn(&str, u64, u64) + Send + Sync;
 
 /// How to check.
 #[derive(Clone, Default)]
@@ -54,11 +67,15 @@ pub struct Options {
     pub exhaustive: bool,
     /// Memory for caches and counts, beyond which they go to the system's temporary folder. The default is 512 MiB.
     pub memory_bytes: Option<usize>,
-    /// Is called as the work goes on.
-    pub progress: Option<Arc<Progress>>,
+    progress: Option<Arc<Observer>>,
 }
 
 impl Options {
+    /// Has `observe` called as the work goes on.
+    pub fn on_progress(&mut self, observe: impl Fn(Progress<'_>) + Send + Sync + 'static) {
+        self.progress = Some(Arc::new(move |phase, done, total| observe(Progress { phase, done, total })));
+    }
+
     fn for_engine(&self) -> engine_check::Options<'_> {
         engine_check::Options {
             memory_bytes: self.memory_bytes.unwrap_or(DEFAULT_MEMORY_BYTES).max(MIN_MEMORY_BYTES),
@@ -85,6 +102,7 @@ pub fn check(device: Arc<dyn Device>, options: &Options) -> Result<Report> {
 
 /// As [`check`], on an open image that nothing else uses meanwhile. If it is writable, this takes a checkpoint, and
 /// heals what a second copy or parity can.
+#[doc(hidden)]
 pub fn check_engine(engine: &Engine, options: &Options) -> Result<Report> {
     examine(engine, options, &mut Survey::default())
 }

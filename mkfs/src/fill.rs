@@ -16,7 +16,7 @@ use rustix::io::Errno;
 use stratafs_fs::{Bulk, Caller, Content, Filesystem, Kind, MAIN_BRANCH, NodeId, SetAttributes, Timestamp};
 
 use crate::source::{Identity, Item, Source, Xattrs};
-use crate::{Error, Progress};
+use crate::{Error, Observer, Progress};
 
 const BATCH_ITEMS: usize = 1024;
 const BATCH_BYTES: usize = 1 << 20;
@@ -27,7 +27,7 @@ pub(crate) fn fill(
     filesystem: &mut Filesystem,
     image: &Path,
     source: Source,
-    progress: &(dyn Fn(Progress) + Sync),
+    progress: &Observer<'_>,
 ) -> Result<Progress, Error> {
     let mut filler = Filler::new(filesystem, source.metadata()?).map_err(|error| Error::new(image, error))?;
     let (sender, receiver) = mpsc::sync_channel(QUEUED_BATCHES);
@@ -40,6 +40,7 @@ pub(crate) fn fill(
     let path = source.path().join(filler.current_path());
     let explain = |error: stratafs_fs::Error| match Errno::from_raw_os_error(error.errno()) {
         Errno::NOSPC => Error::new(image, format!("{error}; give a larger --size")),
+        Errno::CANCELED => Error::new(image, "cancelled, so no image was made"),
         Errno::IO | Errno::ROFS => Error::new(image, error),
         _ => Error::new(&path, error),
     };
@@ -102,10 +103,12 @@ impl<'a> Filler<'a> {
         self.names.iter().map(|name| OsStr::from_bytes(name.as_bytes())).collect()
     }
 
-    fn take_batches(&mut self, batches: Receiver<Vec<Item>>, progress: impl Fn(Progress)) -> stratafs_fs::Result<()> {
+    fn take_batches(&mut self, batches: Receiver<Vec<Item>>, progress: &Observer<'_>) -> stratafs_fs::Result<()> {
         for batch in batches {
             batch.into_iter().try_for_each(|item| self.take(item))?;
-            progress(self.copied);
+            if progress(self.copied).is_break() {
+                return Err(io::Error::from(Errno::CANCELED).into());
+            }
         }
         Ok(())
     }

@@ -1,13 +1,17 @@
 //! Creates stratafs images, empty or filled from a folder.
 //!
 //! Whatever can be checked is checked before the first byte of an existing file or device changes. A later failure
-//! removes the image again, so that a half-filled one is never taken for a complete copy.
+//! removes the image again, so that a half-filled one is never taken for a complete copy. If the process is killed, what
+//! it leaves does not mount.
+//!
+//! Items that are hidden from this documentation serve the other stratafs crates, and may change in any release.
 
 mod fill;
 mod source;
 
 use std::fmt::Display;
 use std::fs::{self, File, Metadata};
+use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -44,6 +48,9 @@ pub struct Progress {
     pub bytes: u64,
 }
 
+/// Is told how a copy goes, and may cancel it.
+pub type Observer<'a> = dyn Fn(Progress) -> ControlFlow<()> + Sync + 'a;
+
 /// What was created.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -74,14 +81,17 @@ impl Error {
 /// Formats the file or block device at `image`. Its root folder belongs to the calling user.
 ///
 /// A file is made if there is none. One that holds data is refused without [`Options::force`], and one that is in use
-/// always. `progress` is called now and then while a folder is copied.
-pub fn create(image: &Path, options: &Options, progress: &(dyn Fn(Progress) + Sync)) -> Result<Summary, Error> {
+/// always. `progress` is called now and then while a folder is copied, and cancelling counts as a failure.
+pub fn create(image: &Path, options: &Options, progress: &Observer<'_>) -> Result<Summary, Error> {
     options.format.validate().map_err(|error| Error::new(image, error))?;
     options.size_bytes.map_or(Ok(()), check_image_size).map_err(|error| Error::new(image, error))?;
     let before = fs::metadata(image).ok();
     let source = options.from.as_deref().map(Source::open).transpose()?;
     if let Some(source) = source.as_ref().filter(|_| options.force && before.is_some()) {
         source.check_readable()?;
+        if progress(Progress::default()).is_break() {
+            return Err(Error::new(image, "cancelled, and left as it was"));
+        }
     }
 
     let device = FileDevice::create(image, options.size_bytes, options.force);
@@ -99,7 +109,7 @@ fn build(
     device: Arc<FileDevice>,
     options: &Options,
     source: Option<Source>,
-    progress: &(dyn Fn(Progress) + Sync),
+    progress: &Observer<'_>,
 ) -> Result<Summary, Error> {
     let size_bytes = device.size_bytes();
     let mut filesystem = format(device, options).map_err(|error| Error::new(image, error))?;
@@ -110,7 +120,7 @@ fn build(
         }
         None => Progress::default(),
     };
-    filesystem.close().map_err(|error| Error::new(image, error))?;
+    filesystem.seal().and_then(|()| filesystem.close()).map_err(|error| Error::new(image, error))?;
     Ok(Summary { size_bytes, uuid: filesystem.engine().info().uuid, copied })
 }
 
@@ -119,7 +129,7 @@ fn format(device: Arc<FileDevice>, options: &Options) -> stratafs_fs::Result<Fil
     let mut open = OpenOptions::default();
     open.background = options.from.is_some();
     let owner = Caller { uid: geteuid().as_raw(), gid: getegid().as_raw(), umask: 0 };
-    Filesystem::create(Engine::open(device, &open)?, owner, stratafs_fs::Options::default())
+    Filesystem::create_unsealed(Engine::open(device, &open)?, owner, stratafs_fs::Options::default())
 }
 
 /// Removes an image that could not be completed. What existed `before` is left blank.

@@ -26,7 +26,7 @@ impl Scene {
     }
 
     fn create(&self) -> Result<Summary, String> {
-        create(&self.image, &self.options, &|_| ()).map_err(|error| error.to_string())
+        create(&self.image, &self.options, &|_| ControlFlow::Continue(())).map_err(|error| error.to_string())
     }
 
     fn open(&self) -> Filesystem {
@@ -139,4 +139,21 @@ fn force_replaces_an_image_unless_it_is_in_use() {
     drop(in_use);
     scene.create().unwrap();
     assert!(find(&scene.open(), "old").is_none());
+}
+
+#[test]
+fn a_cancelled_copy_leaves_no_image() {
+    let scene = Scene::new();
+    let error = create(&scene.image, &scene.options, &|_| ControlFlow::Break(())).unwrap_err();
+    assert!(error.to_string().contains("cancelled"));
+    assert!(!scene.image.exists());
+}
+
+#[test]
+fn an_image_that_was_never_finished_does_not_open() {
+    let scene = Scene::new();
+    let device = Arc::new(FileDevice::create(&scene.image, scene.options.size_bytes, false).unwrap());
+    format(device.clone(), &scene.options).unwrap().close().unwrap();
+    let opened = Filesystem::open(Engine::open(device, &OpenOptions::default()).unwrap(), Default::default());
+    assert!(opened.err().unwrap().to_string().contains("did not finish"));
 }

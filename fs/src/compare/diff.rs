@@ -14,6 +14,7 @@ use crate::{Filesystem, Handle, Result};
 
 /// One change between two versions. Paths start at the version's root, which itself is `.`.
 #[derive(Clone, Debug, Eq, PartialEq)]
+#[non_exhaustive]
 pub enum Difference {
     /// Only the new version has this.
     Added(Vec<u8>),

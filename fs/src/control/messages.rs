@@ -54,6 +54,10 @@ pub enum Command {
         snapshot: u32,
         keep: Option<Bytes>,
     },
+    /// Answers a [`Version`].
+    Describe {
+        version: u32,
+    },
     /// Answers a list of [`Listed`], parents first.
     List,
     /// Answers a list of [`Change`].
@@ -107,6 +111,17 @@ impl Command {
             self,
             Snapshot { .. } | Clone { .. } | Rollback { .. } | Diff { .. } | Merge { .. } | Sync { .. } | Dedup
         )
+    }
+
+    /// Whether a read-only mount refuses it.
+    pub(crate) fn changes_image(&self) -> bool {
+        use Command::*;
+        match self {
+            Snapshot { .. } | Clone { .. } | Delete { .. } | Rollback { .. } | Merge { .. } => true,
+            Dedup | Receive | Grow { .. } => true,
+            Retain { rules, .. } => rules.is_some(),
+            Describe { .. } | List | Diff { .. } | Log { .. } | Status | Sync { .. } | Scrub | Send { .. } => false,
+        }
     }
 
     pub(super) fn encode(&self) -> Result<Vec<u8>> {

@@ -39,9 +39,11 @@ pub struct MountOptions {
     /// Lets other users in, subject to the files' permissions.
     pub allow_other: bool,
     /// Shows the type as `fuse.stratafs` and not as plain `fuse`.
+    #[doc(hidden)]
     pub subtype: bool,
     /// Makes a command that runs [`rescue`](super::rescue()). Without one, killing this process at a bad moment leaves
     /// the mount's callers hanging.
+    #[doc(hidden)]
     pub rescuer: Option<fn() -> Command>,
     flags: MountFlags,
 }

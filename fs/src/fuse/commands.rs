@@ -10,7 +10,7 @@ use super::coherence::Mtimes;
 use super::reply::Answer;
 use super::served::Served;
 use crate::control::{self, Bytes, Call, Command, Job, PAGE_BYTES};
-use crate::{Handle, MergeOptions, Result, Rule, Side, VersionKind};
+use crate::{Error, Escaped, Handle, Invalidation, MergeOptions, Result, Rule, Side, VersionKind};
 
 impl Served {
     /// Answers one frame on the open folder `handle`.
@@ -47,6 +47,9 @@ impl Served {
     }
 
     fn execute(&self, command: Command, job: &Job) -> Result<()> {
+        if command.changes_image() && self.is_read_only() {
+            return Err(Error::new(libc::EROFS, "the mount is read-only"));
+        }
         let pull = |versions: &[u32]| self.pull_writes(|version| versions.contains(&version.0), Mtimes::Sent);
         let pull_all = || self.pull_writes(|_| true, Mtimes::Sent);
         let progress = |done, total| job.report(done, total);
@@ -62,11 +65,13 @@ impl Served {
             Command::Delete { version } => answer(job, self.delete(Handle(version))?),
             Command::Rollback { branch, snapshot, keep } => {
                 pull(&[branch])?;
+                self.report_lost_writes(|version| keep.is_some() && version.0 == branch)?;
                 let roll_back = || self.fs.rollback(Handle(branch), Handle(snapshot), keep.as_deref());
                 self.rewrite(Handle(branch), roll_back, |changed| changed)?;
                 self.note_versions_changed(VersionKind::Snapshot);
                 answer(job, ())
             }
+            Command::Describe { version } => answer(job, control::Version::from(&self.fs.version(Handle(version))?)),
             Command::List => {
                 let tree = self.fs.version_tree()?.into_iter();
                 answer(job, tree.map(|entry| control::Listed::new(&entry, self.mounted)).collect::<Vec<_>>())
@@ -81,6 +86,7 @@ impl Served {
             }
             Command::Merge { source, branch, dry_run, prefer_source } => {
                 pull(&[source, branch])?;
+                self.report_lost_writes(|version| !dry_run && version.0 == source)?;
                 answer(job, self.merge(Handle(source), Handle(branch), dry_run, prefer_source)?)
             }
             Command::Status => answer(job, self.status()?),
@@ -123,10 +129,21 @@ impl Served {
         prefer_source: Option<bool>,
     ) -> Result<control::Merged> {
         let prefer = prefer_source.map(|source| if source { Side::Source } else { Side::Target });
-        let merge = || self.fs.merge(source, target, &MergeOptions { dry_run, prefer });
+        let allow = |changed: &Invalidation| self.check_not_written(changed);
+        let merge = || self.fs.merge_if(source, target, &MergeOptions { dry_run, prefer }, &allow);
         let merged = if dry_run { merge()? } else { self.rewrite(target, merge, |merged| &merged.invalidation)? };
         let conflicts = merged.conflicts.into_iter().map(|conflict| (Bytes(conflict.path), conflict.kind.to_string()));
         Ok(control::Merged { changes: control::Change::from_all(merged.changes), conflicts: conflicts.collect() })
+    }
+
+    /// Writes that returned while the merge ran are still in the kernel, and would go with the file's old pages.
+    fn check_not_written(&self, changed: &Invalidation) -> Result<()> {
+        let Some(&node) = changed.nodes.iter().find(|&&node| self.nodes.with_writer(node, |_| ()).is_some()) else {
+            return Ok(());
+        };
+        let path = self.fs.paths(node)?.into_iter().next().unwrap_or_default();
+        let cause = format!("the merge would change {}, which is open for writing; close it first", Escaped(&path));
+        Err(Error::new(libc::EBUSY, cause))
     }
 
     fn retain(&self, branch: Handle, rules: Option<Vec<String>>) -> Result<Vec<String>> {

@@ -48,7 +48,16 @@ impl Served {
         if (change.mode, change.uid, change.gid, change.size) == (None, None, None, None)
             && (change.atime, change.mtime) == (None, None)
         {
-            change.clear_set_id = self.fs.attributes(entered.node)?.kind != Kind::Directory;
+            let attributes = self.fs.attributes(entered.node)?;
+            change.clear_set_id = attributes.kind != Kind::Directory;
+            // The kernel checks no permission for it, and only the last of those needs no file open for writing.
+            let uid = request.uid();
+            let may_clear = || {
+                uid == Some(0) || uid == Some(attributes.uid) || self.nodes.with_writer(entered.node, |_| ()).is_some()
+            };
+            if change.clear_set_id && attributes.mode & SET_ID_BITS != 0 && !may_clear() {
+                return Err(refusal(libc::EPERM));
+            }
         }
         if change.clear_set_id && change.mode.is_none() {
             let attributes = self.fs.attributes(entered.node)?;

@@ -24,7 +24,11 @@ mod table;
 mod threads;
 mod version_folders;
 
-pub use attach::{MountOptions, check_mount_point, remount, unmount};
+pub use attach::MountOptions;
+#[doc(hidden)]
+pub use attach::{check_mount_point, remount, unmount};
+#[doc(hidden)]
 pub use rescue::rescue;
 pub use session::{Mount, Stopper};
+#[doc(hidden)]
 pub use table::MountEntry;

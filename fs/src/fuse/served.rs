@@ -13,6 +13,7 @@ use super::helpers::Helpers;
 use super::nodes::{Nodes, OpenFile};
 use super::readahead::Readahead;
 use super::session::{Alarm, Event};
+use super::table::MountEntry;
 use super::version_folders::VersionFolder;
 use crate::control::Conversations;
 use crate::{Attributes, Caller, Content, Filesystem, Handle, Kind, NodeId, Rename, Result, Timestamp};
@@ -30,6 +31,8 @@ pub(super) struct Served {
     pub(super) retention: Alarm,
     /// Set before the first request is served.
     pub(super) kernel: OnceLock<Kernel>,
+    /// Identifies the mount in the kernel's table, even after it has been moved.
+    pub(super) device: OnceLock<String>,
     /// The mtime of the two folders of versions.
     pub(super) versions_changed: Mutex<Timestamp>,
     pub(super) events: mpsc::Sender<Event>,
@@ -75,6 +78,13 @@ impl Served {
 
     pub(super) fn check_manager(&self, uid: Option<u32>) -> Result<()> {
         if uid == Some(0) || uid == Some(self.owner.uid) { Ok(()) } else { Err(refusal(libc::EPERM)) }
+    }
+
+    /// The kernel does not tell the daemon of a remount, so its table is asked.
+    pub(super) fn is_read_only(&self) -> bool {
+        let is_ours = |entry: &MountEntry| Some(&entry.device) == self.device.get();
+        self.options.is_read_only()
+            || MountEntry::all().is_ok_and(|all| all.iter().any(|it| is_ours(it) && it.read_only))
     }
 
     /// The kernel's node ids are ours, except that it calls the mount's root 1.

@@ -78,8 +78,6 @@ impl Alarm {
 pub struct Mount {
     served: Arc<Served>,
     events: mpsc::Receiver<Event>,
-    /// Identifies the mount even after it has been moved.
-    device: Option<String>,
 }
 
 /// Ends a mount from another thread.
@@ -93,6 +91,7 @@ impl Stopper {
     }
 
     /// Ends the mount without another commit: for a panic on a thread that the mount does not own.
+    #[doc(hidden)]
     pub fn fail(&self) {
         self.0.fail();
     }
@@ -101,9 +100,7 @@ impl Stopper {
 impl Mount {
     /// Mounts `fs`. The mount is usable on return.
     pub fn start(fs: Filesystem, mount_point: &Path, options: MountOptions) -> Result<Self> {
-        let Some(mounted) = fs.version_named(&options.version)? else {
-            return Err(missing_version(&fs, &options.version));
-        };
+        let mounted = Self::find_version(&fs, &options.version)?;
         let mount_point = fs::canonicalize(mount_point)?;
         let connection = attach::attach(&mount_point, &options)?;
         let (sender, events) = mpsc::channel();
@@ -117,6 +114,7 @@ impl Mount {
             helpers: Default::default(),
             retention: Alarm::default(),
             kernel: OnceLock::new(),
+            device: OnceLock::new(),
             versions_changed: Mutex::new(fs.now()),
             events: sender,
             failed: false.into(),
@@ -127,15 +125,22 @@ impl Mount {
             return Err(error.into());
         }
         let entry = MountEntry::holding(&mount_point).ok().flatten().filter(|entry| entry.mount_point == mount_point);
-        let device = entry.map(|entry| entry.device);
-        if let Some(device) = &device {
+        if let Some(entry) = entry {
+            let device = served.device.get_or_init(|| entry.device);
             // Only root may; others rely on the daemon's own readahead.
             fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), (MAX_REQUEST_BYTES >> 10).to_string()).ok();
         }
-        if !served.options.is_read_only() {
+        // Thinning could delete the very snapshot that is mounted.
+        if !served.options.is_read_only() && mounted.kind == crate::VersionKind::Branch {
             served.spawn("retention", |served| keep_retention(served));
         }
-        Ok(Self { served, events, device })
+        Ok(Self { served, events })
+    }
+
+    /// The version that a mount would have at its root.
+    #[doc(hidden)]
+    pub fn find_version(fs: &Filesystem, name: &[u8]) -> Result<crate::NamedVersion> {
+        fs.version_named(name)?.ok_or_else(|| missing_version(fs, name))
     }
 
     /// A handle with which to end the mount.
@@ -184,7 +189,7 @@ impl Mount {
 
     /// Unmounts this mount wherever it now is, and never another that has taken its place.
     fn detach(&self) {
-        let is_ours = |entry: &MountEntry| Some(&entry.device) == self.device.as_ref();
+        let is_ours = |entry: &MountEntry| Some(&entry.device) == self.served.device.get();
         for entry in MountEntry::all().unwrap_or_default().into_iter().filter(is_ours) {
             if MountEntry::holding(&entry.mount_point).is_ok_and(|top| top.as_ref().is_some_and(is_ours))
                 && let Err(error) = attach::unmount(&entry.mount_point, true)
@@ -222,6 +227,9 @@ fn keep_retention(served: &Served) {
         let Some(due) = served.fs.retention_due()? else { return Ok(None) };
         let remaining = SystemTime::from(due).duration_since(served.fs.now().into()).unwrap_or_default();
         if remaining.is_zero() {
+            if served.is_read_only() {
+                return Ok(Some(LONGEST_RETENTION_SLEEP));
+            }
             served.apply_retention()?;
         }
         Ok(Some(remaining.clamp(SHORTEST_RETENTION_SLEEP, LONGEST_RETENTION_SLEEP)))

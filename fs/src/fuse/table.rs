@@ -17,6 +17,8 @@ pub struct MountEntry {
     pub kind: String,
     /// The device number, as `major:minor`. Bind mounts have that of their origin.
     pub device: String,
+    /// Whether the filesystem is read-only, and not just this one view of it.
+    pub read_only: bool,
 }
 
 impl MountEntry {
@@ -37,7 +39,8 @@ impl MountEntry {
         let mount_point = unescape(fields.nth(1)?);
         let mut fields = fields.skip_while(|&field| field != b"-");
         let kind = String::from_utf8_lossy(fields.nth(1)?).into_owned();
-        Some(Self { mount_point, source: unescape(fields.next()?), kind, device })
+        let source = unescape(fields.next()?);
+        Some(Self { mount_point, source, kind, device, read_only: fields.next()?.starts_with(b"ro") })
     }
 }
 

@@ -13,6 +13,7 @@ use crate::{Caller, Content, Error, Filesystem, NodeId, Result};
 
 /// What a rename does with the new name and with the old.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
 pub enum Rename {
     /// Whatever has the new name loses it.
     Replace,

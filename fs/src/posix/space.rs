@@ -21,6 +21,7 @@ const STEP_BYTES: u64 = STEP_WINDOWS * WINDOW_BYTES;
 
 /// What `fallocate` does to a range.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
 pub enum Allocate {
     /// Gives its holes blocks.
     Reserve {

@@ -17,6 +17,8 @@ use crate::records::{GlobalKey, RetentionRecord};
 use crate::{Error, Filesystem, Handle, Result, Timestamp, VersionKind};
 
 const UNITS: [(char, u64); 5] = [('w', 7 * 86_400), ('d', 86_400), ('h', 3600), ('m', 60), ('s', 1)];
+/// Other ways to write a unit, each also with an `s`.
+const UNIT_WORDS: [&str; 9] = ["week", "wk", "day", "hour", "hr", "minute", "min", "second", "sec"];
 const MAX_RULES: usize = 16;
 /// How many snapshots the rules of one branch may keep together.
 const MAX_KEPT: u32 = 4000;
@@ -48,7 +50,11 @@ impl FromStr for Rule {
     fn from_str(text: &str) -> Result<Self> {
         let parse = || {
             let (interval, count) = text.split_once(':')?;
-            let (number, unit) = UNITS.iter().find_map(|&(unit, size)| Some((interval.strip_suffix(unit)?, size)))?;
+            let (number, word) = interval.split_at(interval.find(|it: char| !it.is_ascii_digit())?);
+            // A capital M could as well mean months.
+            let word = Some(word).filter(|&word| word != "M")?.to_ascii_lowercase();
+            let is_known = word.len() == 1 || UNIT_WORDS.contains(&word.strip_suffix('s').unwrap_or(&word));
+            let &(_, unit) = UNITS.iter().find(|&&(letter, _)| is_known && word.starts_with(letter))?;
             Some(Self { interval_seconds: number.parse::<u64>().ok()?.checked_mul(unit)?, count: count.parse().ok()? })
         };
         parse().filter(Self::is_valid).ok_or_else(|| {

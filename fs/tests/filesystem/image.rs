@@ -42,6 +42,7 @@ pub fn line(difference: &Difference) -> String {
         Difference::Deleted(path) => format!("D {}", Escaped(path)),
         Difference::Modified(path) => format!("M {}", Escaped(path)),
         Difference::Renamed { from, to } => format!("R {} {}", Escaped(from), Escaped(to)),
+        other => format!("{other:?}"),
     }
 }
 

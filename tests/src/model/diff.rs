@@ -76,6 +76,7 @@ pub fn describe_mismatch(found: &[Difference], expected: &[Difference]) -> Strin
         Difference::Deleted(path) => format!("D {}", Escaped(path)),
         Difference::Modified(path) => format!("M {}", Escaped(path)),
         Difference::Renamed { from, to } => format!("R {} {}", Escaped(from), Escaped(to)),
+        other => format!("{other:?}"),
     };
     let lines = |all: &[Difference]| all.iter().map(line).collect::<Vec<_>>().join(", ");
     format!("wrong differences\n   found    {}\n   expected {}", lines(found), lines(expected))

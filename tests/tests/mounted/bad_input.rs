@@ -7,9 +7,11 @@ fn a_bad_image_is_refused_and_left_alone() {
     Sandbox::empty().sh(r#"
         : > empty.img; seq 500000 > foreign.img; truncate -s 40M foreign.img; mkfifo fifo
         stratafs mkfs cut.img --size 64M; truncate -s 40M cut.img
+        stratafs mkfs good.img --size 32M
         before=$(cksum ./*.img)
+        fails 1 'no version named nope' stratafs mount good.img mnt -o version=nope
         fails 1 'missing.img: No such file.*--create' stratafs mount missing.img mnt
-        fails 1 'empty.img: .*empty' stratafs mount empty.img mnt --create 64M
+        fails 1 'empty.img: .*empty.*mkfs' stratafs mount empty.img mnt --create 64M
         fails 1 'foreign.img: .*stratafs' stratafs mount foreign.img mnt
         fails 1 'cut.img: .*truncated' stratafs mount cut.img mnt
         fails 1 'fifo: .*regular file' stratafs mount fifo mnt
@@ -31,6 +33,9 @@ fn a_refused_mount_makes_no_image() {
             fails 1 'may not write' stratafs mount data.img /usr --create 64M
             fails 1 'IMAGE DIR' stratafs mount mnt data.img --create 64M
             fails 1 'small' stratafs mount data.img mnt --create 1M
+            fails 1 'only the version main' stratafs mount data.img mnt --create 64M -o version=nope
+            grep -qs ^user_allow_other /etc/fuse.conf ||
+                fails 1 user_allow_other stratafs mount data.img mnt --create 64M -o allow_other
             fails 1 'size' stratafs mkfs data.img
             fails 2 'not a size' stratafs mount data.img mnt --create lots
             fails 2 'bogus: unknown' stratafs mount data.img mnt --create 64M -o bogus
@@ -74,7 +79,10 @@ fn mistakes_about_versions_say_what_to_do() {
             fails 1 'not a version' stratafs delete mnt/.snapshots
             fails 1 'stratafs list' stratafs delete mnt/.snapshots/none
             fails 1 'busy' stratafs delete mnt
-            fails 1 'snapshot|branch' stratafs rollback mnt/.snapshots/s mnt
+            fails 1 'snapshots/s: is a snapshot.*order' stratafs rollback mnt/.snapshots/s mnt
+            fails 1 'branches/b: is a branch' stratafs rollback mnt mnt/.branches/b
+            fails 1 'already mounted' stratafs mount new.img mnt --create 32M; test ! -e new.img
+            (ulimit -f 0; trap '' XFSZ; fails 1 'standard output' sh -c 'stratafs send mnt/.snapshots/s > stream')
             fails 1 'snapshot' stratafs send mnt
             fails 1 'not in a stratafs mount' stratafs list other
             fails 1 'not a stratafs mount' stratafs umount other
@@ -85,7 +93,7 @@ fn mistakes_about_versions_say_what_to_do() {
 
             stratafs mount other.img other --create 32M
             fails 1 'not in the same mount' stratafs diff mnt other
-            stratafs umount other
+            mkdir other/in; [[ $(stratafs umount other/in) == unmounted*/other,* ]]
             fails 1 'no version named gone.*version=main' stratafs mount other.img other -o version=gone
         "#);
         sandbox.finish();

@@ -126,3 +126,41 @@ fn dedup_frees_what_branches_wrote_twice() {
         sandbox.sh(r#"for branch in mnt/.branches/*; do cmp original "$branch/file"; done"#);
     });
 }
+
+#[test]
+fn a_merge_refuses_to_change_a_file_that_is_open_for_writing() {
+    let sandbox = Sandbox::mounted("--size 64M", "");
+    sandbox.sh(r#"
+        cd mnt; echo a > log; stratafs clone . b; chmod 600 .branches/b/log
+        exec 8>> log; echo b >&8
+        fails 1 'log, which is open for writing' stratafs merge .branches/b .
+        echo c >&8; exec 8>&-
+        stratafs merge .branches/b .; same "$(stat -c %a log; cat log)" '600\na\nb\nc'
+    "#);
+    sandbox.finish();
+}
+
+#[test]
+fn retention_rests_while_a_snapshot_is_mounted() {
+    let sandbox = Sandbox::mounted("--size 64M", "");
+    let name = sandbox.sh(r#"
+        has_snapshot() { [[ $(ls mnt/.snapshots) ]]; }
+        echo precious > mnt/file; same "$(stratafs retain mnt ' 1day:1,  2sec:1 ')" '1d:1 2s:1'
+        stratafs retain mnt 2s:1 > /dev/null; eventually has_snapshot; stratafs umount mnt
+        stratafs mount data.img mnt -o ro; ls mnt/.snapshots | tail -n 1; stratafs umount mnt
+    "#);
+    sandbox.mount("data.img", "mnt", &format!("version={}", name.trim()));
+    sandbox.sh("rm mnt/.branches/main/file; sleep 3; stratafs list mnt; same $(<mnt/file) precious");
+    sandbox.finish();
+}
+
+#[test]
+fn no_command_hides_a_lost_write() {
+    for command in ["rollback mnt mnt/.snapshots/s --keep k", "merge mnt mnt/.branches/b", "umount mnt"] {
+        let sandbox = Sandbox::mounted("--size 40M", "");
+        sandbox.sh("stratafs snapshot mnt s; stratafs clone mnt b");
+        let mut file = std::fs::File::create(sandbox.path("mnt/large")).unwrap();
+        std::io::Write::write_all(&mut file, &vec![1; 48 << 20]).ok();
+        sandbox.sh(&format!("fails 1 'could not be stored' stratafs {command}"));
+    }
+}

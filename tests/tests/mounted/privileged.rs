@@ -9,6 +9,7 @@ fn with_allow_other_permissions_hold_in_every_version_and_only_the_owner_manages
         sandbox.sh("
             cd mnt; echo text | tee public secret written allocated truncated
             chmod 600 secret; chmod 6777 written allocated truncated; chmod 777 .
+            touch program; chmod 6755 program
             stratafs snapshot . s; stratafs clone . b");
         as_stranger(|| {
             sandbox.sh(r#"
@@ -22,6 +23,7 @@ fn with_allow_other_permissions_hold_in_every_version_and_only_the_owner_manages
                 for command in 'snapshot .' 'delete .snapshots/s' 'send .snapshots/s' 'diff . .branches/b' 'scrub .'; do
                     fails 1 "only root and the mount's owner" stratafs $command
                 done
+                fails 1 'not permitted' chown : program; same "$(stat -c %a program)" 6755
                 echo more >> written; fallocate -l 9000 allocated; truncate -s 1 truncated
                 same "$(stat -c %a written allocated truncated)" '777\n777\n777'
                 touch mine; same "$(stat -c %u mine)" "$(id -u)"
@@ -71,7 +73,12 @@ fn mkfs_fsck_mount_and_fstab_reach_the_helpers() {
             same "$(findmnt -no SOURCE,FSTYPE,VFS-OPTIONS mnt)" "$(pwd -P)/data.img fuse.stratafs rw,noexec,noatime"
             echo kept > mnt/file
             mount -o remount,ro mnt; fails 1 Read-only touch mnt/file
+            fails 1 read-only stratafs snapshot mnt
+            stratafs mount data.img mnt -o remount,rw; stratafs snapshot mnt
             umount mnt
+            fails 1 'not the mount point' stratafs mount data.img mnt -o remount,ro
+            stratafs mount data.img mnt -o ro; fails 1 'mount it again' stratafs mount data.img mnt -o remount,rw
+            stratafs umount mnt
             mount -t fuse.stratafs -o nosubtype "$PWD/data.img" mnt
             same "$(findmnt -no FSTYPE mnt; cat mnt/file)" 'fuse\nkept'
             stratafs umount mnt
