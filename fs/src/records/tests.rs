@@ -28,7 +28,7 @@ fn sample_keys() -> [Key<'static>; 7] {
     ]
 }
 
-fn sample_global_keys() -> [GlobalKey<'static>; 13] {
+fn sample_global_keys() -> [GlobalKey<'static>; 12] {
     let (a, b) = (Handle(1), Handle::MAX);
     [
         GlobalKey::Format,
@@ -42,7 +42,7 @@ fn sample_global_keys() -> [GlobalKey<'static>; 13] {
         GlobalKey::Unfinished(a, Object(5)),
         GlobalKey::Retention(a),
         GlobalKey::Automatic { branch: a, snapshot: b },
-        GlobalKey::Pinned(stratafs_engine::Version(7)),
+        GlobalKey::Pinned(Version(7)),
     ]
 }
 
@@ -86,6 +86,7 @@ fn mangled_records_are_refused_or_decode_to_something_that_round_trips() {
     samples.extend(sample_keys().map(Key::encode));
     samples.extend(sample_global_keys().map(GlobalKey::encode));
     samples.push(sample_version().encode());
+    samples.push(MergeNote { latest: Version(300), added: 2..900, others: vec![Version(7)] }.encode());
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..50_000 {
         let mut bytes = samples[random.usize(..samples.len())].clone();
@@ -102,6 +103,6 @@ fn mangled_records_are_refused_or_decode_to_something_that_round_trips() {
                 }
             )*};
         }
-        check!(Inode, Key, GlobalKey, NameEntry, ListEntry, NameRecord, VersionRecord, RetentionRecord);
+        check!(Inode, Key, GlobalKey, NameEntry, ListEntry, NameRecord, VersionRecord, RetentionRecord, MergeNote);
     }
 }
