@@ -251,8 +251,8 @@ fn read_xattrs(file: &File, readable: bool, scratch: &mut Vec<u8>) -> io::Result
         None => host::flistxattr(file, buffer),
         Some(path) => host::listxattr(path, buffer),
     };
-    // Asking for the size first spares the kernel a large allocation for each of the many files that have none.
-    if matches!(list(&mut []), Ok(0) | Err(Errno::OPNOTSUPP | Errno::NOENT)) {
+    // A first try with one byte spares the kernel a large allocation for each of the many files that have none.
+    if matches!(list(&mut [0]), Ok(0) | Err(Errno::OPNOTSUPP | Errno::NOENT)) {
         return Ok(Xattrs::new());
     }
     scratch.resize(XATTR_BYTES, 0);
