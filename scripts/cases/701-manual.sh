@@ -5,6 +5,7 @@
 # The other machine is a folder.
 ssh() { (cd "$1" && bash -c "${*:2}"); }
 
+# shellcheck disable=SC2016 # The backquotes are those of Markdown.
 shown() { sed -n '/^```console$/,/^```$/{/^```/!p}' "$LIB/../manual/$1"; }
 
 follow() {
