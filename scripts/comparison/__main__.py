@@ -1,6 +1,7 @@
 """Runs each workload on each filesystem in turn, for some rounds, and reports."""
 
 import argparse
+import shlex
 import sys
 import tempfile
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from .filesystems import KINDS, Filesystem, Mounted
+from .filesystems import KINDS, Filesystem, Mounted, Served
 from .report import SUBJECT, Results, figure
 from .workloads import WORKLOADS, Inputs
 
@@ -34,12 +35,21 @@ def mounted(text: str) -> Column:
     return Column(name, partial(Mounted, folder=Path(folder).resolve()))
 
 
+def served(text: str) -> Column:
+    name, _, command = text.partition("=")
+    words = shlex.split(command)
+    if "{}" not in words:
+        raise argparse.ArgumentTypeError(f"{text} is not NAME=COMMAND with {{}} for the mount point")
+    return Column(name, partial(Served, command=words))
+
+
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/compare", description=__doc__)
     add = parser.add_argument
     everything = [filesystem(name) for name in KINDS]
     add("--filesystems", nargs="+", type=filesystem, default=everything, metavar="NAME[:ROUNDS]", help=" ".join(KINDS))
     add("--mounted", action="append", type=mounted, default=[], metavar="NAME=FOLDER", help="a further column")
+    add("--served", action="append", type=served, default=[], metavar="NAME=COMMAND", help="one that mounts {}")
     add("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     add("--rounds", type=int, default=3)
     add("--scale", type=float, default=1, help="a fraction of the full sizes")
@@ -69,7 +79,7 @@ def measure(columns: list[Column], workloads: list[str], rounds: int, inputs: In
 
 def main() -> None:
     arguments = parse_arguments()
-    columns = arguments.filesystems + arguments.mounted
+    columns = arguments.filesystems + arguments.mounted + arguments.served
     with tempfile.TemporaryDirectory(prefix="stratafs-comparison-", dir=arguments.scratch) as scratch:
         results = measure(columns, arguments.workloads, arguments.rounds, Inputs(Path(scratch), arguments.scale))
     print(results.table(), end="")

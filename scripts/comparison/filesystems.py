@@ -249,6 +249,27 @@ class Mounted(Filesystem):
         Path("/proc/sys/vm/drop_caches").write_text("3")
 
 
+class Served(Mounted):
+    """As Mounted, for a FUSE program that runs only during its own turns, since one that polls would slow the rest."""
+
+    daemon: subprocess.Popen[bytes]
+
+    def __init__(self, scratch: Path, command: list[str]) -> None:
+        super().__init__(scratch, scratch / "mnt")
+        self.command = [str(self.mount_point) if word == "{}" else word for word in command]
+
+    def create(self) -> None:
+        self.mount_point.mkdir(exist_ok=True)
+        self.daemon = subprocess.Popen(self.command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        wait_until(self.mount_point.is_mount, self.command[0])
+        super().create()
+
+    def destroy(self) -> None:
+        if self.mount_point.is_mount():
+            run("umount", self.mount_point)
+            self.daemon.wait(120)
+
+
 KINDS: dict[str, Callable[[Path], Filesystem]] = {
     "stratafs": Stratafs,
     "cow": StratafsCow,

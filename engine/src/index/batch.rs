@@ -31,6 +31,10 @@ pub(crate) enum Op<'a> {
 pub(crate) struct Batch(Vec<u8>);
 
 impl Batch {
+    pub(crate) fn with_capacity(bytes: usize) -> Self {
+        Self(Vec::with_capacity(bytes))
+    }
+
     /// Checks bytes from the log.
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
         let mut decoder = Decoder::new(bytes, "log record");

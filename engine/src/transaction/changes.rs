@@ -8,7 +8,9 @@ use crate::Version;
 use crate::index::{Batch, Op};
 use crate::keys::Table;
 
-#[derive(Default)]
+/// Room for the changes of most transactions, in a size that the allocator keeps at hand.
+const USUAL_BATCH_BYTES: usize = 1024;
+
 pub(super) struct Changes {
     pub(super) batch: Batch,
     /// From the hash of a version and key to the offset of the last change with that hash. Only lookups fill it, so a
@@ -34,6 +36,15 @@ fn assignment(op: Op<'_>) -> Option<Assignment<'_>> {
 }
 
 impl Changes {
+    pub(super) fn new() -> Self {
+        Self {
+            batch: Batch::with_capacity(USUAL_BATCH_BYTES),
+            latest: HashMap::new(),
+            indexed_bytes: 0,
+            key: Vec::new(),
+        }
+    }
+
     pub(super) fn set_plain(&mut self, version: Version, key: &[u8], value: Option<&[u8]>) {
         self.key.clear();
         self.key.push(Table::Plain as u8);

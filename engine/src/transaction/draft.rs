@@ -76,7 +76,7 @@ impl Transaction {
     /// The new references have blocks of their own if `fresh`, and else those of other references.
     pub(super) fn replace_window(&mut self, id: WindowId, old: &Window, new: &Window, fresh: bool) -> i64 {
         let Some(draft) = self.drafts.0.get_mut(&id).filter(|_| old != new) else { return 0 };
-        let record = draft.current.insert(Vec::new());
+        let record = draft.current.insert(Vec::with_capacity(draft.original.len() + 64));
         new.encode(record);
         draft.pending = true;
 

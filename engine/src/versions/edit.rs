@@ -120,7 +120,7 @@ impl<'a> Edit<'a> {
     }
 
     pub(crate) fn finish(mut self) -> Outcome {
-        let mut batch = Batch::default();
+        let mut batch = Batch::with_capacity(256);
         let mut nodes = Vec::new();
         for (version, node) in self.nodes {
             let old = self.tree.node(version).ok().copied();

@@ -18,12 +18,14 @@ use super::convert::{self, caller, errno};
 use super::nodes::OpenFile;
 use super::reply::{self, Answer};
 use super::served::Served;
-use super::threads::Pace::{self, Batched, Quick, Slow};
+use super::threads::Pace::{self, Batched, Quick, Serial, Slow};
 use super::threads::Threads;
 use super::version_folders::VersionFolder;
 use crate::{Content, SetAttributes, control};
 
 pub(super) const MAX_REQUEST_BYTES: u32 = 1 << 20;
+/// A write of up to this much spends most of its time under its branch's lock.
+const SMALL_WRITE_BYTES: usize = 32 << 10;
 const MAX_BACKGROUND_REQUESTS: u16 = 64;
 
 /// Without these, times, modes or commands would be wrong. Linux has had them all since 4.9.
@@ -216,7 +218,8 @@ impl fuser::Filesystem for Adapter {
         &self, _: &Request, id: INodeNo, handle: FileHandle, offset: u64, data: &[u8], flags: WriteFlags, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        self.serve(Slow, |served| reply.answer(served.write(id, file(handle), offset, data, flags)));
+        let pace = if data.len() <= SMALL_WRITE_BYTES { Serial } else { Slow };
+        self.serve(pace, |served| reply.answer(served.write(id, file(handle), offset, data, flags)));
     }
 
     /// The kernel writes dirty pages on close anyway, and after this reply it never asks again.

@@ -32,6 +32,8 @@ const CROWDED_REQUESTS: u64 = 32;
 pub(super) enum Pace {
     Quick,
     Slow,
+    /// Quick, but under a lock that those queued behind it will want too, so more threads would only take turns.
+    Serial,
     /// Perhaps only one of many parts of a request, so the thread neither parks nor polls after it.
     Batched,
 }
@@ -100,7 +102,7 @@ impl Threads {
         }
         let needs_relief = pace == Pace::Slow
             && (state.requests < state.crowded_until || MutexGuard::unlocked(&mut state, || self.is_request_waiting()));
-        if needs_relief || state.backlog >= BACKLOG_REQUESTS {
+        if needs_relief || pace != Pace::Serial && state.backlog >= BACKLOG_REQUESTS {
             self.call(&mut state);
         }
         if state.listening == 0 && std::mem::take(&mut state.watcher_sleeps) {
