@@ -1,7 +1,7 @@
 //! The Compressed Buffer Tree: sums by key, in bounded memory.
 //!
 //! After Amur's thesis (chapters 5 and 6). It is the buffer tree of [`wb`](crate::wb) with lists
-//! [compressed by column](columns) in memory, so rows are summed lazily, as they meet on their way down. When the
+//! compressed by column in memory, so rows are summed lazily, as they meet on their way down. When the
 //! lists pass half the budget they move to an *external aggregator*: the same tree again, with its lists in a
 //! temporary file. The rest of the budget is for the nodes being emptied.
 //!

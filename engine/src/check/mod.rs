@@ -85,7 +85,7 @@ impl Problems {
 /// What a check of the engine's structures found.
 #[derive(Debug, Default)]
 pub struct Survey {
-    /// What [`repair`] would put right.
+    /// What a repair would put right.
     pub problems: Problems,
     /// What a power cut may have caused as well as damage, and the next mount puts right.
     pub notes: Vec<String>,

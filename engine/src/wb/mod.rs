@@ -1,7 +1,7 @@
 //! The Write Buffer tree: a map for random keys and many inserts, in under two bytes of memory a key.
 //!
-//! After Amur, *Storage and Aggregation for Fast Analytics Systems* (chapter 3). It is a [buffer tree](buffer_tree) whose lists are
-//! [paged](paged). A lookup asks the root's buffer, then each list on the path to one leaf, newest first. Keys are
+//! After Amur, *Storage and Aggregation for Fast Analytics Systems* (chapter 3). It is a buffer tree whose lists are
+//! paged. A lookup asks the root's buffer, then each list on the path to one leaf, newest first. Keys are
 //! words that the caller has hashed already. There is no log: [`WbTree::save`] gives a manifest to open it from.
 
 mod buffer_tree;

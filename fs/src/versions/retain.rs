@@ -103,9 +103,9 @@ impl Globals {
     fn automatic_history(&self, branch: Handle) -> Result<Vec<NamedVersion>> {
         let mut history = Vec::new();
         for handle in self.automatic_snapshots(branch)? {
-            history.extend(
-                self.record(handle)?.map(|(kind, record)| (record.version, NamedVersion::new(handle, kind, record))),
-            );
+            let Some((kind, record)) = self.record(handle)? else { continue };
+            // A snapshot's own leaf is made after the branch has moved on, so only its anchor tells the order.
+            history.push((record.anchor.unwrap_or(record.version), NamedVersion::new(handle, kind, record)));
         }
         history.sort_by_key(|(version, _)| *version);
         Ok(history.into_iter().map(|(_, snapshot)| snapshot).collect())

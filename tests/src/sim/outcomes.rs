@@ -15,6 +15,7 @@ const AUTOMATIC: &[u8] = b"-auto-";
 pub(super) fn retain(filesystem: &Filesystem, model: &Model) -> Checked<Model> {
     let (retained, mut after) = (filesystem.apply_retention()?, model.clone());
     for taken in retained.taken {
+        expect_none(retained.deleted.contains(&taken).then(|| format!("{:?} went as it came", taken.handle)))?;
         let is_origin = |version: &&Version| {
             let prefix = [&version.name.0[..version.name.0.len().min(200)], AUTOMATIC].concat();
             !version.rules.is_empty() && taken.name.starts_with(&prefix)
