@@ -69,3 +69,16 @@ fn rules_are_written_as_they_are_read() {
         assert_eq!(errno(text.parse::<Rule>()), libc::EINVAL, "{text}");
     }
 }
+
+#[test]
+fn a_snapshot_taken_beside_an_orphan_is_older_than_the_next() {
+    on_both(|image| {
+        let main = image.main().handle;
+        image.set_retention(main, &["5m:1".parse().unwrap()]).unwrap();
+        let orphan = image.make_unnamed(main.root(), 0o600, Caller::default()).unwrap().node;
+        run(image, 1, "put f 1");
+        image.forget(orphan).unwrap();
+        run(image, 1, "put f 2");
+        assert_eq!(minutes(image), [5]);
+    });
+}
