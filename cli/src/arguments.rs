@@ -268,7 +268,7 @@ pub(crate) struct Mount {
 pub(crate) struct Fsck {
     /// An image file or a block device
     pub(crate) image: PathBuf,
-    /// Only check, and never write [default]
+    /// Only check, and never write (the default)
     #[arg(short = 'n', conflicts_with_all = ["preen", "yes"])]
     pub(crate) no: bool,
     /// Repair without asking, as at boot
