@@ -29,9 +29,12 @@
 //! # Ok::<(), stratafs_engine::Error>(())
 //! ```
 //!
-//! `examples/versions.rs` does the same on a file. [`part`] is the in-memory tree that the engine buffers writes in.
+//! `examples/versions.rs` does the same on a file.
 //!
-//! Items that are hidden from these docs serve the other stratafs crates, and may change in any release.
+//! # Stability
+//!
+//! What these docs show keeps working in later releases, and a method added to [`Device`](device::Device) will have a
+//! default. The wording of errors may change. Hidden items serve the other stratafs crates, and may change in any release.
 
 mod cache;
 #[doc(hidden)]
@@ -47,6 +50,7 @@ mod extent;
 mod index;
 mod keys;
 mod options;
+#[doc(hidden)]
 pub mod part;
 mod store;
 mod transaction;
@@ -59,15 +63,22 @@ pub mod wb;
 
 pub use engine::{Engine, Intent, SpaceStats, Stats};
 pub use error::{Error, Result};
-pub use extent::{Block, Data, WINDOW_BYTES, Window};
-pub use index::{Entry, IndexStats, LevelStats};
+pub use extent::Data;
+pub use index::{Entry, IndexStats};
 pub use options::{
     Compression, FormatOptions, IndexKind, MAX_IMAGE_BYTES, MAX_LABEL_BYTES, MIN_IMAGE_BYTES, OpenOptions,
-    check_image_size,
 };
 pub use store::{ErrorStats, IoStats};
 pub use transaction::{Position, Transaction};
 pub use types::{BLOCK_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Object, Version};
+#[doc(no_inline)]
 pub use uuid::Uuid;
-pub use versions::{Change, Touch, VersionInfo};
+pub use versions::VersionInfo;
 pub use view::{Cursor, View};
+#[doc(hidden)]
+pub use {
+    extent::{Block, WINDOW_BYTES, Window},
+    index::LevelStats,
+    options::check_image_size,
+    versions::{Change, Touch},
+};

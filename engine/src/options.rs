@@ -14,7 +14,6 @@ pub const MAX_IMAGE_BYTES: u64 = 256 << 40;
 pub const MAX_LABEL_BYTES: usize = 255;
 
 /// Fails unless an image can have this size.
-#[doc(hidden)]
 pub fn check_image_size(size_bytes: u64) -> Result<()> {
     match size_bytes {
         ..MIN_IMAGE_BYTES => Err(Error::Invalid(format!("{size_bytes} bytes is too small: an image needs 32 MiB"))),
@@ -91,6 +90,7 @@ pub struct FormatOptions {
     /// The structure that holds the dictionary.
     pub index: IndexKind,
     /// The size of a node or block of the index: a multiple of 4 KiB, up to 64 KiB.
+    #[doc(hidden)]
     pub node_bytes: usize,
     /// How data is compressed, unless [`OpenOptions::compression`] says otherwise.
     pub compression: Compression,
@@ -99,6 +99,7 @@ pub struct FormatOptions {
     /// The image's identity. The default is random.
     pub uuid: Uuid,
     /// The ratio between the sizes of neighbouring levels of the stratified B-tree, from 2 to 16.
+    #[doc(hidden)]
     pub level_ratio: u32,
     /// Whether the stratified B-tree splits arrays by version. Turning this off serves only to measure its worth.
     #[doc(hidden)]
@@ -144,6 +145,7 @@ pub struct OpenOptions {
     /// Memory for the index: its cache and its write buffer together.
     pub cache_bytes: usize,
     /// The write buffer's share of that. The default is a quarter.
+    #[doc(hidden)]
     pub buffer_bytes: Option<usize>,
     /// How new data is compressed, if not as the image was formatted.
     pub compression: Option<Compression>,

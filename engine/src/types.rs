@@ -16,7 +16,7 @@ pub const MAX_VALUE_BYTES: usize = 4200;
 pub struct Version(pub u64);
 
 impl Version {
-    /// The unversioned key space. It always exists, and cannot be cloned or retired.
+    /// The unversioned key space. It always exists, holds no objects, and cannot be cloned or retired.
     pub const GLOBAL: Self = Self(0);
 }
 
@@ -26,7 +26,7 @@ impl fmt::Display for Version {
     }
 }
 
-/// Names a sparse sequence of bytes in the extent store, and an entry of the change record.
+/// Names a sparse sequence of bytes in each version. The caller chooses the numbers, and every one is valid.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct Object(pub u64);
 

@@ -12,7 +12,7 @@ use crate::{Data, Error, Object, Result, Version, WINDOW_BYTES, Window};
 
 /// One version as it was at one moment, whatever is committed later.
 ///
-/// Space that is freed while a view exists is not reused until it is dropped.
+/// Space that is freed while a view exists is not reused until it is dropped, so a view is best kept briefly.
 pub struct View {
     core: Arc<Core>,
     version: Version,
@@ -60,12 +60,14 @@ impl View {
     }
 
     /// What an object holds from `index` times [`WINDOW_BYTES`] on.
+    #[doc(hidden)]
     pub fn window(&self, object: Object, index: u64) -> Result<Window> {
         let record = self.reader.get(&Table::Windows.key(&[object.0, index]))?;
         Window::decode(&record.unwrap_or_default())
     }
 
     /// The windows at `indexes` that are not all holes, in order, each with its index.
+    #[doc(hidden)]
     pub fn windows(&self, object: Object, indexes: Range<u64>) -> impl Iterator<Item = Result<(u64, Window)>> + '_ {
         let [start, end] = [indexes.start, indexes.end.max(indexes.start)].map(|i| Table::Windows.key(&[object.0, i]));
         let mut scan = self.scan(start..end);
@@ -82,6 +84,7 @@ impl View {
     }
 
     /// Brings part of an object into memory for reads that are expected soon, and returns when it is there.
+    #[doc(hidden)]
     pub fn prefetch(&self, object: Object, range: Range<u64>) {
         let length = range.end.saturating_sub(range.start) as usize;
         if self.held && split_by_window(range.start, length).is_ok() {

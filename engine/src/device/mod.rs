@@ -9,6 +9,7 @@ mod transfer;
 
 use std::io;
 
+#[doc(hidden)]
 pub use buffer::AlignedBuf;
 pub use file::FileDevice;
 pub use memory::MemoryDevice;

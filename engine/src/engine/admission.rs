@@ -21,10 +21,11 @@ const STAGING_LIMIT_BYTES: usize = 32 << 20;
 pub enum Intent {
     /// It adds keys, and up to `bytes` of data.
     Grow {
-        /// The data that it will write or preallocate.
+        /// The data that it will write.
         bytes: u64,
     },
     /// It writes over preallocated blocks, and may borrow a little of the reserve until those are free.
+    #[doc(hidden)]
     Replace {
         /// The data that it will write.
         bytes: u64,

@@ -8,10 +8,10 @@ mod core;
 mod counters;
 mod maintenance;
 mod open;
+mod stats;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
@@ -20,47 +20,18 @@ pub use admission::Intent;
 pub(crate) use admission::Reservation;
 use background::Threads;
 pub(crate) use open::repair_key;
+pub use stats::{SpaceStats, Stats};
 
 use crate::device::Device;
 use crate::types::Extent;
 use crate::{
-    BLOCK_BYTES, Change, Compression, ErrorStats, FormatOptions, IndexStats, IoStats, Object, OpenOptions, Result,
-    Transaction, Version, VersionInfo, View, Window, versions,
+    Change, Error, FormatOptions, Object, OpenOptions, Result, Transaction, Version, VersionInfo, View, Window,
+    versions,
 };
 
-/// The space of an image.
-#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-#[non_exhaustive]
-pub struct SpaceStats {
-    /// The image's size.
-    pub total_bytes: u64,
-    /// What nothing refers to. Retired versions count as used until they have been reclaimed.
-    pub free_bytes: u64,
-    /// The part of that which is not in the reserve.
-    pub available_bytes: u64,
-}
-
-/// The state of an open image.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Stats {
-    /// Space.
-    pub space: SpaceStats,
-    /// The index.
-    pub index: IndexStats,
-    /// Requests made of the device.
-    pub io: IoStats,
-    /// Errors seen.
-    pub errors: ErrorStats,
-    /// How new data is compressed.
-    pub compression: Compression,
-    /// Whether changes are refused.
-    pub read_only: bool,
-    /// Whether retired versions are still being taken apart.
-    pub reclaiming: bool,
-}
-
-/// An open image. Dropping it closes it.
+/// An open image, which threads may share. Dropping it closes it.
+///
+/// The device is let go once every [`View`] and [`Transaction`] has been dropped too.
 pub struct Engine {
     pub(crate) core: Arc<Core>,
     format: FormatOptions,
@@ -113,7 +84,7 @@ impl Engine {
     /// Makes every commit so far durable, with one flush of the device.
     pub fn sync(&self) -> Result<()> {
         match self.core.sync() {
-            Err(crate::Error::ReadOnly) => Ok(()),
+            Err(Error::ReadOnly) => Ok(()),
             outcome => outcome,
         }
     }
@@ -148,6 +119,7 @@ impl Engine {
     }
 
     /// Turns the image read-only without writing any more, when the caller can no longer trust its own state.
+    #[doc(hidden)]
     pub fn fail(&self, cause: &str) {
         self.core.store.disk.fail(cause.into());
     }
@@ -174,6 +146,7 @@ impl Engine {
 
     /// Every object that may differ between two versions, at a cost that follows the changes between them.
     /// `None` if they have no common ancestor, so that anything may.
+    #[doc(hidden)]
     pub fn changes(&self, a: Version, b: Version) -> Result<Option<BTreeMap<Object, Change>>> {
         let mut books = Vec::new();
         let globals = {
@@ -205,34 +178,9 @@ impl Engine {
     }
 
     /// Which blocks of a window have another reference too, as bits. Cloning a version makes no reference.
+    #[doc(hidden)]
     pub fn shared_blocks(&self, window: &Window) -> Result<u32> {
         versions::shared_blocks(&*self.view(Version::GLOBAL)?.reader, window)
-    }
-
-    /// The image's space.
-    pub fn space(&self) -> SpaceStats {
-        self.core.store.collect();
-        let room = self.core.store.room();
-        let free =
-            (room.spare + room.releasing).saturating_sub(self.core.reserved_blocks.load(Relaxed)).min(room.total);
-        let [total_bytes, free_bytes, available_bytes] =
-            [room.total, free, free.saturating_sub(room.reserve)].map(|blocks| blocks * BLOCK_BYTES as u64);
-        SpaceStats { total_bytes, free_bytes, available_bytes }
-    }
-
-    /// Sizes, counters and errors.
-    pub fn stats(&self) -> Stats {
-        let core = &self.core;
-        let reclaiming = core.writer.lock().schedule.has_due();
-        Stats {
-            space: self.space(),
-            index: core.index.stats(),
-            io: core.store.disk.io_stats(),
-            errors: core.store.disk.error_stats(),
-            compression: core.compression,
-            read_only: !core.store.is_writable(),
-            reclaiming,
-        }
     }
 }
 

@@ -185,6 +185,7 @@ pub struct IndexStats {
     /// Lookups that went to the device.
     pub cache_misses: u64,
     /// The levels that hold arrays, smallest first. The CoW B-tree has none.
+    #[doc(hidden)]
     pub levels: Vec<LevelStats>,
 }
 

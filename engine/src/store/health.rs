@@ -1,6 +1,5 @@
 //! Whether the image may be written, and what has gone wrong with it.
 
-use std::collections::VecDeque;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -19,7 +18,7 @@ pub struct ErrorStats {
     /// Reads that found damage beyond healing.
     pub damaged: u64,
     /// The latest of both, oldest first.
-    pub recent: VecDeque<String>,
+    pub recent: Vec<String>,
     /// Why the image turned read-only, if it did.
     pub failure: Option<String>,
 }
@@ -62,9 +61,9 @@ impl Health {
         if !errors.recent.contains(&message) {
             log::warn!("{message}");
             if errors.recent.len() == RECENT_COUNT {
-                errors.recent.pop_front();
+                errors.recent.remove(0);
             }
-            errors.recent.push_back(message);
+            errors.recent.push(message);
         }
     }
 

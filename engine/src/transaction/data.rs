@@ -70,6 +70,7 @@ impl Transaction {
     }
 
     /// Gives the holes in a range blocks that read as zeros, and returns the change in allocated bytes.
+    #[doc(hidden)]
     pub fn preallocate(&mut self, version: Version, object: Object, range: Range<u64>) -> Result<i64> {
         let mut added = 0;
         for index in window_indexes(&range) {

@@ -166,6 +166,7 @@ impl Transaction {
     }
 
     /// Enters an object in the version's change record. Changes to its data are entered without this.
+    #[doc(hidden)]
     pub fn touch(&mut self, version: Version, object: Object, touch: Touch) {
         self.will_write(version);
         self.steps.push(Step::Touch(version, object, touch));
@@ -195,23 +196,26 @@ impl Transaction {
 
     /// Gives up a version, whatever descends from it. Data that no held version sees is freed in the background.
     ///
-    /// Its keys and windows stay readable while it has several children, or one child and a pin.
+    /// Its keys stay readable while it has several children. Its objects do not.
     pub fn retire(&mut self, version: Version) {
         self.steps.push(Step::Retire(version));
         self.writing = None;
     }
 
     /// Keeps the keys and windows of a version, though not its data, for as long as it has a child. Pins are counted.
+    #[doc(hidden)]
     pub fn pin(&mut self, version: Version) {
         self.steps.push(Step::Pin(version));
     }
 
     /// Takes away one pin, if the version still exists.
+    #[doc(hidden)]
     pub fn unpin(&mut self, version: Version) {
         self.steps.push(Step::Unpin(version));
     }
 
-    /// Applies the changes. They are durable after the next [`sync`](crate::Engine::sync), or within five seconds.
+    /// Applies the changes. They are durable after the next [`sync`](crate::Engine::sync), and with
+    /// [background threads](crate::OpenOptions::background) within five seconds.
     pub fn commit(mut self) -> Result<()> {
         self.drafts.write_to(&mut self.changes);
         if self.steps.is_empty() && self.changes.batch.as_bytes().is_empty() {

@@ -18,12 +18,14 @@ pub struct VersionInfo {
     /// Whether it has not been retired.
     pub held: bool,
     /// How many pins it has.
+    #[doc(hidden)]
     pub pins: u64,
     /// The data that it sees, before compression.
     pub logical_bytes: u64,
     /// The data that it sees, as stored. A block that it sees twice counts twice.
     pub stored_bytes: u64,
     /// Whether its change record has anything in it. A root counts as changed.
+    #[doc(hidden)]
     pub changed: bool,
 }
 

@@ -1,0 +1,66 @@
+//! What an open image says about itself.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Engine;
+use crate::{BLOCK_BYTES, Compression, ErrorStats, IndexStats, IoStats};
+
+/// The space of an image.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct SpaceStats {
+    /// The image's size.
+    pub total_bytes: u64,
+    /// What nothing refers to. Retired versions count as used until they have been reclaimed.
+    pub free_bytes: u64,
+    /// The part of that which is not in the reserve.
+    pub available_bytes: u64,
+}
+
+/// The state of an open image.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Space.
+    pub space: SpaceStats,
+    /// The index.
+    pub index: IndexStats,
+    /// Requests made of the device.
+    pub io: IoStats,
+    /// Errors seen.
+    pub errors: ErrorStats,
+    /// How new data is compressed.
+    pub compression: Compression,
+    /// Whether changes are refused.
+    pub read_only: bool,
+    /// Whether retired versions are still being taken apart.
+    pub reclaiming: bool,
+}
+
+impl Engine {
+    /// The image's space.
+    pub fn space(&self) -> SpaceStats {
+        self.core.store.collect();
+        let room = self.core.store.room();
+        let free =
+            (room.spare + room.releasing).saturating_sub(self.core.reserved_blocks.load(Relaxed)).min(room.total);
+        let [total_bytes, free_bytes, available_bytes] =
+            [room.total, free, free.saturating_sub(room.reserve)].map(|blocks| blocks * BLOCK_BYTES as u64);
+        SpaceStats { total_bytes, free_bytes, available_bytes }
+    }
+
+    /// Sizes, counters and errors.
+    pub fn stats(&self) -> Stats {
+        let core = &self.core;
+        let reclaiming = core.writer.lock().schedule.has_due();
+        Stats {
+            space: self.space(),
+            index: core.index.stats(),
+            io: core.store.disk.io_stats(),
+            errors: core.store.disk.error_stats(),
+            compression: core.compression,
+            read_only: !core.store.is_writable(),
+            reclaiming,
+        }
+    }
+}
