@@ -5,6 +5,7 @@
 mod blocks;
 mod books;
 mod data;
+mod metadata;
 mod repair;
 mod replaced;
 #[cfg(test)]
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 use blocks::Census;
 pub use data::{DamagedObject, DataSurvey, verify_data};
+pub use metadata::{MetadataSurvey, verify_metadata};
 pub use repair::repair;
 pub use replaced::{Outcome, Replaced};
 pub use walk::{Step, WindowBatch, WindowChange, WindowChanges, all_windows, changed_objects, steps};
@@ -23,7 +25,7 @@ pub use walk::{Step, WindowBatch, WindowChange, WindowChanges, all_windows, chan
 use crate::device::Device;
 use crate::engine::repair_key;
 use crate::extent::RefId;
-use crate::index::{Finding, LostRange};
+use crate::index::LostRange;
 use crate::keys::Table;
 use crate::store::RootFinding;
 use crate::types::Extent;
@@ -175,42 +177,6 @@ pub fn inspect(engine: &Engine, options: &Options<'_>, survey: &mut Survey) -> R
 pub fn is_small(engine: &Engine) -> bool {
     let (index, version_count) = (engine.core.index.stats(), engine.core.tree.read().nodes().count() as u64);
     index.stored_bytes.saturating_add(index.buffered_bytes).saturating_mul(version_count) <= EXHAUSTIVE_BYTES
-}
-
-/// What verifying the checksums of all metadata found.
-#[derive(Debug, Default)]
-pub struct MetadataSurvey {
-    /// Damage that a second copy or parity made up for.
-    pub healed: Vec<String>,
-    /// All other damage.
-    pub problems: Problems,
-    /// The versions in which some keys or windows cannot be read.
-    pub incomplete: std::collections::BTreeSet<Version>,
-}
-
-/// Verifies the checksums of all metadata, and heals what it can. The engine may be in use meanwhile.
-pub fn verify_metadata(engine: &Engine) -> Result<MetadataSurvey> {
-    let (core, mut survey) = (&engine.core, MetadataSurvey::default());
-    // After a checkpoint, the log holds nothing that a mount would need.
-    if core.store.is_writable() {
-        engine.checkpoint()?;
-    }
-    for finding in core.store.verify_roots(&core.durable.lock().superblock)? {
-        match finding {
-            RootFinding::Behind(what) | RootFinding::Healed(what) => survey.healed.push(what),
-            RootFinding::Lost(what) => survey.problems.push(what),
-        }
-    }
-    core.index.verify(&mut |finding| match finding {
-        Finding::Uses(_) => {}
-        Finding::Healed(what) => survey.healed.push(format!("index: {what}")),
-        Finding::Broken(what) => survey.problems.push(format_args!("index: {what}")),
-        Finding::Lost(range) => {
-            survey.problems.push(describe_lost(&range));
-            survey.incomplete.extend(range.versions);
-        }
-    })?;
-    Ok(survey)
 }
 
 fn describe_lost(range: &LostRange) -> String {

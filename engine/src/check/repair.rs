@@ -16,6 +16,7 @@ use std::sync::Arc;
 use super::blocks::{Census, Claim};
 use super::walk::{Step, WindowChanges, compare, count_marks, scan_table};
 use super::{Options, Survey};
+use crate::codec::successor;
 use crate::device::Device;
 use crate::engine::repair_key;
 use crate::extent::{Holding, WINDOW_BLOCKS};
@@ -142,7 +143,7 @@ fn mark_changed_keys(engine: &Engine, options: &Options<'_>, parent: Version, ve
         let mut objects = Vec::new();
         compare([Some(&engine.view(parent)?), Some(&engine.view(version)?)], &range, |key, old, new| {
             objects.extend((old != new).then(|| (options.object_of_key)(&key[1..])).flatten());
-            rest = (objects.len() == COMMIT_RECORDS).then(|| [key, &[0]].concat()..range.end.clone());
+            rest = (objects.len() == COMMIT_RECORDS).then(|| successor(key)..range.end.clone());
             Ok(rest.is_none())
         })?;
         commit(engine, |edit| objects.iter().try_for_each(|&object| edit.insist_on_mark(version, object, None)))?;

@@ -9,6 +9,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use crate::cbt::{Aggregator, Totals};
+use crate::codec::successor;
 use crate::index::Scan;
 use crate::keys::{Table, numbers};
 use crate::versions::{Book, Mark, OBJECT_PART};
@@ -264,7 +265,7 @@ impl<'a> WindowChanges<'a> {
                     }
                 }
                 if changes.len() >= BATCH_CHANGES || record_count >= BATCH_RECORDS {
-                    self.range = Some([key, &[0]].concat()..range.end.clone());
+                    self.range = Some(successor(key)..range.end.clone());
                 }
                 Ok(self.range.is_none())
             })?;

@@ -1,7 +1,4 @@
 //! Letting a transaction begin: is there memory for it, and space?
-//!
-//! The reserve is spent in order of need. Growth stops at all of it, replacing at five eighths, shrinking at half,
-//! merges at a quarter, and retiring a version and checkpoints never.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,6 +7,7 @@ use std::time::Duration;
 
 use super::core::Core;
 use crate::index::Effort;
+use crate::store::Floor;
 use crate::{BLOCK_BYTES, Error, Result};
 
 /// Committed data that may wait for the device before writers have to help.
@@ -71,16 +69,16 @@ impl Core {
 
     fn reserve(self: &Arc<Self>, intent: Intent) -> Option<Reservation> {
         self.store.collect();
-        let room = self.store.room();
         // An unaligned write touches one block more.
         let blocks_for = |bytes: u64| bytes.div_ceil(BLOCK_BYTES as u64) + u64::from(bytes > 0);
         let (blocks, floor) = match intent {
-            Intent::Grow { bytes } => (blocks_for(bytes), room.reserve),
-            Intent::Replace { bytes } => (blocks_for(bytes), room.reserve * 5 / 8),
-            Intent::Shrink => (0, room.reserve / 2),
+            Intent::Grow { bytes } => (blocks_for(bytes), Floor::Growth),
+            Intent::Replace { bytes } => (blocks_for(bytes), Floor::Replacing),
+            Intent::Shrink => (0, Floor::Shrinking),
             Intent::Retire => return Some(Reservation { core: Arc::clone(self), blocks: 0 }),
         };
-        let take = |reserved: u64| Some(reserved + blocks).filter(|promised| promised + floor <= room.spare);
+        let limit = self.store.room().above(floor)?;
+        let take = |reserved: u64| Some(reserved + blocks).filter(|&promised| promised <= limit);
         self.reserved_blocks.fetch_update(Relaxed, Relaxed, take).ok()?;
         Some(Reservation { core: Arc::clone(self), blocks })
     }

@@ -1,8 +1,14 @@
 //! The state that every handle to an open image shares.
 //!
-//! Locks are taken in this order: `shortage`, `reclaiming`, `durable`, `writer`, `tree`, and then those inside the
-//! index, the log, the staging area and the store. Readers take none of the first four. Nothing that flushes the device
-//! holds `writer`, except the commit of a record too large for the log.
+//! The engine's locks are taken in this order:
+//!
+//! 1. `shortage`, `reclaiming`, `index_work`, `durable`, `writer`. Readers take none of them. Nothing that flushes the
+//!    device holds `writer`, except closing and the commit of a record too large for the log.
+//! 2. `tree`.
+//! 3. Those of the index: `saved` and then `state` if it is stratified, or else `durable` and then `live`. Then its
+//!    cache's.
+//! 4. The log's `flushed` and then `tail`, and those of the staging area and the read-ahead.
+//! 5. The store's: `trimming`, the limbo's, `space`, and last the disk's.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};

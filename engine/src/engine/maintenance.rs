@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::core::Core;
 use crate::index::{Effort, Progress};
+use crate::store::Floor;
 use crate::wal::Record;
 use crate::{Error, Result, Version};
 
@@ -30,17 +31,14 @@ impl Core {
         let Some((version, resume)) = self.writer.lock().schedule.next() else { return Ok(false) };
         self.relieve_memory()?;
         // Moving entries takes space until the index has dropped the old ones.
-        let is_below = |sixteenths: u64| {
-            let room = self.store.room();
-            room.spare < room.reserve * sixteenths / 16
-        };
-        if is_below(7) {
-            self.free_index_garbage(&mut || !is_below(8))?;
+        let is_below = |floor| self.store.room().above(floor).is_none();
+        if is_below(Floor::Reclaim) {
+            self.free_index_garbage(&mut || !is_below(Floor::Shrinking))?;
         }
         let mut next = None;
         let outcome = self.commit(Record::default(), Vec::new(), |edit| {
             next = edit.reclaim(version, resume.clone())?;
-            if is_below(5) && !edit.makes_room(version) { Err(Error::NoSpace) } else { Ok(()) }
+            if is_below(Floor::Moving) && !edit.makes_room(version) { Err(Error::NoSpace) } else { Ok(()) }
         });
         let schedule = &mut self.writer.lock().schedule;
         match outcome {

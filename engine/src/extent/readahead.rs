@@ -39,7 +39,8 @@ impl Readahead {
             }
             pending
         };
-        let mut buffers = disk.read_extents(&extents).unwrap_or_default().into_iter();
+        let placements: Vec<_> = extents.iter().map(|&extent| extent.into()).collect();
+        let mut buffers = disk.read_many(&placements).unwrap_or_default().into_iter();
         for (extent, pending) in extents.into_iter().zip(pending) {
             pending.get_or_init(|| buffers.next().map(|buffer| Run { extent, buffer: buffer.into(), offset_bytes: 0 }));
         }

@@ -4,7 +4,7 @@
 //! every [`Op`], and after a crash applies them again to the state of the last checkpoint.
 
 mod batch;
-pub(crate) mod cow;
+mod cow;
 mod stratified;
 
 use std::ops::Range;

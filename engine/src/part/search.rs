@@ -67,23 +67,10 @@ pub(super) fn equal(a: &[u8], b: &[u8]) -> bool {
         }
 }
 
-/// How many bytes `a` and `b` share at their start.
-#[inline]
-pub(super) fn common_length(a: &[u8], b: &[u8]) -> usize {
-    let mut length = 0;
-    for (a, b) in a.as_chunks().0.iter().zip(b.as_chunks().0) {
-        let difference = u64::from_le_bytes(*a) ^ u64::from_le_bytes(*b);
-        if difference != 0 {
-            return length + difference.trailing_zeros() as usize / 8;
-        }
-        length += 8;
-    }
-    length + a[length..].iter().zip(&b[length..]).take_while(|(a, b)| a == b).count()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::codec::shared_bytes;
 
     #[test]
     fn every_search_agrees_with_a_plain_loop() {
@@ -108,7 +95,7 @@ mod tests {
                 let mut b = a.clone();
                 b[position] = 8;
                 assert!(!equal(&a, &b) && !equal(&a, &a[..position]));
-                assert_eq!((common_length(&a, &b), common_length(&a, &a[..position])), (position, position));
+                assert_eq!((shared_bytes(&a, &b), shared_bytes(&a, &a[..position])), (position, position));
             }
         }
     }

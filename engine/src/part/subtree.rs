@@ -6,7 +6,8 @@ use std::marker::PhantomData;
 use std::slice;
 
 use super::node::{Link, TAIL_BYTES};
-use super::search::{common_length, equal};
+use super::search::equal;
+use crate::codec::shared_bytes;
 
 /// A link, possibly null, to nodes and leaves that live and do not change for `'a`.
 #[repr(transparent)]
@@ -123,7 +124,7 @@ impl<'a, V> Subtree<'a, V> {
             }
             Some(depth) => &self.first()?.0[matched..depth],
         };
-        let common = common_length(path, &key[matched..]);
+        let common = shared_bytes(path, &key[matched..]);
         let (depth, byte) = (matched + common, path.get(common).copied());
         (byte.is_some() || !self.0.is_node() && depth < key.len()).then_some(Divergence { depth, byte })
     }

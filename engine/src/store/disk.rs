@@ -5,10 +5,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use super::Placement;
 use super::health::{ErrorStats, Health};
 use crate::device::{AlignedBuf, Device};
 use crate::types::Extent;
-use crate::{Error, Result};
+use crate::{BLOCK_BYTES, Error, Result};
 
 /// Requests made of the device since the image was opened.
 #[derive(Clone, Debug, Default)]
@@ -71,10 +72,18 @@ impl Disk {
         Ok(buffer)
     }
 
-    pub(crate) fn read_extents(&self, extents: &[Extent]) -> Result<Vec<AlignedBuf>> {
-        let mut buffers: Vec<_> = extents.iter().map(|extent| AlignedBuf::for_overwrite(extent.len_bytes())).collect();
-        let offsets = extents.iter().map(|extent| extent.start.offset_bytes());
-        self.read(&mut offsets.zip(buffers.iter_mut().map(|buffer| &mut buffer[..])).collect::<Vec<_>>())?;
+    /// Reads in one batch. The caller verifies what it gets.
+    pub(crate) fn read_many(&self, placements: &[Placement]) -> Result<Vec<AlignedBuf>> {
+        let size = |placement: &Placement| placement.blocks() as usize * BLOCK_BYTES;
+        let mut buffers: Vec<_> = placements.iter().map(size).map(AlignedBuf::for_overwrite).collect();
+        let mut requests = Vec::with_capacity(placements.len());
+        for (placement, buffer) in placements.iter().zip(&mut buffers) {
+            let mut rest = &mut buffer[..];
+            for extent in placement.extents() {
+                requests.extend(rest.split_off_mut(..extent.len_bytes()).map(|p| (extent.start.offset_bytes(), p)));
+            }
+        }
+        self.read(&mut requests)?;
         Ok(buffers)
     }
 

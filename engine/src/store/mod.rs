@@ -12,6 +12,7 @@ mod inspect;
 mod limbo;
 mod mirror;
 mod placement;
+mod room;
 mod space;
 mod superblock;
 
@@ -29,6 +30,7 @@ use limbo::Limbo;
 pub(crate) use limbo::Pin;
 pub(crate) use mirror::Mirror;
 pub(crate) use placement::Placement;
+pub(crate) use room::{Floor, Room};
 use space::Space;
 pub(crate) use superblock::{FIXED_EXTENTS, LogStart, Superblock};
 
@@ -51,18 +53,6 @@ pub(crate) enum Purpose {
     Background,
     /// A checkpoint, which must not fail.
     Checkpoint,
-}
-
-/// How much room there is, in blocks.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Room {
-    pub(crate) total: u64,
-    /// What is free now and not needed to write what the index has buffered.
-    pub(crate) spare: u64,
-    /// What will be free after a checkpoint, once readers have finished.
-    pub(crate) releasing: u64,
-    /// What is kept back so that deletes, merges and checkpoints finish on a full image.
-    pub(crate) reserve: u64,
 }
 
 pub(crate) struct Store {
@@ -109,20 +99,20 @@ impl Store {
             total,
             spare: space.free_blocks().saturating_sub(self.debt_blocks.load(Relaxed)),
             releasing: self.released_blocks.load(Relaxed),
-            reserve: (total / 32).clamp(6 * BLOCKS_PER_MIB, 512 * BLOCKS_PER_MIB),
+            reserve: Room::reserve_of(total),
         }
     }
 
     /// What [`Purpose::Background`] could get now.
     pub(crate) fn spare_blocks(&self) -> u64 {
         self.collect();
-        self.room().background()
+        self.room().above(Floor::Allocation).unwrap_or(0)
     }
 
     pub(crate) fn allocate(&self, blocks: u64, purpose: Purpose) -> Result<Placement> {
         self.collect();
         let mut space = self.space.lock();
-        if purpose != Purpose::Checkpoint && blocks > self.room_in(&space).background() {
+        if purpose != Purpose::Checkpoint && blocks > self.room_in(&space).above(Floor::Allocation).unwrap_or(0) {
             return Err(Error::NoSpace);
         }
         match purpose {
@@ -219,22 +209,7 @@ impl Store {
     }
 
     pub(crate) fn read(&self, placement: &Placement) -> Result<AlignedBuf> {
-        self.read_many(std::slice::from_ref(placement)).map(|mut buffers| buffers.swap_remove(0))
-    }
-
-    /// Reads in one batch. The caller verifies what it gets.
-    pub(crate) fn read_many(&self, placements: &[Placement]) -> Result<Vec<AlignedBuf>> {
-        let size = |placement: &Placement| placement.blocks() as usize * BLOCK_BYTES;
-        let mut buffers: Vec<_> = placements.iter().map(size).map(AlignedBuf::for_overwrite).collect();
-        let mut requests = Vec::with_capacity(placements.len());
-        for (placement, buffer) in placements.iter().zip(&mut buffers) {
-            let mut rest = &mut buffer[..];
-            for extent in placement.extents() {
-                requests.extend(rest.split_off_mut(..extent.len_bytes()).map(|p| (extent.start.offset_bytes(), p)));
-            }
-        }
-        self.disk.read(&mut requests)?;
-        Ok(buffers)
+        self.disk.read_many(std::slice::from_ref(placement)).map(|mut buffers| buffers.swap_remove(0))
     }
 
     pub(crate) fn is_writable(&self) -> bool {
@@ -247,12 +222,5 @@ impl Store {
 
     pub(crate) fn note_damage(&self, what: &str) {
         self.disk.note_damage(what);
-    }
-}
-
-impl Room {
-    /// The last quarter of the reserve is for checkpoints alone.
-    fn background(self) -> u64 {
-        self.spare.saturating_sub(self.reserve / 4)
     }
 }

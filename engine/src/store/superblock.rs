@@ -54,6 +54,20 @@ pub(crate) struct Superblock {
 }
 
 impl Superblock {
+    /// For checkpoints of a store that has no log.
+    #[cfg(test)]
+    pub(crate) fn for_test(size_bytes: u64) -> Self {
+        Self {
+            format: FormatOptions::default(),
+            extensions: Extensions::default(),
+            total_blocks: size_bytes / BLOCK_BYTES as u64,
+            generation: 0,
+            clean: false,
+            log: LogStart { ring: FIXED_EXTENTS[0], epoch: 0, position: 0 },
+            catalog: Mirror::default(),
+        }
+    }
+
     /// Reads the newer copy, and says which copy must [catch up](Self::catch_up) with it. That is left until the rest
     /// of the image has proved to be there, since the device may have been given to another filesystem.
     pub(crate) fn read(disk: &Disk) -> Result<(Self, Option<usize>)> {

@@ -2,7 +2,7 @@
 
 use super::{Step, Transaction};
 use crate::keys::Table;
-use crate::versions::{GROUP_BLOCKS, OBJECT_PART};
+use crate::versions::{Extras, OBJECT_PART};
 use crate::{Result, Version, View};
 
 impl Transaction {
@@ -10,28 +10,20 @@ impl Transaction {
     pub(super) fn warm_books(&self) -> Result<()> {
         let mut keys = Vec::new();
         let tree = self.core.tree.read();
+        let mark = |version, object, part| tree.node(version).ok()?.marks.possible_key((object, part));
+        let entry = |version, side, reference| tree.node(version).ok()?.ledger.possible_key(side, reference);
         for &step in &self.steps {
-            let marks = |version| tree.node(version).ok().map(|node| node.marks).filter(|marks| marks.count > 0);
-            let mark = |version, object, part| marks(version).map(|m| Table::Marks.key(&[m.book.0, object, part]));
-            let holding = match step {
-                Step::Touch(version, object, _) => {
-                    keys.extend(mark(version, object.0, OBJECT_PART));
-                    continue;
-                }
-                Step::Window { id, .. } => {
-                    keys.extend([id.index, OBJECT_PART].into_iter().filter_map(|n| mark(id.version, id.object.0, n)));
-                    continue;
-                }
-                Step::Lose(version, holding) => {
-                    let ledger = tree.node(version)?.ledger;
-                    let side = if ledger.may_hold(holding.reference) { Table::Held } else { Table::Lost };
-                    keys.push(ledger.key(side, holding.reference));
-                    holding
-                }
-                Step::Gain { holding, fresh: false, .. } => holding,
+            let wanted = match step {
+                Step::Touch(version, object, _) => [mark(version, object, OBJECT_PART), None],
+                Step::Window { id, .. } => [id.index, OBJECT_PART].map(|part| mark(id.version, id.object, part)),
+                Step::Gain { holding, fresh: false, .. } => [holding.blocks().next().map(Extras::key), None],
+                Step::Lose(version, holding) => [
+                    [Table::Held, Table::Lost].into_iter().find_map(|side| entry(version, side, holding.reference)),
+                    holding.blocks().next().map(Extras::key),
+                ],
                 _ => continue,
             };
-            keys.extend(holding.blocks().take(1).map(|block| Table::Shares.key(&[block.0 / GROUP_BLOCKS as u64])));
+            keys.extend(wanted.into_iter().flatten());
         }
         drop(tree);
         if !keys.is_empty() {

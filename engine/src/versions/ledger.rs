@@ -37,8 +37,14 @@ impl Holding {
 }
 
 impl Ledger {
-    pub(crate) fn key(&self, side: Table, reference: RefId) -> Vec<u8> {
+    pub(super) fn key(&self, side: Table, reference: RefId) -> Vec<u8> {
         side.key(&[self.book.0, reference.0])
+    }
+
+    /// The key of a reference on one side, unless the totals show that there is no such record.
+    pub(crate) fn possible_key(&self, side: Table, reference: RefId) -> Option<Vec<u8>> {
+        let possible = if side == Table::Held { self.may_hold(reference) } else { self.lost_count > 0 };
+        possible.then(|| self.key(side, reference))
     }
 }
 
@@ -65,10 +71,8 @@ impl Edit<'_> {
 
     /// What one side of a version's ledger has of the same reference as `like`, which may be nothing.
     pub(super) fn entry(&mut self, version: Version, side: Table, like: Holding) -> Result<Holding> {
-        let ledger = self.node(version)?.ledger;
-        let possible = if side == Table::Held { ledger.may_hold(like.reference) } else { ledger.lost_count > 0 };
-        let entry = if possible { self.entry_at(&ledger.key(side, like.reference))? } else { None };
-        Ok(entry.unwrap_or(like.only(0)))
+        let key = self.node(version)?.ledger.possible_key(side, like.reference);
+        Ok(key.map_or(Ok(None), |key| self.entry_at(&key))?.unwrap_or(like.only(0)))
     }
 
     /// Replaces the entry `old` by one with another mask.

@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 
 use super::Edit;
-use super::node::{Book, adjust};
+use super::node::{Book, Marks, adjust};
 use crate::codec::Decoder;
 use crate::index::Reader;
 use crate::keys::{Table, WindowId, numbers};
@@ -68,6 +68,17 @@ impl Mark {
 /// An object, and the index of one of its windows or [`OBJECT_PART`].
 pub(super) type Subject = (Object, u64);
 
+impl Marks {
+    fn key(self, (object, part): Subject) -> Vec<u8> {
+        Table::Marks.key(&[self.book.0, object.0, part])
+    }
+
+    /// The key of a subject's mark, unless the totals show that there is none.
+    pub(crate) fn possible_key(self, subject: Subject) -> Option<Vec<u8>> {
+        (self.count > 0).then(|| self.key(subject))
+    }
+}
+
 impl Edit<'_> {
     pub(crate) fn touch(&mut self, version: Version, object: Object, touch: Touch) -> Result<()> {
         let created = touch == Touch::Created;
@@ -98,25 +109,22 @@ impl Edit<'_> {
         Ok(self.mark(version, (object, OBJECT_PART))?.is_some_and(|mark| mark.whole))
     }
 
-    pub(super) fn mark(&mut self, version: Version, (object, part): Subject) -> Result<Option<Mark>> {
-        let marks = self.node(version)?.marks;
-        if marks.count == 0 {
-            return Ok(None);
-        }
-        self.tables.get(&Table::Marks.key(&[marks.book.0, object.0, part]))?.map(Mark::decode).transpose()
+    pub(super) fn mark(&mut self, version: Version, subject: Subject) -> Result<Option<Mark>> {
+        let Some(key) = self.node(version)?.marks.possible_key(subject) else { return Ok(None) };
+        self.tables.get(&key)?.map(Mark::decode).transpose()
     }
 
     pub(super) fn set_mark(
         &mut self,
         version: Version,
-        (object, part): Subject,
+        subject: Subject,
         old: Option<Mark>,
         new: Option<Mark>,
     ) -> Result<()> {
         if old != new {
             let marks = &mut self.node_mut(version)?.marks;
             adjust(&mut marks.count, old.is_some(), new.is_some());
-            let key = Table::Marks.key(&[marks.book.0, object.0, part]);
+            let key = marks.key(subject);
             self.tables.set(key, new.map(Mark::encode));
         }
         Ok(())

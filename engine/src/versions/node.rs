@@ -20,11 +20,11 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    pub(crate) fn count(&self) -> u64 {
+    pub(super) fn count(&self) -> u64 {
         self.held_count.saturating_add(self.lost_count)
     }
 
-    pub(crate) fn may_hold(&self, reference: RefId) -> bool {
+    pub(super) fn may_hold(&self, reference: RefId) -> bool {
         self.held_count > 0 && reference >= self.oldest_held
     }
 }

@@ -12,6 +12,7 @@
 use super::Edit;
 use super::marks::{Mark, OBJECT_PART};
 use super::node::{Book, Node};
+use crate::codec::successor;
 use crate::keys::{Table, numbers};
 use crate::{Object, Result, Version};
 
@@ -43,7 +44,7 @@ impl Edit<'_> {
     fn next_keys(&mut self, table: Table, book: Book, resume: &mut Vec<u8>) -> Result<Vec<Vec<u8>>> {
         let mut range = table.range(&[book.0]);
         if range.contains(resume) {
-            range.start = [&resume[..], &[0]].concat();
+            range.start = successor(resume);
         }
         let keys = self.tables.keys(&range, STEP_RECORDS)?;
         *resume = keys.last().cloned().unwrap_or_default();

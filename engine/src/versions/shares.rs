@@ -15,6 +15,11 @@ pub(crate) const GROUP_BLOCKS: usize = 64;
 pub(crate) struct Extras(pub(crate) [u64; GROUP_BLOCKS]);
 
 impl Extras {
+    /// The key of the record that covers a block.
+    pub(crate) fn key(block: BlockAddr) -> Vec<u8> {
+        Table::Shares.key(&[block.0 / GROUP_BLOCKS as u64])
+    }
+
     /// Pairs of a run's length and its count, or nothing if all are zero.
     pub(crate) fn encode(&self) -> Option<Vec<u8>> {
         self.0.iter().any(|&extra| extra > 0).then(|| {
@@ -47,7 +52,7 @@ pub(crate) fn shared_blocks(globals: &dyn Reader, window: &Window) -> Result<u32
         let group = block / GROUP_BLOCKS as u64;
         let extras = match last.take() {
             Some((known, extras)) if known == group => extras,
-            _ => Extras::decode(&globals.get(&Table::Shares.key(&[group]))?.unwrap_or_default())?,
+            _ => Extras::decode(&globals.get(&Extras::key(BlockAddr(block)))?.unwrap_or_default())?,
         };
         shared |= u32::from(extras.0[block as usize % GROUP_BLOCKS] > 0) << index;
         last = Some((group, extras));
@@ -79,8 +84,8 @@ impl Edit<'_> {
     ) -> Result<()> {
         let group_of = |block: &BlockAddr| block.0 / GROUP_BLOCKS as u64;
         let mut blocks = holding.blocks().peekable();
-        while let Some(group) = blocks.peek().map(group_of) {
-            let key = Table::Shares.key(&[group]);
+        while let Some(first) = blocks.peek() {
+            let (group, key) = (group_of(first), Extras::key(*first));
             let stored = self.tables.get(&key)?;
             let (existed, mut extras) = (stored.is_some(), Extras::decode(stored.unwrap_or_default())?);
             while let Some(block) = blocks.next_if(|block| group_of(block) == group) {

@@ -3,7 +3,7 @@
 //! Changes gather in memory in the [`forest`], and a checkpoint moves them to the [`durable`] trees. Checksums are in
 //! parents, so a root vouches for its whole tree.
 //!
-//! Locks are taken in this order: `durable`, then `live`. Readers and writers take only `live`.
+//! Of its two locks, readers and writers take only `live`.
 
 mod catalog;
 mod counts;

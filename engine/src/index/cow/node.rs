@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use super::link::{Link, Pending, Pointer};
 use crate::Result;
-use crate::codec::{Decoder, Encode};
+use crate::codec::{Decoder, Encode, shared_bytes};
 use crate::index::{INDEX_KEY_LIMIT, INDEX_VALUE_LIMIT};
 
 /// The level, and the count of entries.
@@ -319,6 +319,5 @@ impl Node {
 
 /// The shortest prefix of `right` that is above `left`.
 fn separator<'a>(left: &[u8], right: &'a [u8]) -> &'a [u8] {
-    let common = left.iter().zip(right).take_while(|(a, b)| a == b).count();
-    right.get(..=common).unwrap_or(right)
+    right.get(..=shared_bytes(left, right)).unwrap_or(right)
 }

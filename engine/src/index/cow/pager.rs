@@ -62,7 +62,7 @@ impl Pager {
     /// Reads in one batch, past the cache. Each node succeeds or fails alone.
     pub(super) fn read_many(&self, pointers: &[&Pointer]) -> Vec<Result<Node>> {
         let placements: Vec<_> = pointers.iter().map(|pointer| pointer.placement.clone()).collect();
-        match self.store.read_many(&placements) {
+        match self.store.disk.read_many(&placements) {
             Ok(buffers) => pointers.iter().zip(buffers).map(|(pointer, bytes)| check(pointer, &bytes)).collect(),
             Err(_) => pointers.iter().map(|pointer| check(pointer, &self.store.read(&pointer.placement)?)).collect(),
         }

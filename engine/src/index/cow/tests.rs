@@ -3,9 +3,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::link::Pointer;
 use super::node::Node;
 use super::*;
-use crate::FormatOptions;
 use crate::device::AlignedBuf;
-use crate::store::{self, FIXED_EXTENTS, LogStart, Mirror, Purpose, Superblock};
+use crate::store::{self, FIXED_EXTENTS, Purpose, Superblock};
 use crate::types::BlockAddr;
 
 type Contents = BTreeMap<Vec<u8>, Vec<u8>>;
@@ -55,16 +54,7 @@ impl Rig {
         meanwhile(&self.index);
         let mut checkpoint = Checkpoint::new(&self.store, &mut self.catalog);
         frozen.write(&mut checkpoint).unwrap();
-        let mut superblock = Superblock {
-            format: FormatOptions::default(),
-            extensions: Default::default(),
-            total_blocks: IMAGE_BYTES / BLOCK_BYTES as u64,
-            generation: 0,
-            clean: false,
-            log: LogStart { ring: FIXED_EXTENTS[0], epoch: 0, position: 0 },
-            catalog: Mirror { copies: [BlockAddr(0); 2], checksum: 0 },
-        };
-        checkpoint.publish(&mut superblock).unwrap();
+        checkpoint.publish(&mut Superblock::for_test(IMAGE_BYTES)).unwrap();
     }
 
     fn checkpoint(&mut self) {

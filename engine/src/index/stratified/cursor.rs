@@ -13,8 +13,9 @@ use super::array::{Array, Lost};
 use super::fetch::{Fetcher, Run};
 use super::head::Head;
 use super::leaf::{LeafBytes, LeafCursor, Position, compare_keys};
-use super::segment::{Body, Segment, Stored, successor};
+use super::segment::{Body, Segment, Stored};
 use super::tree::{NO_NODE, Node};
+use crate::codec::successor;
 use crate::{BLOCK_BYTES, Error, Result};
 
 /// The most that is read at once.

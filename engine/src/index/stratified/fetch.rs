@@ -164,7 +164,8 @@ impl Fetcher<'_> {
     pub(super) fn many_leaves(self, runs: &[Run<'_>]) -> Vec<VecDeque<LeafBytes>> {
         let placements: Result<Vec<_>> =
             runs.iter().map(|run| parity::slice(run.stored, parity::blocks_of(run.bytes()))).collect();
-        let blocks = placements.and_then(|placements| self.storage.store.read_many(&placements)).unwrap_or_default();
+        let blocks =
+            placements.and_then(|placements| self.storage.store.disk.read_many(&placements)).unwrap_or_default();
         runs.iter()
             .zip(blocks)
             .map(|(run, blocks)| self.accept(run, &blocks[run.bytes().start % BLOCK_BYTES..]))

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::entry::{Kind, Label};
 use super::ids::Tag;
 use super::tree::Node;
-use crate::codec::Encode;
+use crate::codec::{Encode, shared_bytes};
 use crate::index::{INDEX_KEY_LIMIT, INDEX_VALUE_LIMIT};
 
 const RESTART_INTERVAL: usize = 16;
@@ -41,20 +41,6 @@ impl PartialOrd for Position<'_> {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
-}
-
-/// The length of the prefix that two keys share.
-#[inline]
-pub(super) fn shared_bytes(a: &[u8], b: &[u8]) -> usize {
-    let mut shared = 0;
-    for (x, y) in a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0) {
-        let difference = u64::from_le_bytes(*x) ^ u64::from_le_bytes(*y);
-        if difference != 0 {
-            return shared + difference.trailing_zeros() as usize / 8;
-        }
-        shared += 8;
-    }
-    shared + a[shared..].iter().zip(&b[shared..]).take_while(|(x, y)| x == y).count()
 }
 
 /// Byte order. Keys are short, so this beats a call of `memcmp`.

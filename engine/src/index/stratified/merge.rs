@@ -20,7 +20,7 @@ use super::segment::Segment;
 use super::split::Split;
 use super::sweep::{Sweep, Union};
 use super::writer::{Writer, segment_bytes};
-use crate::store::Purpose;
+use crate::store::{Floor, Purpose};
 use crate::{BLOCK_BYTES, Error, Result};
 
 /// A step writes about this many segments for each output.
@@ -221,9 +221,8 @@ impl Merge {
                 break;
             }
         }
-        // Space that duplicates take does not come back, so they stay out of the part of the reserve that deletes use.
         let growth_blocks = produced.saturating_sub(sweep.consumed).div_ceil(BLOCK_BYTES as u64);
-        if growth_blocks > room.spare.saturating_sub(room.reserve / 4 * 3) {
+        if growth_blocks > room.above(Floor::Duplicates).unwrap_or(0) {
             return Err(Error::NoSpace);
         }
         let written = writer.finish()?;
@@ -280,5 +279,7 @@ fn preload<'a>(storage: &Storage, inputs: &'a [Arc<Array>]) -> Vec<Preloaded<'a>
         return Vec::new();
     }
     let placements: Result<Vec<_>> = segments().map(|stored| parity::slice(stored, 0..stored.data_blocks())).collect();
-    segments().zip(placements.and_then(|placements| storage.store.read_many(&placements)).unwrap_or_default()).collect()
+    segments()
+        .zip(placements.and_then(|placements| storage.store.disk.read_many(&placements)).unwrap_or_default())
+        .collect()
 }

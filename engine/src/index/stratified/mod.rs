@@ -10,7 +10,7 @@
 //! - Operations: [`versions`], [`buffer`], [`query`], [`flush`], [`schedule`], [`merge`], [`sweep`], [`work`].
 //! - Checkpoints: [`catalog`], [`records`].
 //!
-//! Locks, in order: `saved`, `state`, then the cache's and the store's. `state` is never held across I/O.
+//! The lock on `state` is never held across I/O.
 
 mod array;
 mod buffer;

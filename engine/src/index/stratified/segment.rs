@@ -9,10 +9,11 @@ use super::entry::Label;
 use super::filter::{Filter, KeyHash};
 use super::head::{Head, LeafIndex, Span};
 use super::ids::SegmentId;
-use super::leaf::{LeafBuilder, LeafBytes, LeafCursor, Malformed, Position, shared_bytes};
+use super::leaf::{LeafBuilder, LeafBytes, LeafCursor, Malformed, Position};
 use super::parity;
 use super::tree::{NO_NODE, Node};
 use crate::BLOCK_BYTES;
+use crate::codec::{shared_bytes, successor};
 use crate::device::AlignedBuf;
 use crate::store::Placement;
 use crate::types::checksum;
@@ -72,11 +73,6 @@ impl Segment {
     pub(super) fn keys(&self) -> Range<Vec<u8>> {
         self.first_key.to_vec()..successor(&self.last_key)
     }
-}
-
-/// The first key after `key`.
-pub(super) fn successor(key: &[u8]) -> Vec<u8> {
-    [key, &[0]].concat()
 }
 
 /// A segment that has no place on the device yet.

@@ -1,7 +1,6 @@
 //! The bytes of one page: its level, then a sorted run of entries with their common prefixes left out.
 
-use crate::codec::{Decoder, Encode};
-use crate::part::search::common_length;
+use crate::codec::{Decoder, Encode, shared_bytes};
 use crate::{Error, Result};
 
 pub(super) const PAGE_BYTES: usize = 4096;
@@ -16,7 +15,7 @@ pub(super) type Entry<'a> = (&'a [u8], &'a [u8]);
 
 /// The size of `entry` after an entry with the key `previous`.
 fn entry_bytes(previous: &[u8], (key, value): Entry<'_>) -> usize {
-    2 + key.len() - common_length(previous, key) + if value.len() < 0x80 { 1 } else { 2 } + value.len()
+    2 + key.len() - shared_bytes(previous, key) + if value.len() < 0x80 { 1 } else { 2 } + value.len()
 }
 
 /// Cuts `entries` into pages. Each is closed once it holds `goal_bytes`, or when the next entry does not fit.
@@ -64,7 +63,7 @@ pub(super) fn encode(level: usize, entries: &[Entry<'_>]) -> Result<Vec<u8>> {
         if key.len() > MAX_KEY_BYTES || value.len() > MAX_VALUE_BYTES {
             return Err(Error::Invalid(format!("the catalog entry {} is too large", key.escape_ascii())));
         }
-        let shared = common_length(previous, key);
+        let shared = shared_bytes(previous, key);
         page.put_u8(shared as u8);
         page.put_bytes(&key[shared..]);
         page.put_bytes(value);

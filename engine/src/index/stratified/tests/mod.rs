@@ -19,9 +19,8 @@ use super::entry::weight;
 use super::query::Route;
 use crate::device::{Device, MemoryDevice};
 use crate::index::{Batch, Effort, Finding, Index, IndexConfig, Op, Progress};
-use crate::store::{Catalog, Checkpoint, Disk, FIXED_EXTENTS, LogStart, Mirror, Store, Superblock};
-use crate::types::BlockAddr;
-use crate::{BLOCK_BYTES, Error, FormatOptions, Version};
+use crate::store::{Catalog, Checkpoint, Disk, FIXED_EXTENTS, Store, Superblock};
+use crate::{BLOCK_BYTES, Error, Version};
 
 type Contents = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -96,16 +95,7 @@ struct Rig {
 impl Rig {
     /// An index that has only [`ROOT`].
     fn new(config: IndexConfig) -> Self {
-        let superblock = Superblock {
-            format: FormatOptions::default(),
-            extensions: Default::default(),
-            total_blocks: IMAGE_BYTES / BLOCK_BYTES as u64,
-            generation: 0,
-            clean: false,
-            log: LogStart { ring: FIXED_EXTENTS[0], epoch: 0, position: 0 },
-            catalog: Mirror { copies: [BlockAddr(0); 2], checksum: 0 },
-        };
-        let rig = Self::open(MemoryDevice::new(IMAGE_BYTES), superblock, config);
+        let rig = Self::open(MemoryDevice::new(IMAGE_BYTES), Superblock::for_test(IMAGE_BYTES), config);
         rig.apply(Op::Create { version: ROOT });
         rig
     }

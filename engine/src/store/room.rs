@@ -1,0 +1,47 @@
+//! How much space is left, and who may use the last of it.
+
+use super::BLOCKS_PER_MIB;
+
+/// How much room there is, in blocks.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Room {
+    pub(crate) total: u64,
+    /// What is free now and not needed to write what the index has buffered.
+    pub(crate) spare: u64,
+    /// What will be free after a checkpoint, once readers have finished.
+    pub(crate) releasing: u64,
+    /// What is kept back so that deletes, merges and checkpoints finish on a full image.
+    pub(crate) reserve: u64,
+}
+
+/// How much of the reserve a use must leave, in sixteenths. Checkpoints and retiring a version leave none.
+///
+/// The order is what keeps a full image from locking up: whatever frees space can go on below whatever took it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Floor {
+    /// Transactions that add keys or data.
+    Growth = 16,
+    /// The entries that a merge duplicates, whose space does not come back.
+    Duplicates = 12,
+    /// Writes over preallocated blocks, which come free at the next checkpoint.
+    Replacing = 10,
+    /// Transactions that remove as much as they add.
+    Shrinking = 8,
+    /// Below this, reclaim waits until the index has dropped enough garbage for [`Shrinking`](Self::Shrinking).
+    Reclaim = 7,
+    /// Steps of reclaim that only move entries.
+    Moving = 5,
+    /// Any data or merge, whatever it was admitted for.
+    Allocation = 4,
+}
+
+impl Room {
+    pub(super) fn reserve_of(total_blocks: u64) -> u64 {
+        (total_blocks / 32).clamp(6 * BLOCKS_PER_MIB, 512 * BLOCKS_PER_MIB)
+    }
+
+    /// The spare blocks above a floor, or `None` if there are fewer than it asks for.
+    pub(crate) fn above(self, floor: Floor) -> Option<u64> {
+        self.spare.checked_sub(self.reserve * floor as u64 / 16)
+    }
+}
