@@ -29,6 +29,7 @@ use crate::index::LostRange;
 use crate::keys::Table;
 use crate::store::RootFinding;
 use crate::types::Extent;
+use crate::versions::Tree;
 use crate::{Engine, Error, Object, OpenOptions, Result, Version};
 
 /// Problems beyond this many are only counted.
@@ -116,12 +117,19 @@ impl Survey {
     }
 
     fn keep(&mut self, extent: Extent) {
-        match self.in_use.last_mut() {
-            Some(last) if (last.start..=last.end()).contains(&extent.start) => {
-                last.blocks = last.blocks.max(extent.end().0 - last.start.0);
-            }
-            _ => self.in_use.push(extent),
+        // Many versions may name the same blocks, so the list is merged each time before it grows.
+        if self.in_use.len() == self.in_use.capacity() {
+            self.in_use.sort_unstable();
+            self.in_use.dedup_by(|next, kept| {
+                let touches = next.start <= kept.end();
+                if touches {
+                    kept.blocks = kept.blocks.max(next.end().0 - kept.start.0);
+                }
+                touches
+            });
+            self.in_use.reserve(self.in_use.len());
         }
+        self.in_use.push(extent);
     }
 
     fn index_fault(&mut self, what: impl Display) {
@@ -138,7 +146,10 @@ pub fn open(device: &Arc<dyn Device>, options: &Options<'_>) -> Result<(Engine, 
             survey.log_is_cut = cause.starts_with("log");
             survey.needs_new_books = true;
             survey.problems.push(Error::Damaged(cause));
-            Engine::open_damaged(Arc::clone(device), &read_only, &[])?
+            let engine = Engine::open_damaged(Arc::clone(device), &read_only, &[])?;
+            // A version that has lost its record has no change record to go by, and may see blocks that were freed.
+            survey.exhaustive = Tree::load(&*engine.core.index).is_err();
+            engine
         }
         outcome => outcome?,
     };
@@ -164,7 +175,7 @@ pub fn inspect(engine: &Engine, options: &Options<'_>, survey: &mut Survey) -> R
         survey.needs_new_books = true;
         survey.problems.push("an earlier repair was interrupted");
     }
-    survey.exhaustive = options.exhaustive || is_small(engine);
+    survey.exhaustive |= options.exhaustive || is_small(engine);
 
     let mut census = Census::new(options.aggregator_bytes());
     census.add_all_but_data(engine, survey)?;

@@ -4,8 +4,9 @@
 //!
 //! 1. Before anything is written, every block that anything refers to is marked as in use.
 //! 2. What the index has lost beyond healing becomes absent.
-//! 3. Ledgers and change records are written anew from the differences between each version and its parent. Retired
-//!    versions are then reclaimed without freeing a block, since their windows may name blocks that were reused.
+//! 3. Each version that the index has gets a record, and its ledger and change record are written anew from the
+//!    differences between it and its parent. Retired versions are then reclaimed without freeing a block, since their
+//!    windows may name blocks that were reused.
 //! 4. Share counts and the free-space map are corrected from a census of the blocks.
 //!
 //! A record in the image says that this is under way, so that it is not mounted in between and a second run does it all.
@@ -96,6 +97,10 @@ fn rebuild_books(engine: &Engine, options: &Options<'_>) -> Result<()> {
     };
     let nodes: Vec<_> =
         tree.nodes().map(|(version, node)| (version, node.parent, book_of(version, node.marks.book))).collect();
+    prune(engine, Table::Versions, |key, _| numbers(key).is_ok_and(|[version]| tree.node(Version(version)).is_ok()))?;
+    for batch in nodes.chunks(COMMIT_RECORDS) {
+        commit(engine, |edit| batch.iter().try_for_each(|&(version, ..)| edit.rewrite_node(version)))?;
+    }
     prune(engine, Table::Held, |_, _| false)?;
     prune(engine, Table::Lost, |_, _| false)?;
     prune(engine, Table::Shares, |key, value| numbers::<1>(key).is_ok() && Extras::decode(value).is_ok())?;

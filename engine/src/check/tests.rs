@@ -221,6 +221,55 @@ fn lost_counters_are_set_above_all_that_is_in_use() {
 }
 
 #[test]
+fn lost_records_of_versions_are_replaced() {
+    let erase = |image: &Image, versions: &[Version]| {
+        image.edit(|edit| {
+            versions.iter().for_each(|version| edit.erase(Table::Versions.key(&[version.0])));
+            Ok(())
+        })
+    };
+    finds_and_repairs("version tree", |image| erase(image, &[image.root]), |_| {});
+    finds_and_repairs("version tree", |image| erase(image, &image.leaves[..1]), |_| {});
+    finds_and_repairs("version tree", |image| erase(image, &[image.root, image.leaves[0], image.leaves[1]]), |_| {});
+}
+
+#[test]
+fn the_record_of_a_version_that_the_index_lacks_is_removed() {
+    let plant = |image: &Image| {
+        let record = image.engine.view(Version::GLOBAL).unwrap().reader.get(&Table::Versions.key(&[image.root.0]));
+        image.edit(|edit| record.clone().map(|record| edit.put(Table::Versions.key(&[9]), record.unwrap())));
+    };
+    finds_and_repairs("version tree", plant, |_| {});
+}
+
+#[test]
+fn a_retired_version_that_comes_back_costs_no_other_its_data() {
+    for &index in IndexKind::ALL {
+        let image = Image::new(index);
+        let (engine, [left, right]) = (&image.engine, image.leaves);
+        let retired = engine.version(left).unwrap().parent.unwrap();
+        // Both leaves have overwritten one of its blocks. That has been freed, and later writes may take it.
+        (0..64).for_each(|block| write(engine, right, OBJECTS[1], block * BLOCK_BYTES as u64, BLOCK_BYTES));
+        let before = contents(engine);
+        image.edit(|edit| {
+            edit.erase(Table::Versions.key(&[retired.0]));
+            Ok(())
+        });
+        engine.close().unwrap();
+        let found = survey(&image.device);
+        assert!(found.doubts_data(), "{index}");
+        repair(&image.device, &options(), &found).unwrap();
+
+        let engine = Engine::open(Arc::clone(&image.device), &options().open_options(false)).unwrap();
+        assert!(engine.version(retired).unwrap().held, "{index}");
+        change(&engine, |transaction| transaction.retire(retired));
+        engine.reclaim().unwrap();
+        assert_eq!(survey(&image.device).problems.listed, [""; 0], "{index}");
+        assert!(contents(&engine) == before, "{index}");
+    }
+}
+
+#[test]
 fn a_lost_superblock_is_restored() {
     for copy in FIXED_EXTENTS {
         finds_and_repairs("superblock", |_| {}, |image| image.zero(copy.start));

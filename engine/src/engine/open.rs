@@ -142,7 +142,7 @@ fn replay(store: &Store, index: &dyn Index, records: Vec<Record>, repairing: boo
         }
     }
     let globals = index.reader(Version::GLOBAL)?;
-    let tree = Tree::load(&*globals)?;
+    let tree = if repairing { Tree::salvage(index) } else { Tree::load(index) }?;
     let newest = tree.nodes().next_back().map_or(Version::GLOBAL, |(newest, _)| newest);
     let ceilings = match Ceilings::load(&*globals) {
         Ok(ceilings) if ceilings.version > newest => ceilings,

@@ -73,6 +73,9 @@ pub(crate) trait Index: Send + Sync {
     /// the reader can reach is reused.
     fn reader(&self, version: Version) -> Result<Box<dyn Reader>>;
 
+    /// Every version, in no order, with its parent if it has one and the index keeps track of that.
+    fn lineage(&self) -> Vec<(Version, Option<Version>)>;
+
     /// Captures everything applied so far for a checkpoint. Writers wait for this call, so it does no I/O.
     fn freeze(&self) -> Box<dyn Frozen + '_>;
 

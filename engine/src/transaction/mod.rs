@@ -187,6 +187,10 @@ impl Transaction {
             return Err(Error::Invalid("the unversioned keys cannot be cloned".into()));
         }
         let child = self.core.counters.next_version();
+        // By the commit another transaction may have made it, and no parent may be newer than its child.
+        if parent >= child {
+            return Err(Error::NoSuchVersion(parent));
+        }
         self.drafts.write_to(&mut self.changes);
         self.changes.batch.push(Op::Clone { parent, child });
         self.steps.push(Step::Clone { parent, child });

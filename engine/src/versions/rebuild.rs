@@ -15,6 +15,11 @@ impl Edit<'_> {
         self.tables.set(key, None);
     }
 
+    /// Stores the record of a version even if it has not changed, since the tree may have been salvaged.
+    pub(crate) fn rewrite_node(&mut self, version: Version) -> Result<()> {
+        self.node(version).map(|node| self.put(Table::Versions.key(&[version.0]), node.encode()))
+    }
+
     /// Gives a version an empty ledger, so that it sees what its parent sees, and the marks that a book has.
     pub(crate) fn reset_books(&mut self, version: Version, book: Book, mark_count: u64) -> Result<()> {
         let blank = Node::root(version);

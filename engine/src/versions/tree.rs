@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::node::Node;
-use crate::index::Reader;
+use crate::index::{Entry, Index};
 use crate::keys::{Table, numbers};
 use crate::{Error, Result, Version};
 
@@ -44,20 +44,58 @@ pub(crate) struct Tree {
     edges: BTreeSet<(Version, Version)>,
 }
 
+fn decode_record((key, value): Entry<'_>) -> Result<(Version, Node)> {
+    let [version] = numbers(key)?;
+    Ok((Version(version), Node::decode(value)?))
+}
+
 impl Tree {
-    pub(crate) fn load(globals: &dyn Reader) -> Result<Self> {
-        let mut tree = Self::default();
-        let keys = Table::Versions.range(&[]);
-        let mut scan = globals.scan(&keys.start, &keys.end);
-        while let Some((key, value)) = scan.next()? {
-            let ([version], node) = (numbers(key)?.map(Version), Node::decode(value)?);
-            let parent = node.parent.map(|parent| tree.nodes.get_mut(&parent).map(|parent| parent.children += 1));
-            if version == Version::GLOBAL || parent == Some(None) {
-                return Err(Error::damaged(format!("version tree: version {version} has no valid parent")));
-            }
-            tree.set(version, Some(node));
+    /// Reads the records of the versions. Fails if any is lost.
+    pub(crate) fn load(index: &dyn Index) -> Result<Self> {
+        let (globals, keys) = (index.reader(Version::GLOBAL)?, Table::Versions.range(&[]));
+        let (mut tree, mut scan) = (Self::default(), globals.scan(&keys.start, &keys.end));
+        while let Some((version, node)) = scan.next()?.map(decode_record).transpose()? {
+            tree.push(version, node)?;
+        }
+        // A repair that was cut short may have made a lost record absent, and not yet replaced it.
+        if tree.nodes.len() + 1 != index.lineage().len() {
+            return Err(Error::damaged("version tree: it does not have the versions that the index has"));
         }
         Ok(tree)
+    }
+
+    /// A tree of the versions that the index has, whatever has become of their records. Its books must be rebuilt.
+    ///
+    /// A version without a record counts as held, since nothing shows that it was retired. It is a root unless the
+    /// index knows its parent. That loses nothing: what two roots have in common gets share counts. A guess at the
+    /// parent would not be safe, since a ledger cannot hold one part of a reference and inherit another.
+    pub(crate) fn salvage(index: &dyn Index) -> Result<Self> {
+        let (globals, keys) = (index.reader(Version::GLOBAL)?, Table::Versions.range(&[]));
+        let (mut records, mut scan) = (BTreeMap::new(), globals.scan(&keys.start, &keys.end));
+        while let Some(entry) = scan.next().transpose() {
+            match entry.and_then(decode_record) {
+                Err(Error::Damaged(_)) => {}
+                record => records.extend([record?]),
+            }
+        }
+        let (mut tree, mut lineage) = (Self::default(), index.lineage());
+        lineage.sort_unstable();
+        for (version, parent) in lineage.into_iter().filter(|&(version, _)| version != Version::GLOBAL) {
+            let node = records.remove(&version).unwrap_or(Node::root(version));
+            let parent = parent.or(node.parent).filter(|parent| tree.nodes.contains_key(parent));
+            tree.push(version, Node { parent, ..node })?;
+        }
+        Ok(tree)
+    }
+
+    /// Adds a version that is newer than all others.
+    fn push(&mut self, version: Version, node: Node) -> Result<()> {
+        let parent = node.parent.map(|parent| self.nodes.get_mut(&parent).map(|parent| parent.children += 1));
+        if version == Version::GLOBAL || parent == Some(None) {
+            return Err(Error::damaged(format!("version tree: version {version} has no valid parent")));
+        }
+        self.set(version, Some(node));
+        Ok(())
     }
 
     pub(crate) fn set(&mut self, version: Version, node: Option<Node>) {

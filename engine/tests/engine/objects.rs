@@ -285,6 +285,14 @@ fn a_share_whose_source_was_overwritten_meanwhile_is_refused() {
 }
 
 #[test]
+fn a_version_that_has_no_number_yet_cannot_be_cloned() {
+    let (_, engine, root) = create(IndexKind::Cow, Compression::None, 32 << 20);
+    let future = Version(root.0 + 2);
+    let refusal = engine.begin(Intent::Shrink).unwrap().clone_version(future);
+    assert!(matches!(refusal, Err(Error::NoSuchVersion(version)) if version == future));
+}
+
+#[test]
 fn a_full_image_refuses_writes_until_garbage_can_make_room() {
     for &index in IndexKind::ALL {
         let (_, engine, version) = create(index, Compression::None, 32 << 20);

@@ -36,6 +36,10 @@ impl Forest {
         self.roots.get(&version).ok_or(Error::NoSuchVersion(version))
     }
 
+    pub(super) fn versions(&self) -> impl Iterator<Item = Version> {
+        self.roots.keys().copied()
+    }
+
     pub(super) fn changed_count(&self) -> usize {
         self.changed.len()
     }

@@ -132,6 +132,10 @@ impl Index for CowTree {
         Ok(Box::new(TreeReader { pager: Arc::clone(&self.pager), root }))
     }
 
+    fn lineage(&self) -> Vec<(Version, Option<Version>)> {
+        self.live.read().forest.versions().map(|version| (version, None)).collect()
+    }
+
     fn freeze(&self) -> Box<dyn Frozen + '_> {
         let live = &mut *self.live.write();
         let follows_failure = live.frozen_meter.replace(mem::take(&mut live.meter)).is_some();

@@ -130,6 +130,10 @@ impl Index for Stratified {
         Ok(Box::new(VersionReader { shared: self.shared.clone(), route }))
     }
 
+    fn lineage(&self) -> Vec<(Version, Option<Version>)> {
+        self.state.read().versions.iter().map(|(&version, state)| (version, state.record.parent)).collect()
+    }
+
     fn freeze(&self) -> Box<dyn Frozen + '_> {
         self.state.write().cut();
         self.shared.waste.reset_buffer();
