@@ -11,8 +11,8 @@ use std::ops::Range;
 
 use stratafs_engine::{Error as EngineError, Version};
 
-use super::notes::Notes;
-use crate::{Filesystem, Result};
+use super::notes::{Note, Notes};
+use crate::{Filesystem, Handle, Result};
 
 const IN_SOURCE: u8 = 1;
 const IN_TARGET: u8 = 2;
@@ -22,7 +22,7 @@ const IN_BASE: u8 = 4;
 pub(super) struct Bases {
     /// Newest first.
     pub(super) states: Vec<Version>,
-    /// For each common state that is gone and is in no base: the numbers of the inodes that it may have added.
+    /// For each note that overlaps one of the other side in what is lost and in no base: the inodes that it brought.
     pub(super) lost: Vec<Range<u64>>,
 }
 
@@ -58,15 +58,16 @@ impl Filesystem {
         Ok(Bases { states, lost: self.lost_states(&sides, &in_bases) })
     }
 
-    fn lost_states(&self, [source, target]: &[Notes; 2], in_bases: &[Notes]) -> Vec<Range<u64>> {
+    fn lost_states(&self, sides: &[Notes; 2], in_bases: &[Notes]) -> Vec<Range<u64>> {
+        let [source, target] = sides.each_ref().map(|notes| self.beyond_bases(notes, in_bases));
         let mut lost = Vec::new();
-        for (ours, theirs) in [(source, target), (target, source)] {
+        for (ours, theirs) in [(&source, &target), (&target, &source)] {
             let by_state: HashMap<_, _> =
-                theirs.values().flat_map(|note| note.states().map(move |state| (state, note))).collect();
-            for (origin, note) in ours.iter().filter(|(_, note)| !self.lasts(note.latest)) {
-                let as_recent = |notes: &Notes| notes.get(origin).is_some_and(|other| other.latest >= note.latest);
-                let shared = if as_recent(theirs) { theirs.get(origin) } else { by_state.get(&note.latest).copied() };
-                if let Some(other) = shared.filter(|_| !in_bases.iter().any(as_recent)) {
+                theirs.values().flat_map(|&note| note.states().map(move |state| (state, note))).collect();
+            for (origin, note) in ours {
+                let later = theirs.get(origin).filter(|other| other.latest >= note.latest && !self.lasts(note.latest));
+                let sharing = note.states().filter(|&state| !self.lasts(state)).find_map(|state| by_state.get(&state));
+                if let Some(other) = later.or(sharing) {
                     lost.extend([note.added.clone(), other.added.clone()]);
                 }
             }
@@ -74,8 +75,14 @@ impl Filesystem {
         lost
     }
 
-    /// Whether a state exists, and is not waiting to be folded or dropped.
-    pub(super) fn lasts(&self, state: Version) -> bool {
-        self.engine.version(state).is_some_and(|info| info.held || info.children > usize::from(info.pins == 0))
+    /// The notes that say more than any base does, which is seldom more than a few.
+    fn beyond_bases<'n>(&self, notes: &'n Notes, in_bases: &[Notes]) -> BTreeMap<Handle, &'n Note> {
+        let covers = |base: &Note, note: &Note| {
+            base.latest >= note.latest
+                && note.states().all(|state| base.lists(state) || state == note.latest || self.lasts(state))
+        };
+        let is_beyond =
+            |(origin, note): &(Handle, &Note)| !in_bases.iter().filter_map(|it| it.get(origin)).any(|base| covers(base, note));
+        notes.iter().map(|(&origin, note)| (origin, note)).filter(is_beyond).collect()
     }
 }

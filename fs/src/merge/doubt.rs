@@ -16,8 +16,19 @@ use crate::compare::{File, Scope};
 use crate::tree::Tree;
 use crate::{Filesystem, Result};
 
-/// For an inode of any version: the side that has the file as it should become, or `None` if that cannot be told.
-pub(super) type Verdicts = BTreeMap<Object, Option<Side>>;
+/// What becomes of a file, whatever the newest base says.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(super) enum Verdict {
+    /// This side has it as it should become.
+    Follow(Side),
+    /// Any difference is a conflict.
+    Open,
+    /// Likewise, and a side that lacks it may have deleted it or never had it. So no preference may drop it.
+    MaybeNew,
+}
+
+/// By the inode of any version.
+pub(super) type Verdicts = BTreeMap<Object, Verdict>;
 
 /// Whether two versions have an inode under the same names and with the same fields, or both lack it.
 fn are_alike(views: [&View; 2], id: Object) -> Result<bool> {
@@ -31,7 +42,7 @@ fn are_alike(views: [&View; 2], id: Object) -> Result<bool> {
 
 impl Filesystem {
     /// `views` are those of the newest base, the source and the target.
-    pub(super) fn verdicts(&self, bases: &Bases, views: [&View; 3], prefer: Option<Side>) -> Result<Verdicts> {
+    pub(super) fn verdicts(&self, bases: &Bases, views: [&View; 3]) -> Result<Verdicts> {
         let mut verdicts = Verdicts::new();
         let origin = match bases.states[..] {
             [a, b] => Some(self.merge_bases(a, b)?).filter(|it| it.states.len() == 1 && it.lost.is_empty()),
@@ -42,9 +53,7 @@ impl Filesystem {
             self.weigh_base(&self.engine.view(other)?, origin.as_ref(), views, &mut verdicts)?;
         }
         if !bases.lost.is_empty() {
-            // Nothing shows that the side without such a file ever had it, so a preference must not delete it.
-            let added = if prefer.is_none() { &bases.lost[..] } else { &[] };
-            self.weigh_loss(added, views, &mut verdicts)?;
+            self.weigh_loss(&bases.lost, views, &mut verdicts)?;
         }
         Ok(verdicts)
     }
@@ -58,16 +67,16 @@ impl Filesystem {
             }
             if !are_alike([source, target], id)? {
                 let verdict = match is_untouched_in(newest)? {
-                    true if are_alike([other, target], id)? => Some(Side::Source),
-                    true if are_alike([other, source], id)? => Some(Side::Target),
-                    _ => None,
+                    true if are_alike([other, target], id)? => Verdict::Follow(Side::Source),
+                    true if are_alike([other, source], id)? => Verdict::Follow(Side::Target),
+                    _ => Verdict::Open,
                 };
-                out.entry(id).and_modify(|known| *known = None).or_insert(verdict);
+                out.entry(id).and_modify(|known| *known = Verdict::Open).or_insert(verdict);
             } else if source.linked_inode(id)?.is_none() {
                 // Both sides have deleted it or saved another file over it.
                 for link in other.links(id)? {
                     for side in [source, target] {
-                        out.extend(side.entry(link.parent, &link.name)?.map(|entry| (entry.inode, None)));
+                        out.extend(side.entry(link.parent, &link.name)?.map(|entry| (entry.inode, Verdict::Open)));
                     }
                 }
             }
@@ -79,10 +88,15 @@ impl Filesystem {
     fn weigh_loss(&self, added: &[Range<u64>], [base, source, target]: [&View; 3], out: &mut Verdicts) -> Result<()> {
         let (in_source, in_target) = (self.candidates(base, source)?, self.candidates(base, target)?);
         for &id in in_source.keys().chain(in_target.keys()).collect::<BTreeSet<_>>() {
-            let is_suspect = in_source.contains_key(&id) && in_target.contains_key(&id)
-                || added.iter().any(|range| range.contains(&id.0)) && base.linked_inode(id)?.is_none();
-            if is_suspect && !are_alike([source, target], id)? {
-                out.insert(id, None);
+            let verdict = if in_source.contains_key(&id) && in_target.contains_key(&id) {
+                Verdict::Open
+            } else if added.iter().any(|range| range.contains(&id.0)) && base.linked_inode(id)?.is_none() {
+                Verdict::MaybeNew
+            } else {
+                continue;
+            };
+            if !are_alike([source, target], id)? {
+                out.insert(id, verdict);
             }
         }
         Ok(())

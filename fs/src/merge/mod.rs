@@ -16,6 +16,7 @@ mod doubt;
 mod fields;
 mod identity;
 mod notes;
+mod pins;
 mod plan;
 mod structure;
 
@@ -50,7 +51,8 @@ pub enum Side {
 pub struct MergeOptions {
     /// Only tells what would happen.
     pub dry_run: bool,
-    /// Settles every conflict for this side.
+    /// Settles conflicts for this side. One of [`ConflictKind::BaseUnknown`] stays if that would drop a file which this
+    /// side may never have had.
     pub prefer: Option<Side>,
 }
 
@@ -170,7 +172,7 @@ impl Filesystem {
             }
         };
         let views = [&self.engine.view(base)?, &self.engine.view(source)?, &self.engine.view(target)?];
-        Planner::new(self, views, prefer).plan(&self.verdicts(&bases, views, prefer)?)
+        Planner::new(self, views, prefer).plan(&self.verdicts(&bases, views)?)
     }
 
     fn carry_out(
@@ -202,9 +204,10 @@ impl Filesystem {
         }
         let (invalidation, version) = (self.invalidation(branch, before.version, result.version)?, result.version);
         allow(&invalidation)?;
+        self.pin_states(&states)?;
         result.claim(self.begin(Intent::Shrink)?, |mut transaction| {
+            // A sweep must find the notes in the hidden version or in the branch.
             let _names = self.names.lock();
-            self.pin_states(&mut transaction, &states)?;
             for &id in &trimmed {
                 transaction.delete(Version::GLOBAL, &GlobalKey::Unfinished(branch, id).encode())?;
             }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use stratafs_engine::{Object, View};
 
-use super::doubt::Verdicts;
+use super::doubt::{Verdict, Verdicts};
 use super::fields::{Contents, State, Update, merge_fields};
 use super::identity::{BASE, Identities, Identity, SOURCE, TARGET};
 use super::{Conflict, ConflictKind, Side};
@@ -80,7 +80,7 @@ impl<'a> Planner<'a> {
             let identity = self.identities.of(side, inode)?;
             if !self.fates.contains_key(&identity.id) {
                 let own = identity.inodes.iter().flatten().filter_map(|inode| verdicts.get(inode).copied());
-                match own.reduce(|a, b| a.filter(|_| a == b)) {
+                match own.reduce(|a, b| if a == b { a } else { Verdict::Open }) {
                     Some(verdict) => self.take_whole(identity, verdict)?,
                     None => self.merge_file(identity)?,
                 }
@@ -132,8 +132,8 @@ impl<'a> Planner<'a> {
         Ok(states)
     }
 
-    /// Takes a file as one side has it, whatever the base says. Without a side, any difference is a conflict.
-    fn take_whole(&mut self, identity: Identity, verdict: Option<Side>) -> Result<()> {
+    /// Takes a file as one side has it, whatever the base says.
+    fn take_whole(&mut self, identity: Identity, verdict: Verdict) -> Result<()> {
         let mut fate = self.unchanged(identity)?;
         let mut inodes = identity.inodes;
         // Against the target as its base, all that differs is the source's change.
@@ -144,10 +144,16 @@ impl<'a> Planner<'a> {
         let [source, target] = [source, target].map(|state| state.map(|it| like(&it, base.as_ref())).transpose());
         let states = [base, source?, target?];
         let edited = matches!(&states, [Some(base), Some(source), _] if source.is_edited(base));
-        if verdict.is_none() && (edited || fate.source_links != fate.target_links) {
-            self.report(fate.target_links.first().or(fate.source_links.first()), ConflictKind::BaseUnknown)?;
+        let has_it = |&side: &Side| inodes[if side == Side::Source { SOURCE } else { TARGET }].is_some();
+        let side = match verdict {
+            Verdict::Follow(side) => Some(side),
+            Verdict::Open => self.prefer,
+            Verdict::MaybeNew => self.prefer.filter(has_it),
+        };
+        if side.is_none() && (edited || fate.source_links != fate.target_links) {
+            self.list_conflict(fate.target_links.first().or(fate.source_links.first()), ConflictKind::BaseUnknown)?;
         }
-        if verdict.or(self.prefer) == Some(Side::Source) {
+        if side == Some(Side::Source) {
             fate.follow(Side::Source);
             fate.update = self.renumber(merge_fields(&states, Side::Source)?.0)?;
         }
@@ -233,11 +239,13 @@ impl<'a> Planner<'a> {
             || edited.rewritten && !saved.file.has_contents_of(&edited.file, &Scope::Everywhere, true)?)
     }
 
-    /// Lists a conflict at a link, or without one at the root, unless a side is preferred.
+    /// Lists a conflict, unless a side is preferred.
     pub(super) fn report(&mut self, link: Option<&Link>, kind: ConflictKind) -> Result<()> {
-        if self.prefer.is_some() {
-            return Ok(());
-        }
+        if self.prefer.is_some() { Ok(()) } else { self.list_conflict(link, kind) }
+    }
+
+    /// Without a link, the conflict is at the root.
+    fn list_conflict(&mut self, link: Option<&Link>, kind: ConflictKind) -> Result<()> {
         let path = match link {
             None => b".".to_vec(),
             Some(link) if self.views[TARGET].linked_inode(link.parent)?.is_some() => self.paths[TARGET].of(link)?,

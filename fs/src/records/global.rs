@@ -4,7 +4,7 @@ use stratafs_engine::codec::{Decoder, Encode};
 use stratafs_engine::{Object, Result, Version};
 use uuid::Uuid;
 
-use super::{checked_handle, checked_inode, put_time, take_handle, take_name, take_time};
+use super::{checked_handle, put_time, take_handle, take_name, take_ordered_handle, take_ordered_inode, take_time};
 use crate::{Handle, Rule, Timestamp, VersionKind};
 
 /// A key in [`Version::GLOBAL`].
@@ -32,7 +32,7 @@ pub enum GlobalKey<'a> {
     Retention(Handle),
     /// A snapshot that the rules of a branch took. Holds nothing.
     Automatic { branch: Handle, snapshot: Handle },
-    /// A state that has one pin because a [`MergeNote`](super::MergeNote) lists it. Holds nothing.
+    /// A state that has one pin because a version notes it as merged. Holds nothing.
     Pinned(Version),
     /// Holds the [`FingerprintsRecord`].
     Fingerprints,
@@ -51,10 +51,6 @@ fn take_version_kind(input: &mut Decoder<'_>) -> Result<VersionKind> {
         b'b' => Ok(VersionKind::Branch),
         _ => Err(input.malformed()),
     }
-}
-
-fn take_ordered_handle(input: &mut Decoder<'_>) -> Result<Handle> {
-    input.ordered().and_then(|number| checked_handle(input, number))
 }
 
 impl<'a> GlobalKey<'a> {
@@ -96,7 +92,7 @@ impl<'a> GlobalKey<'a> {
             b'X' => Self::Hidden(Version(input.ordered()?)),
             b'O' => Self::Unfinished(
                 take_ordered_handle(input)?,
-                input.ordered().and_then(|number| checked_inode(input, number))?,
+                take_ordered_inode(input)?,
             ),
             b'R' => Self::Retention(take_ordered_handle(input)?),
             b'A' => Self::Automatic { branch: take_ordered_handle(input)?, snapshot: take_ordered_handle(input)? },

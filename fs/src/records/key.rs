@@ -4,9 +4,9 @@
 //! land among them and a listing reads nothing else.
 
 use stratafs_engine::codec::{Decoder, Encode};
-use stratafs_engine::{Object, Result};
+use stratafs_engine::{Object, Result, Version};
 
-use super::{checked_handle, checked_inode, take_name};
+use super::{take_name, take_ordered_handle, take_ordered_inode};
 use crate::Handle;
 
 const INODES: u8 = b'i';
@@ -34,8 +34,10 @@ pub enum Key<'a> {
     Name { folder: Object, name: &'a [u8] },
     /// Holds a [`ListEntry`](super::ListEntry).
     List { folder: Object, cookie: u64 },
-    /// Holds the [`MergeNote`](super::MergeNote) of that source.
+    /// Holds the [`MergeRecord`](super::MergeRecord) of that source.
     Merged(Handle),
+    /// An earlier state of a merged source. Holds nothing.
+    MergedEarlier { source: Handle, state: Version },
 }
 
 /// What a run of related keys starts with.
@@ -49,7 +51,7 @@ pub enum Prefix {
     Xattrs(Object),
     /// The entries of a folder, by name.
     Names(Object),
-    /// Every [`Key::Merged`].
+    /// Every [`Key::Merged`], each followed by its [`Key::MergedEarlier`].
     Merged,
 }
 
@@ -64,10 +66,6 @@ fn of_inode(inode: Object, part: u8, more_bytes: usize) -> Vec<u8> {
     let mut key = start(INODES, inode.0, more_bytes);
     key.put_u8(part);
     key
-}
-
-fn take_ordered_inode(decoder: &mut Decoder<'_>) -> Result<Object> {
-    decoder.ordered().and_then(|number| checked_inode(decoder, number))
 }
 
 impl Prefix {
@@ -110,6 +108,11 @@ impl<'a> Key<'a> {
                 key
             }
             Self::Merged(source) => start(MERGED, source.0.into(), 0),
+            Self::MergedEarlier { source, state } => {
+                let mut key = start(MERGED, source.0.into(), 0);
+                key.put_ordered(state.0);
+                key
+            }
         }
     }
 
@@ -120,7 +123,10 @@ impl<'a> Key<'a> {
             INODES => Self::take_inode_part(input)?,
             NAMES => Self::Name { folder: take_ordered_inode(input)?, name: take_name(input)? },
             LISTS => Self::List { folder: take_ordered_inode(input)?, cookie: input.ordered()? },
-            MERGED => Self::Merged(input.ordered().and_then(|number| checked_handle(input, number))?),
+            MERGED => match take_ordered_handle(input)? {
+                source if input.is_empty() => Self::Merged(source),
+                source => Self::MergedEarlier { source, state: Version(input.ordered()?) },
+            },
             _ => return Err(input.malformed()),
         };
         decoder.finish().map(|()| key)

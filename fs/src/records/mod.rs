@@ -8,7 +8,7 @@ mod entries;
 mod global;
 mod inode;
 mod key;
-mod note;
+mod merge;
 #[cfg(test)]
 mod tests;
 
@@ -24,7 +24,7 @@ pub use entries::{FIRST_COOKIE, ListEntry, NameEntry};
 pub use global::{FingerprintsRecord, GlobalKey, NameRecord, RetentionRecord, VersionRecord};
 pub use inode::{Flags, Inode};
 pub use key::{Key, Prefix};
-pub use note::MergeNote;
+pub use merge::MergeRecord;
 
 /// The value of [`GlobalKey::Format`].
 pub const FORMAT: u64 = 1;
@@ -65,6 +65,14 @@ fn take_inode(decoder: &mut Decoder<'_>) -> Result<Object> {
 
 fn take_handle(decoder: &mut Decoder<'_>) -> Result<Handle> {
     decoder.varint().and_then(|number| checked_handle(decoder, number))
+}
+
+fn take_ordered_inode(decoder: &mut Decoder<'_>) -> Result<Object> {
+    decoder.ordered().and_then(|number| checked_inode(decoder, number))
+}
+
+fn take_ordered_handle(decoder: &mut Decoder<'_>) -> Result<Handle> {
+    decoder.ordered().and_then(|number| checked_handle(decoder, number))
 }
 
 /// Takes all that is left, which must be a name.

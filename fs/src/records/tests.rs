@@ -15,7 +15,7 @@ fn sample_inodes() -> Vec<Inode> {
     ]
 }
 
-fn sample_keys() -> [Key<'static>; 7] {
+fn sample_keys() -> [Key<'static>; 8] {
     let (inode, folder, name) = (Object(300), Object(1), &b"\xffname"[..]);
     [
         Key::Inode(inode),
@@ -24,6 +24,7 @@ fn sample_keys() -> [Key<'static>; 7] {
         Key::Target(inode),
         Key::List { folder, cookie: 1 << 40 },
         Key::Merged(Handle::MAX),
+        Key::MergedEarlier { source: Handle::MAX, state: Version(300) },
         Key::Name { folder, name },
     ]
 }
@@ -86,7 +87,7 @@ fn mangled_records_are_refused_or_decode_to_something_that_round_trips() {
     samples.extend(sample_keys().map(Key::encode));
     samples.extend(sample_global_keys().map(GlobalKey::encode));
     samples.push(sample_version().encode());
-    samples.push(MergeNote { latest: Version(300), added: 2..900, others: vec![Version(7)] }.encode());
+    samples.push(MergeRecord { latest: Version(300), added: 2..900 }.encode());
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..50_000 {
         let mut bytes = samples[random.usize(..samples.len())].clone();
@@ -103,6 +104,6 @@ fn mangled_records_are_refused_or_decode_to_something_that_round_trips() {
                 }
             )*};
         }
-        check!(Inode, Key, GlobalKey, NameEntry, ListEntry, NameRecord, VersionRecord, RetentionRecord, MergeNote);
+        check!(Inode, Key, GlobalKey, NameEntry, ListEntry, NameRecord, VersionRecord, RetentionRecord, MergeRecord);
     }
 }

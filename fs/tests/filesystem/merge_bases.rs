@@ -1,6 +1,6 @@
 //! Merges whose base comes from earlier merges.
 
-use stratafs_fs::Escaped;
+use stratafs_fs::{ConflictKind, Escaped, Side};
 
 use crate::image::*;
 use crate::merge::{merge, merged};
@@ -53,6 +53,105 @@ fn files_that_a_lost_base_may_have_changed_are_conflicts() {
         assert_eq!(conflicts(image, feat, main), ["y"]);
         assert_eq!(merged(image, feat, main.run("rm y")), "f=2 g=1 n=1");
         assert_eq!(merged(image, feat.run("put y 3"), main), "f=2 g=1 n=1 y=3");
+    });
+}
+
+#[test]
+fn a_preference_neither_drops_nor_keeps_in_silence_a_file_that_a_lost_base_may_have_added() {
+    for (side, lacking_is_source) in [(Side::Source, true), (Side::Target, false)] {
+        on_both(|image| {
+            let [main, feat, fix] = criss_cross(image, true);
+            image.delete_version(fix.handle).unwrap();
+            image.engine().reclaim().unwrap();
+            (if lacking_is_source { feat } else { main }).run("rm y");
+            let conflicts = merge(image, feat, main, Some(side)).conflicts;
+            let conflicts: Vec<_> = conflicts.iter().map(|it| (&it.path[..], it.kind)).collect();
+            assert_eq!(conflicts, [(&b"y"[..], ConflictKind::BaseUnknown)]);
+            let other = if side == Side::Source { Side::Target } else { Side::Source };
+            assert_eq!(merge(image, feat, main, Some(other)).conflicts, []);
+            assert_eq!(main.show(), "f=1 g=1 y=1");
+        });
+    }
+}
+
+#[test]
+fn a_lost_base_is_remembered_after_hundreds_of_other_deleted_sources() {
+    on_both(|image| {
+        let [main, feat, fix] = criss_cross(image, true);
+        image.delete_version(fix.handle).unwrap();
+        for round in 0..300 {
+            let work = main.branch("work").run(&format!("put g {round}"));
+            merged(image, work, main);
+            image.delete_version(work.handle).unwrap();
+        }
+        image.engine().reclaim().unwrap();
+        assert_eq!(conflicts(image, feat.run("rm y"), main), ["y"]);
+        assert_eq!(merged(image, feat, main.run("rm y")), "f=1 g=299");
+    });
+}
+
+#[test]
+fn a_revert_is_merged_from_any_of_hundreds_of_forks_of_a_deleted_source() {
+    on_both(|image| {
+        let work = image.main().run("put x A").branch("work").run("put x B");
+        let forks: Vec<_> = (0..300).map(|number| work.snapshot(&format!("s{number}"))).collect();
+        merged(image, work, image.main());
+        let first = forks[0].branch("first");
+        forks.iter().chain([&work]).for_each(|version| image.delete_version(version.handle).unwrap());
+        image.engine().reclaim().unwrap();
+        assert_eq!(merged(image, first.run("put x A"), image.main()), "x=A");
+    });
+}
+
+#[test]
+fn what_two_deleted_sources_had_in_common_is_a_lost_base() {
+    for is_deleted_at_once in [false, true] {
+        on_both(|image| {
+            let (main, feat) = (image.main().run("put x A"), image.main().branch("feat"));
+            let one = main.branch("one").run("put x B");
+            let two = one.branch("two");
+            merged(image, two, feat);
+            if is_deleted_at_once {
+                image.delete_version(two.handle).unwrap();
+                image.engine().reclaim().unwrap();
+            }
+            merged(image, one, main);
+            image.delete_version(one.handle).unwrap();
+            if !is_deleted_at_once {
+                image.delete_version(two.handle).unwrap();
+            }
+            image.engine().reclaim().unwrap();
+            assert_eq!(conflicts(image, feat.run("put x A"), main), ["x"]);
+        });
+    }
+}
+
+#[test]
+fn a_merged_state_that_a_rollback_dropped_is_a_lost_base() {
+    on_both(|image| {
+        let (main, feat) = (image.main().run("put x A"), image.main().branch("feat"));
+        let (start, work) = (main.snapshot("start"), main.branch("work").run("put x B"));
+        let merge_into_both = || [feat, main].map(|target| merged(image, work, target));
+        merge_into_both();
+        image.rollback(work.handle, start.handle, None).unwrap();
+        image.engine().reclaim().unwrap();
+        work.run("put z 1");
+        assert_eq!(merge_into_both(), ["x=B z=1"; 2]);
+        assert_eq!(conflicts(image, feat.run("put x A"), main), ["x"]);
+    });
+}
+
+#[test]
+fn merging_snapshot_after_snapshot_of_a_branch_keeps_few_states() {
+    on_both(|image| {
+        let (main, work) = (image.main(), image.main().branch("work"));
+        for round in 0..20 {
+            let state = work.run(&format!("put x {round}")).snapshot("state");
+            assert_eq!(merged(image, state, main), format!("x={round}"));
+            image.delete_version(state.handle).unwrap();
+            image.engine().reclaim().unwrap();
+        }
+        assert!(image.engine().versions().len() <= 6);
     });
 }
 

@@ -6,7 +6,7 @@ use std::iter::Peekable;
 
 use stratafs_engine::check::{Options, Problems, all_windows};
 use stratafs_engine::{Engine, Object, Result, View, Window};
-use stratafs_fs::records::{FIRST_COOKIE, Key, ListEntry, MergeNote, NameEntry, ROOT_INODE};
+use stratafs_fs::records::{FIRST_COOKIE, Key, ListEntry, MergeRecord, NameEntry, ROOT_INODE};
 use stratafs_fs::{BRANCHES_FOLDER, Escaped, Kind, SNAPSHOTS_FOLDER, VersionKind};
 
 use super::tally::Tally;
@@ -121,7 +121,8 @@ impl<Windows: Iterator<Item = Result<(Object, u64, Window)>>> Pass<'_, Windows> 
                 .map(|entry| self.take_listed(folder, cookie, entry))
                 .transpose()?
                 .is_some(),
-            Some(Key::Merged(_)) => MergeNote::decode(value).is_ok(),
+            Some(Key::Merged(_)) => MergeRecord::decode(value).is_ok(),
+            Some(Key::MergedEarlier { .. }) => value.is_empty(),
             _ => false,
         };
         if !is_valid {
