@@ -5,7 +5,6 @@ use super::node::Node;
 use super::*;
 use crate::device::AlignedBuf;
 use crate::store::{self, FIXED_EXTENTS, Purpose, Superblock};
-use crate::types::BlockAddr;
 
 type Contents = BTreeMap<Vec<u8>, Vec<u8>>;
 

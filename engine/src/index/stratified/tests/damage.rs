@@ -3,6 +3,7 @@
 use super::super::state::extents;
 use super::*;
 use crate::device::AlignedBuf;
+use crate::types::BlockAddr;
 
 const COUNT: u64 = 3000;
 const CHILD: Version = Version(2);
