@@ -81,8 +81,9 @@ impl Filesystem {
             base.latest >= note.latest
                 && note.states().all(|state| base.lists(state) || state == note.latest || self.lasts(state))
         };
-        let is_beyond =
-            |(origin, note): &(Handle, &Note)| !in_bases.iter().filter_map(|it| it.get(origin)).any(|base| covers(base, note));
+        let is_beyond = |(origin, note): &(Handle, &Note)| {
+            !in_bases.iter().filter_map(|it| it.get(origin)).any(|base| covers(base, note))
+        };
         notes.iter().map(|(&origin, note)| (origin, note)).filter(is_beyond).collect()
     }
 }

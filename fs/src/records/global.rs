@@ -90,10 +90,7 @@ impl<'a> GlobalKey<'a> {
             b'V' => Self::SnapshotAt(Version(input.ordered()?), take_ordered_handle(input)?),
             b'U' => Self::Uuid(Uuid::from_bytes(input.array()?)),
             b'X' => Self::Hidden(Version(input.ordered()?)),
-            b'O' => Self::Unfinished(
-                take_ordered_handle(input)?,
-                take_ordered_inode(input)?,
-            ),
+            b'O' => Self::Unfinished(take_ordered_handle(input)?, take_ordered_inode(input)?),
             b'R' => Self::Retention(take_ordered_handle(input)?),
             b'A' => Self::Automatic { branch: take_ordered_handle(input)?, snapshot: take_ordered_handle(input)? },
             b'M' => Self::Pinned(Version(input.ordered()?)),

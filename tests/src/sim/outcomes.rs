@@ -83,7 +83,8 @@ pub(super) fn merge(world: &World, source: Handle, target: Handle, prefer: Optio
     let verdict = base.map_or(Verdict::Open, |base| judge(base, &theirs, &ours));
     if !merge.conflicts.is_empty() {
         let is_settled = |kind| prefer.is_some() && kind != stratafs_fs::ConflictKind::BaseUnknown;
-        let is_wrong = merge.conflicts.iter().any(|conflict| is_settled(conflict.kind)) || matches!(verdict, Verdict::Clean(_));
+        let is_wrong =
+            merge.conflicts.iter().any(|conflict| is_settled(conflict.kind)) || matches!(verdict, Verdict::Clean(_));
         return expect_none(is_wrong.then(|| format!("false conflicts: {:?}", merge.conflicts))).map(|()| None);
     }
 
