@@ -57,7 +57,7 @@ pub(super) fn drop_stale(fs: &Filesystem, index: &mut WbTree<impl Storage, PLACE
 }
 
 pub(super) struct Pass<'a, S: Storage> {
-    fs: &'a Filesystem,
+    pub(super) fs: &'a Filesystem,
     pub(super) index: &'a mut WbTree<S, PLACE_WORDS>,
     births: std::ops::Range<u64>,
     progress: &'a dyn Fn(u64, u64) -> bool,
@@ -136,7 +136,12 @@ impl<'a, S: Storage> Pass<'a, S> {
             if inherits && named.kind == VersionKind::Branch {
                 step.base = None;
             }
+            if let Some(base) = step.base.filter(|&base| is(VersionKind::Branch, base)) {
+                self.small.note_heir(names[&base].handle, named.handle);
+            }
             let has_copies = self.walk(step, named)?;
+            // A branch that is compared with this one must see which blocks this one has given up.
+            self.sharer.flush()?;
             saw_all &= has_copies.is_some();
             if has_copies.is_none() || named.kind == VersionKind::Snapshot && (inherits || has_copies == Some(true)) {
                 unsettled.insert(step.version);

@@ -111,7 +111,8 @@ impl<'a> Sharer<'a> {
         Ok(())
     }
 
-    fn flush(&mut self) -> Result<()> {
+    /// Shares what is queued.
+    pub(super) fn flush(&mut self) -> Result<()> {
         let runs = std::mem::take(&mut self.runs);
         self.queued_blocks = 0;
         let Some(branch) = runs.first().map(|run| run.target.handle) else { return Ok(()) };

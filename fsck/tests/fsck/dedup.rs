@@ -120,6 +120,21 @@ fn small_files_share_a_block_where_that_saves_space() {
 }
 
 #[test]
+fn copies_that_branches_inherited_are_all_shared_in_one_run() {
+    on_both_indexes(|index| {
+        let image = Image::empty(index);
+        (0..10).for_each(|number| _ = image.write(&format!("main/small-{number}"), &noise(1, 2000)));
+        (0..2).for_each(|number| _ = image.write(&format!("main/large-{number}"), &noise(2, MIB)));
+        for (origin, name) in [("main", "one"), ("main", "two"), ("two", "three")] {
+            image.fs.branch(image.handle(origin), name.as_bytes()).unwrap();
+        }
+        let report = dedup(&image);
+        assert_eq!((report.small_files, report.shared_bytes, report.freed_bytes), (40, 4 << 20, 1 << 20));
+        assert_eq!(dedup(&image), DedupReport::default());
+    });
+}
+
+#[test]
 fn a_full_image_is_deduplicated() {
     on_both_indexes(|index| {
         let (image, data) = (Image::empty(index), noise(1, MIB));
