@@ -3,12 +3,11 @@
 use stratafs_engine::{Intent, Object, Version};
 
 use crate::edit::Edit;
-use crate::error::require;
-use crate::posix::{BLOCK, WRITE_STEP_BYTES, end_of, require_same_version};
-use crate::{Caller, Content, Filesystem, Handle, NodeId, Result, SetAttributes, XattrOptions};
+use crate::posix::{BLOCK, WRITE_STEP_BYTES, end_of};
+use crate::{Filesystem, Handle, Result};
 
 /// What one transaction may add.
-const TRANSACTION_BYTES: u64 = 1 << 20;
+pub(crate) const TRANSACTION_BYTES: u64 = 1 << 20;
 /// What an operation is charged besides its data. It also bounds the records of a transaction.
 const OPERATION_BYTES: u64 = 1 << 10;
 
@@ -53,6 +52,11 @@ impl<'a> Batch<'a> {
         self.open.take().map_or(Ok(()), |(edit, _)| edit.commit())
     }
 
+    /// Drops the edits since the last commit.
+    pub(crate) fn abandon(&mut self) {
+        self.open = None;
+    }
+
     /// Writes to a file, and leaves its times alone.
     pub(crate) fn write(&mut self, file: Object, offset: u64, bytes: &[u8]) -> Result<()> {
         end_of(offset, bytes.len() as u64)?;
@@ -64,77 +68,5 @@ impl<'a> Batch<'a> {
             edit.store(&mut node)?;
         }
         Ok(())
-    }
-}
-
-/// Fills a branch with many files quickly, by putting many operations in each transaction.
-///
-/// The methods do what those of [`Filesystem`] with the same names do. After an error, or if this is dropped before
-/// [`finish`](Self::finish), the latest operations are lost.
-pub struct Bulk<'a> {
-    batch: Batch<'a>,
-    branch: Handle,
-}
-
-impl Filesystem {
-    /// Starts to fill a branch.
-    pub fn bulk(&mut self, branch: Handle) -> Result<Bulk<'_>> {
-        Ok(Bulk { batch: Batch::new(self, self.open_branch(branch)?.version()?, Some(branch)), branch })
-    }
-}
-
-impl<'a> Bulk<'a> {
-    /// Runs an operation, and abandons the transaction if it fails halfway.
-    fn run<T>(&mut self, node: NodeId, operation: impl FnOnce(&mut Batch<'a>) -> Result<T>) -> Result<T> {
-        require(node.handle() == self.branch, libc::EXDEV, "the file is in another version")?;
-        operation(&mut self.batch).inspect_err(|_| self.batch.open = None)
-    }
-
-    /// Makes a file of any kind.
-    pub fn make(
-        &mut self,
-        folder: NodeId,
-        name: &[u8],
-        content: Content<'_>,
-        mode: u16,
-        caller: Caller,
-    ) -> Result<NodeId> {
-        let bytes = if let Content::Symlink(target) = content { BLOCK.min(target.len() as u64) } else { 0 };
-        let node = self.run(folder, |batch| batch.edit(bytes)?.make(folder.object(), name, content, mode, caller))?;
-        Ok(self.branch.node(node.id))
-    }
-
-    /// Gives a file another name.
-    pub fn link(&mut self, node: NodeId, folder: NodeId, name: &[u8]) -> Result<()> {
-        require_same_version(node, folder)?;
-        self.run(node, |batch| batch.edit(0)?.link(node.object(), folder.object(), name).map(drop))
-    }
-
-    /// Writes to a file, and leaves its times alone.
-    pub fn write(&mut self, node: NodeId, offset: u64, bytes: &[u8]) -> Result<()> {
-        self.run(node, |batch| batch.write(node.object(), offset, bytes))
-    }
-
-    /// Changes attributes. A file can only grow.
-    pub fn set_attributes(&mut self, node: NodeId, wanted: &SetAttributes) -> Result<()> {
-        self.run(node, |batch| {
-            let edit = batch.edit(0)?;
-            let mut file = edit.node(node.object())?;
-            let shrinks = wanted.size.is_some_and(|size| size < file.size);
-            require(!shrinks, libc::EINVAL, "a file cannot be truncated in bulk")?;
-            edit.set_attributes(&mut file, wanted)?;
-            edit.store(&mut file)
-        })
-    }
-
-    /// Sets an extended attribute or an ACL.
-    pub fn set_xattr(&mut self, node: NodeId, name: &[u8], value: &[u8]) -> Result<()> {
-        let bytes = TRANSACTION_BYTES.min(value.len() as u64);
-        self.run(node, |batch| batch.edit(bytes)?.set_xattr(node.object(), name, value, XattrOptions::default()))
-    }
-
-    /// Commits what is left.
-    pub fn finish(mut self) -> Result<()> {
-        self.batch.commit()
     }
 }

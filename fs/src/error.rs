@@ -18,6 +18,7 @@ pub struct Error {
 
 impl Error {
     /// An error that a system call reports as `errno`.
+    #[doc(hidden)]
     pub fn new(errno: i32, cause: impl Into<Cow<'static, str>>) -> Self {
         Self { errno, cause: cause.into() }
     }

@@ -175,12 +175,14 @@ impl Filesystem {
         self.finish_all()
     }
 
-    /// The engine, for what concerns the image and not its files: growing, statistics, reclaiming.
+    /// The engine. A change made through it can leave the filesystem inconsistent.
+    #[doc(hidden)]
     pub fn engine(&self) -> &Engine {
         &self.engine
     }
 
     /// The time by this filesystem's clock.
+    #[doc(hidden)]
     pub fn now(&self) -> Timestamp {
         self.options.clock.now()
     }
@@ -188,6 +190,16 @@ impl Filesystem {
     /// Makes every change so far durable.
     pub fn sync(&self) -> Result<()> {
         if self.options.read_only { Ok(()) } else { Ok(self.engine.sync()?) }
+    }
+
+    /// Frees now all the space that would return in the background, such as that of deleted versions.
+    pub fn reclaim(&self) -> Result<()> {
+        Ok(self.engine.reclaim()?)
+    }
+
+    /// Enlarges the image to `size_bytes`.
+    pub fn grow(&self, size_bytes: u64) -> Result<()> {
+        Ok(self.engine.grow(size_bytes)?)
     }
 
     /// Removes all orphans, commits everything and closes the engine.

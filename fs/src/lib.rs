@@ -2,7 +2,8 @@
 //!
 //! [`Filesystem`] is the whole filesystem as a plain API, which needs no mount.
 //!
-//! Items that are hidden from this documentation serve the other stratafs crates, and may change in any release.
+//! The wording of errors and reports may change. Items that are hidden from this documentation serve the other
+//! stratafs crates, and may change in any release.
 //!
 //! ```
 //! use std::sync::Arc;
@@ -24,6 +25,7 @@
 //! ```
 
 mod batch;
+mod bulk;
 mod compare;
 #[doc(hidden)]
 pub mod control;
@@ -44,15 +46,16 @@ mod tree;
 mod types;
 mod versions;
 
-pub use batch::Bulk;
-pub use compare::{Difference, Invalidation};
+pub use compare::Difference;
 pub use dedup::DedupReport;
 pub use error::{Error, Result};
 pub use filesystem::{Filesystem, Options, StatFs};
 pub use merge::{Conflict, ConflictKind, Merge, MergeOptions, Side};
 pub use name::{BRANCHES_FOLDER, Escaped, MAIN_BRANCH, MAX_NAME_BYTES, SNAPSHOTS_FOLDER};
-pub use posix::{Allocate, Contents, Entry, Rename, SetAttributes, WriteOptions, XattrOptions};
+pub use posix::{Allocate, Entry, FileData, Rename, SetAttributes, WriteOptions, XattrOptions};
 pub use scrub::{DamagedFile, ScrubReport};
 pub use time::{Clock, Timestamp};
 pub use types::{Attributes, Caller, Content, Handle, Kind, MAX_FILE_BYTES, NodeId, VersionKind};
 pub use versions::{LogEntry, NamedVersion, Retained, Rule, TreeEntry};
+#[doc(hidden)]
+pub use {bulk::Bulk, compare::Invalidation};

@@ -127,8 +127,9 @@ pub struct Attributes {
     pub btime: Timestamp,
 }
 
-/// Who makes a file.
+/// Who makes a file. The default is root.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
 pub struct Caller {
     /// The new file's owner.
     pub uid: u32,
@@ -136,6 +137,19 @@ pub struct Caller {
     pub gid: u32,
     /// Permissions to withhold, unless its folder has a default ACL.
     pub umask: u16,
+}
+
+impl Caller {
+    /// A user who withholds no permissions.
+    pub const fn new(uid: u32, gid: u32) -> Self {
+        Self { uid, gid, umask: 0 }
+    }
+
+    /// The same user, with this umask.
+    #[must_use]
+    pub const fn with_umask(self, umask: u16) -> Self {
+        Self { umask, ..self }
+    }
 }
 
 /// What a new file is.

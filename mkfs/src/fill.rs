@@ -119,7 +119,7 @@ impl<'a> Filler<'a> {
             Item::Begin { name, metadata, symlink_target } => {
                 let content = content(&metadata, &symlink_target);
                 let mode = if metadata.is_dir() { 0o700 } else { mode(&metadata) };
-                let owner = Caller { uid: metadata.uid(), gid: metadata.gid(), umask: 0 };
+                let owner = Caller::new(metadata.uid(), metadata.gid());
                 let made = content.and_then(|it| self.bulk.make(current.node, name.as_bytes(), it, mode, owner));
                 self.names.push(name);
                 let node = made?;

@@ -128,7 +128,7 @@ fn format(device: Arc<FileDevice>, options: &Options) -> stratafs_fs::Result<Fil
     Engine::format(device.clone(), &options.format)?;
     let mut open = OpenOptions::default();
     open.background = options.from.is_some();
-    let owner = Caller { uid: geteuid().as_raw(), gid: getegid().as_raw(), umask: 0 };
+    let owner = Caller::new(geteuid().as_raw(), getegid().as_raw());
     Filesystem::create_unsealed(Engine::open(device, &open)?, owner, stratafs_fs::Options::default())
 }
 

@@ -66,7 +66,7 @@ impl Served {
             Command::Rollback { branch, snapshot, keep } => {
                 pull(&[branch])?;
                 self.report_lost_writes(|version| keep.is_some() && version.0 == branch)?;
-                let roll_back = || self.fs.rollback(Handle(branch), Handle(snapshot), keep.as_deref());
+                let roll_back = || self.fs.rollback_invalidating(Handle(branch), Handle(snapshot), keep.as_deref());
                 self.rewrite(Handle(branch), roll_back, |changed| changed)?;
                 self.note_versions_changed(VersionKind::Snapshot);
                 answer(job, ())
@@ -94,7 +94,7 @@ impl Served {
                 pull_all()?;
                 self.fs.sync()?;
                 if reclaim {
-                    self.fs.engine().reclaim()?;
+                    self.fs.reclaim()?;
                 }
                 answer(job, self.report_lost_writes(|_| true)?)
             }
@@ -117,7 +117,7 @@ impl Served {
                 answer(job, control::Version::from(&received))
             }
             Command::Retain { branch, rules } => answer(job, self.retain(Handle(branch), rules)?),
-            Command::Grow { size_bytes } => answer(job, self.fs.engine().grow(size_bytes)?),
+            Command::Grow { size_bytes } => answer(job, self.fs.grow(size_bytes)?),
         }
     }
 

@@ -109,6 +109,7 @@ pub struct Merge {
     /// By path. If there are any, nothing was changed.
     pub conflicts: Vec<Conflict>,
     /// What became stale in the target.
+    #[doc(hidden)]
     pub invalidation: Invalidation,
 }
 

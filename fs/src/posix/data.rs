@@ -20,9 +20,9 @@ const MAX_READ_BYTES: u64 = 64 << 20;
 
 /// Bytes that were read from a file.
 #[derive(Debug)]
-pub struct Contents(Option<Data>);
+pub struct FileData(Option<Data>);
 
-impl Deref for Contents {
+impl Deref for FileData {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
@@ -36,6 +36,7 @@ impl Deref for Contents {
 pub struct WriteOptions {
     /// The bytes come late, from a cache. Times and capabilities are left alone, since they may have been set after the
     /// program wrote.
+    #[doc(hidden)]
     pub delayed: bool,
     /// The writer lacks the privilege to keep set-id bits.
     pub clear_set_id: bool,
@@ -54,16 +55,16 @@ pub(crate) fn end_of(offset: u64, length: u64) -> Result<u64> {
 
 impl Filesystem {
     /// Reads `length` bytes of a file, or as many as there are, and at most 64 MiB.
-    pub fn read(&self, node: NodeId, offset: u64, length: usize) -> Result<Contents> {
+    pub fn read(&self, node: NodeId, offset: u64, length: usize) -> Result<FileData> {
         let view = self.view(node.handle())?;
         let inode = view.inode(node.object())?;
         require_file(&inode)?;
         let length = inode.size.saturating_sub(offset).min(MAX_READ_BYTES).min(length as u64) as usize;
-        Ok(Contents((length > 0).then(|| view.read(node.object(), offset, length)).transpose()?))
+        Ok(FileData((length > 0).then(|| view.read(node.object(), offset, length)).transpose()?))
     }
 
     /// Brings part of a file into memory, for reads that are expected soon.
-    pub fn prefetch(&self, node: NodeId, bytes: Range<u64>) {
+    pub(crate) fn prefetch(&self, node: NodeId, bytes: Range<u64>) {
         if let Ok(view) = self.view(node.handle()) {
             view.prefetch(node.object(), bytes);
         }

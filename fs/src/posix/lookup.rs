@@ -57,7 +57,7 @@ impl Filesystem {
     }
 
     /// As [`read_folder`](Self::read_folder), with the attributes of each file unless they cannot be read.
-    pub fn read_folder_plus(
+    pub(crate) fn read_folder_plus(
         &self,
         folder: NodeId,
         offset: u64,

@@ -14,7 +14,7 @@ mod xattr;
 pub(crate) use acl::{ACCESS_ACL, DEFAULT_ACL};
 pub use attributes::SetAttributes;
 pub(crate) use create::{MAX_LINKS, check_new_name, check_target, require_same_version};
-pub use data::{Contents, WriteOptions};
+pub use data::{FileData, WriteOptions};
 pub(crate) use data::{WRITE_STEP_BYTES, end_of};
 pub use lookup::Entry;
 pub use remove::Rename;

@@ -51,6 +51,7 @@ impl Filesystem {
     }
 
     /// As [`delete_version`](Self::delete_version), but gives `ENOTEMPTY` if the version has any file.
+    #[doc(hidden)]
     pub fn delete_if_empty(&self, handle: Handle) -> Result<()> {
         self.delete_checked(handle, |record| {
             let root = self.engine.view(record.version)?.inode(ROOT_INODE)?;

@@ -27,6 +27,7 @@ const NAME_PREFIX_BYTES: usize = 200;
 
 /// Keeps `count` snapshots, `interval_seconds` apart. It is written like `5m:12`, with a unit of s, m, h, d or w.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+#[non_exhaustive]
 pub struct Rule {
     /// The time between snapshots.
     pub interval_seconds: u64,
@@ -35,6 +36,11 @@ pub struct Rule {
 }
 
 impl Rule {
+    /// Whether the numbers are in range shows when the rule is [set](Filesystem::set_retention).
+    pub const fn new(interval_seconds: u64, count: u32) -> Self {
+        Self { interval_seconds, count }
+    }
+
     pub(crate) fn is_valid(&self) -> bool {
         (1..=u32::MAX.into()).contains(&self.interval_seconds) && (1..=MAX_KEPT).contains(&self.count)
     }
@@ -149,6 +155,7 @@ impl Filesystem {
     }
 
     /// When [`apply_retention`](Self::apply_retention) next has work, unless no branch has rules.
+    #[doc(hidden)]
     pub fn retention_due(&self) -> Result<Option<Timestamp>> {
         let last_pass = *self.retaining.lock();
         let now = self.now();
@@ -163,8 +170,8 @@ impl Filesystem {
         Ok(rules.into_iter().flat_map(|(_, rules)| rules).map(due).min())
     }
 
-    /// Takes the snapshots that are due, and deletes the automatic ones that no rule keeps. A branch that this fails
-    /// for is logged, and tried again at the next pass.
+    /// Takes the snapshots that are due, and deletes the automatic ones that no rule keeps. A mount does this by
+    /// itself. A branch that it fails for is logged, and tried again at the next pass.
     pub fn apply_retention(&self) -> Result<Retained> {
         let mut last_pass = self.retaining.lock();
         let now = *last_pass.insert(self.now());

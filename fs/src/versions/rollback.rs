@@ -9,7 +9,13 @@ use crate::{Filesystem, Handle, Invalidation, Result, VersionKind};
 impl Filesystem {
     /// Resets a branch to any snapshot, atomically and durably. With `keep`, the abandoned state becomes a snapshot of
     /// that name. The branch's orphans are gone afterwards.
-    pub fn rollback(&self, branch: Handle, snapshot: Handle, keep: Option<&[u8]>) -> Result<Invalidation> {
+    pub fn rollback(&self, branch: Handle, snapshot: Handle, keep: Option<&[u8]>) -> Result<()> {
+        self.rollback_invalidating(branch, snapshot, keep).map(drop)
+    }
+
+    /// As [`rollback`](Self::rollback), and tells what became stale.
+    #[doc(hidden)]
+    pub fn rollback_invalidating(&self, branch: Handle, snapshot: Handle, keep: Option<&[u8]>) -> Result<Invalidation> {
         let (open, goal) = (self.open_branch(branch)?, self.open_snapshot(snapshot)?.version()?);
         let keep = keep.map(|name| NewName::new(VersionKind::Snapshot, name));
         keep.iter().try_for_each(|name| self.globals()?.check_free(name))?;

@@ -51,7 +51,7 @@ fn a_set_gid_folder_hands_down_its_group() {
     on_both(|image| {
         let folder = image.main().run("mkdir d; chmod d 2777").set("d", |set| set.gid = Some(9)).node;
         let made = [(b"f", Content::File), (b"d", Content::Directory)].map(|(name, content)| {
-            let made = image.make(folder, name, content, 0o777, Caller { uid: 1, gid: 2, umask: 0o027 }).unwrap();
+            let made = image.make(folder, name, content, 0o777, Caller::new(1, 2).with_umask(0o027)).unwrap();
             (made.uid, made.gid, made.mode)
         });
         assert_eq!(made, [(1, 9, 0o750), (1, 9, 0o2750)]);
@@ -112,7 +112,7 @@ fn the_mode_and_the_access_acl_follow_each_other() {
 #[test]
 fn a_default_acl_is_inherited_in_place_of_the_umask() {
     on_both(|image| {
-        let (root, caller) = (image.main().root(), Caller { umask: 0o077, ..ROOT });
+        let (root, caller) = (image.main().root(), ROOT.with_umask(0o077));
         image.set_xattr(root, DEFAULT, &with_user(7, 7, 5), XattrOptions::default()).unwrap();
         let file = image.make(root, b"f", Content::File, 0o666, caller).unwrap();
         assert_eq!((file.mode, image.xattr(file.node, ACCESS).unwrap()), (0o664, Some(with_user(6, 6, 4))));

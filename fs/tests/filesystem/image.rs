@@ -11,7 +11,7 @@ use stratafs_fs::records::{Key, Prefix};
 use stratafs_fs::*;
 
 pub const MIB: u64 = 1 << 20;
-pub const ROOT: Caller = Caller { uid: 0, gid: 0, umask: 0 };
+pub const ROOT: Caller = Caller::new(0, 0);
 
 /// Runs a test on a fresh image of each index.
 pub fn on_both(test: impl Fn(&mut Image)) {

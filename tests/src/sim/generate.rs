@@ -327,8 +327,7 @@ impl Dice<'_> {
     }
 
     fn set_retention(&mut self) -> Option<Op> {
-        let rules =
-            (0..self.rng.u8(..3)).map(|_| Rule { interval_seconds: self.rng.u64(1..100), count: self.rng.u32(1..3) });
+        let rules = (0..self.rng.u8(..3)).map(|_| Rule::new(self.rng.u64(1..100), self.rng.u32(1..3)));
         Some(Op::SetRetention { rules: rules.collect(), branch: self.branch()? })
     }
 

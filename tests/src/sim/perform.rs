@@ -73,7 +73,7 @@ pub(super) fn perform(world: &World, op: &Op) -> Checked<Done> {
         Op::DeleteVersion(version) => filesystem.delete_version(version)?,
         Op::Rollback { branch, snapshot, ref keep } => {
             let keep = keep.as_ref().map(|name| &name.0[..]);
-            let invalidation = filesystem.rollback(branch, snapshot, keep)?;
+            let invalidation = filesystem.rollback_invalidating(branch, snapshot, keep)?;
             expect_invalidated(&invalidation, branch, model.tree(branch), model.tree(snapshot))?;
             let kept = keep.map(|name| filesystem.version_named(name)).transpose()?.flatten();
             return Ok(kept.map_or(Done::Whole, |kept| made(kept.handle)));
@@ -125,7 +125,7 @@ fn make(filesystem: &Filesystem, at: &Place, kind: Kind, mode: u16, owner: u32, 
         Kind::Fifo => Content::Fifo,
         Kind::Socket => Content::Socket,
     };
-    let caller = Caller { uid: owner, gid: owner, umask: 0 };
+    let caller = Caller::new(owner, owner);
     Ok(Done::Made(filesystem.make(at.folder, &at.name.0, content, mode, caller)?.node.inode()))
 }
 

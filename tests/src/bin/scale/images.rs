@@ -88,7 +88,7 @@ impl Images {
 }
 
 pub(crate) fn owner() -> Caller {
-    Caller { uid: rustix::process::geteuid().as_raw(), gid: rustix::process::getegid().as_raw(), umask: 0 }
+    Caller::new(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())
 }
 
 /// A tree whose files are numbered, and spread evenly over folders that are in groups of a hundred.
