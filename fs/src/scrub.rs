@@ -3,13 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;
 
-use stratafs_engine::Version;
 use stratafs_engine::check::{DamagedObject, verify_data, verify_metadata};
 
 use crate::records::{Key, ListEntry};
 use crate::tree::Tree;
 use crate::types::ROOT_INODE;
-use crate::{Escaped, Filesystem, Handle, Kind, NamedVersion, Result, VersionKind};
+use crate::{Escaped, Filesystem, Handle, Kind, Result};
 
 /// For sorting the change record of one version.
 const MEMORY_BYTES: usize = 16 << 20;
@@ -107,21 +106,6 @@ impl Filesystem {
         let (checked_bytes, cancelled, damaged) =
             (data.checked_bytes, data.cancelled, damaged.into_iter().map(file).collect());
         Ok(ScrubReport { checked_bytes, healed: metadata.healed, problems, damaged, cancelled })
-    }
-
-    /// Every snapshot and branch, by the engine's version that it names at this moment.
-    pub(crate) fn names_by_version(&self) -> Result<HashMap<Version, NamedVersion>> {
-        let mut all = Vec::new();
-        for kind in [VersionKind::Snapshot, VersionKind::Branch] {
-            self.read_versions(kind, Handle(0), |named| {
-                all.push(named.clone());
-                true
-            })?;
-        }
-        let globals = self.globals()?;
-        let version_of =
-            |named: NamedVersion| Ok(globals.record(named.handle)?.map(|(_, record)| (record.version, named)));
-        all.into_iter().map(version_of).filter_map(Result::transpose).collect()
     }
 
     /// Walks a version whose index has lost some keys, for the files and folders that need any of them.

@@ -34,6 +34,17 @@ impl Globals {
             _ => Ok(false),
         })
     }
+
+    fn all_named(&self) -> Result<Vec<(Handle, VersionKind, VersionRecord)>> {
+        let mut named = Vec::new();
+        for kind in [VersionKind::Snapshot, VersionKind::Branch] {
+            self.scan_named(kind, Handle(0), |handle, record| {
+                named.push((handle, kind, record));
+                true
+            })?;
+        }
+        Ok(named)
+    }
 }
 
 impl Filesystem {
@@ -47,16 +58,16 @@ impl Filesystem {
         self.globals()?.scan_named(kind, after, |handle, record| visit(&NamedVersion::new(handle, kind, record)))
     }
 
+    /// Every snapshot and branch, by the engine's version that it names at this moment.
+    pub(crate) fn names_by_version(&self) -> Result<HashMap<Version, NamedVersion>> {
+        let named = self.globals()?.all_named()?.into_iter();
+        Ok(named.map(|(handle, kind, record)| (record.version, NamedVersion::new(handle, kind, record))).collect())
+    }
+
     /// Every named version, each after its parent.
     pub fn version_tree(&self) -> Result<Vec<TreeEntry>> {
-        let mut named = Vec::new();
         let (globals, versions) = (self.globals()?, self.engine.versions());
-        for kind in [VersionKind::Snapshot, VersionKind::Branch] {
-            globals.scan_named(kind, Handle(0), |handle, record| {
-                named.push((handle, kind, record));
-                true
-            })?;
-        }
+        let mut named = globals.all_named()?;
         // A snapshot with a leaf of its own stands, to its user, where that leaf was cloned.
         named.sort_by_key(|(_, _, record)| record.anchor.unwrap_or(record.version));
         let mut snapshot_at = HashMap::<Version, Handle>::new();
