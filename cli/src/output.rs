@@ -32,13 +32,13 @@ pub(crate) fn print_json_array(elements: impl Iterator<Item = Value>) -> Outcome
     })
 }
 
-/// Sets a field to a name or path. One that is not UTF-8 is escaped, and given exactly in `KEY_bytes`.
+/// Sets a field to a name or path. One that is not UTF-8 is escaped, and given exactly in `KEY_raw`.
 pub(crate) fn set_name(object: &mut Value, key: &str, name: &[u8]) {
     match str::from_utf8(name) {
         Ok(text) => object[key] = text.into(),
         Err(_) => {
             object[key] = Escaped(name).to_string().into();
-            object[format!("{key}_bytes")] = name.into();
+            object[format!("{key}_raw")] = name.into();
         }
     }
 }

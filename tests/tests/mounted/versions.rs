@@ -68,7 +68,7 @@ fn diff_and_log_name_each_change() {
         "#);
         let changes = sandbox.json("stratafs diff --json mnt/.snapshots/a mnt");
         assert_eq!(changes[0], serde_json::json!({ "change": "R", "path": "dir", "new_path": "moved" }));
-        assert_eq!(changes[3]["path_bytes"], serde_json::json!(b"new\t\xff"));
+        assert_eq!(changes[3]["path_raw"], serde_json::json!(b"new\t\xff"));
     });
 }
 
