@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use rustix::process::{getegid, geteuid};
 use stratafs_engine::device::{Device, FileDevice};
-use stratafs_engine::{Engine, FormatOptions, MIN_IMAGE_BYTES, OpenOptions, Uuid, check_image_size};
+use stratafs_engine::{Compression, Engine, FormatOptions, MIN_IMAGE_BYTES, OpenOptions, Uuid, check_image_size};
 use stratafs_fs::{Caller, Escaped, Filesystem};
 
 use crate::source::Source;
@@ -82,13 +82,15 @@ impl Error {
 ///
 /// A file is made if there is none. One that holds data is refused without [`Options::force`], and one that is in use
 /// always. `progress` is called now and then while a folder is copied, and cancelling counts as a failure.
+///
+/// What the file held is gone once the copy has begun, even if that then fails, as for want of space.
 pub fn create(image: &Path, options: &Options, progress: &Observer<'_>) -> Result<Summary, Error> {
     options.format.validate().map_err(|error| Error::new(image, error))?;
     options.size_bytes.map_or(Ok(()), check_image_size).map_err(|error| Error::new(image, error))?;
     let before = fs::metadata(image).ok();
     let source = options.from.as_deref().map(Source::open).transpose()?;
-    if let Some(source) = source.as_ref().filter(|_| options.force && before.is_some()) {
-        source.check_readable()?;
+    if let (Some(folder), Some(old), true) = (&options.from, &before, options.force) {
+        check_fit(image, options, Source::open(folder)?.without((old.dev(), old.ino())).data_bytes()?)?;
         if progress(Progress::default()).is_break() {
             return Err(Error::new(image, "cancelled, and left as it was"));
         }
@@ -102,6 +104,16 @@ pub fn create(image: &Path, options: &Options, progress: &Observer<'_>) -> Resul
         let _ = erase(image, before.as_ref());
     }
     outcome
+}
+
+/// Refuses data that cannot fit. How much compression saves, and how much the records take, only the copy shows.
+fn check_fit(image: &Path, options: &Options, data_bytes: u64) -> Result<(), Error> {
+    let size_bytes = options.size_bytes.or_else(|| Some(FileDevice::open(image, true).ok()?.size_bytes()));
+    if options.format.compression == Compression::None && size_bytes.is_some_and(|size| data_bytes > size) {
+        let mebibytes = data_bytes.div_ceil(1 << 20);
+        return Err(Error::new(image, format!("too small for {mebibytes} MiB of files; give a larger --size")));
+    }
+    Ok(())
 }
 
 fn build(

@@ -91,14 +91,14 @@ impl Source {
         self.root.metadata().map_err(|error| Error::new(&self.path, error))
     }
 
-    /// Opens everything that [`Self::walk`] would, and reads no data.
-    pub(crate) fn check_readable(&self) -> Result<(), Error> {
+    /// Opens everything that [`Self::walk`] would, and counts the data without reading it.
+    pub(crate) fn data_bytes(&self) -> Result<u64, Error> {
         Walk::new(self, false, |_| Ok(())).run()
     }
 
     /// Gives every item to `emit`, and stops at its first error.
     pub(crate) fn walk(&self, emit: impl FnMut(Item) -> io::Result<()>) -> Result<(), Error> {
-        Walk::new(self, true, emit).run()
+        Walk::new(self, true, emit).run().map(drop)
     }
 }
 
@@ -113,6 +113,7 @@ struct Folder {
 struct Walk<'a, F> {
     source: &'a Source,
     with_data: bool,
+    unread_bytes: u64,
     emit: F,
     stack: Vec<Folder>,
     /// For each file with several names, how many have not been met yet.
@@ -123,11 +124,12 @@ struct Walk<'a, F> {
 impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
     fn new(source: &'a Source, with_data: bool, emit: F) -> Self {
         let scratch = Vec::with_capacity(XATTR_BYTES);
-        Self { source, with_data, emit, stack: Vec::new(), unmet_links: HashMap::new(), scratch }
+        Self { source, with_data, unread_bytes: 0, emit, stack: Vec::new(), unmet_links: HashMap::new(), scratch }
     }
 
-    fn run(mut self) -> Result<(), Error> {
-        self.visit_all().map_err(|error| {
+    /// Returns how much data it passed over.
+    fn run(mut self) -> Result<u64, Error> {
+        self.visit_all().map(|()| self.unread_bytes).map_err(|error| {
             let mut path = self.source.path.clone();
             path.extend(self.stack.iter().map(|folder| OsStr::from_bytes(folder.current.as_bytes())));
             Error::new(path, error)
@@ -183,7 +185,7 @@ impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
         if metadata.is_dir() {
             return self.enter(file);
         }
-        if metadata.is_file() && self.with_data {
+        if metadata.is_file() {
             self.read_data(&file, &metadata)?;
         }
         let xattrs = read_xattrs(&file, metadata.is_file(), &mut self.scratch)?;
@@ -203,6 +205,10 @@ impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
                     Err(_) => {}
                     Ok(start) => (offset, end) = (start, end.min(host::seek(file, SeekFrom::Hole(start))?)),
                 }
+            }
+            if !self.with_data {
+                self.unread_bytes += end.saturating_sub(offset);
+                offset = offset.max(end);
             }
             while offset < end {
                 let wanted = (end - offset).min(PIECE_BYTES) as usize;

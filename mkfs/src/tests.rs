@@ -109,11 +109,12 @@ fn a_folder_that_does_not_fit_leaves_no_image() {
 #[test]
 fn a_refusal_leaves_existing_data_alone() {
     type Spoil = fn(&mut Scene);
-    let cases: [(Spoil, &str); 5] = [
+    let cases: [(Spoil, &str); 6] = [
         (|scene| scene.options.force = false, "--force"),
         (|scene| scene.options.size_bytes = Some(4096), "too small"),
         (|scene| scene.options.format.label = "x".repeat(5000), "label"),
         (|scene| scene.options.from = Some(scene.tree.join("missing")), "missing: No such file or directory"),
+        (|scene| fs::write(scene.tree.join("large"), vec![1; 33 << 20]).unwrap(), "too small for 33 MiB"),
         (|scene| fs::create_dir(scene.tree.join(".snapshots")).unwrap(), ".snapshots: this name is reserved"),
     ];
     for (spoil, cause) in cases {
@@ -125,6 +126,17 @@ fn a_refusal_leaves_existing_data_alone() {
         assert!(error.contains(cause), "{error}");
         assert_eq!(fs::read(&scene.image).unwrap(), b"precious");
     }
+}
+
+#[test]
+fn holes_links_and_the_old_image_do_not_count_against_the_size() {
+    let mut scene = Scene::new();
+    (scene.image, scene.options.force) = (scene.tree.join("image"), true);
+    fs::write(&scene.image, vec![1; MIN_IMAGE_BYTES as usize]).unwrap();
+    let sparse = File::create(scene.tree.join("sparse")).unwrap();
+    sparse.write_all_at(&vec![1; 4 << 20], 1 << 30).unwrap();
+    (0..10).for_each(|number| fs::hard_link(scene.tree.join("sparse"), scene.tree.join(number.to_string())).unwrap());
+    assert_eq!(scene.create().unwrap().copied.bytes, 4 << 20);
 }
 
 #[test]
