@@ -100,7 +100,10 @@ impl Names {
             }
             None => {}
         }
-        self.fault("the mark of the format is missing".into(), Remedy::Put(key, encode_number(FORMAT)));
+        self.fault(
+            "the mark of the format is missing, as when mkfs did not finish".into(),
+            Remedy::Put(key, encode_number(FORMAT)),
+        );
         Ok(())
     }
 
