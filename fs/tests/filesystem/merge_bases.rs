@@ -192,12 +192,12 @@ fn a_revert_is_merged_however_the_merged_state_lost_its_name() {
 fn states_that_no_version_notes_are_let_go() {
     on_both(|image| {
         let (main, work) = (image.main(), image.main().branch("work"));
-        for round in 0..10 {
+        for round in 0..30 {
             merged(image, work.run(&format!("put x {round}")), main);
             merged(image, main.run(&format!("put y {round}")), work);
             image.engine().reclaim().unwrap();
+            assert!(image.engine().versions().iter().filter(|(_, info)| info.pins > 0).count() <= 5, "{round}");
         }
-        assert!(image.engine().versions().iter().filter(|(_, info)| info.pins > 0).count() <= 4);
         image.delete_version(work.handle).unwrap();
         image.engine().reclaim().unwrap();
         assert!(image.engine().versions().len() <= 2);
