@@ -34,7 +34,8 @@
 //! # Stability
 //!
 //! What these docs show keeps working in later releases, and a method added to [`Device`](device::Device) will have a
-//! default. The wording of errors may change. Hidden items serve the other stratafs crates, and may change in any release.
+//! default. The wording of errors may change. Hidden items serve the other stratafs crates, and may change in any
+//! release.
 
 mod cache;
 #[doc(hidden)]

@@ -4,8 +4,8 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
-use stratafs_engine::device::{Device, MemoryDevice};
-use stratafs_engine::{Error, IndexKind};
+use stratafs_engine::IndexKind;
+use stratafs_engine::device::{AlignedBuf, Device, MemoryDevice};
 use stratafs_fs::Content;
 
 use crate::image::{Image, Listing, differences, garble, noise, on_both_indexes, repair, with_data};
@@ -165,14 +165,10 @@ fn whatever_blocks_are_lost_repair_lists_every_file_that_it_could_not_save() {
         let (before, data) = (image.listing(), image.offset_of("main/large", 0)..image.offset_of("main/large", 70));
         let sound = image.close();
         let offsets: Vec<_> = sound.written_offsets().into_iter().filter(|offset| !data.contains(offset)).collect();
-        let (mut lossy, mut refused) = (0, 0);
+        let mut lossy = 0;
         for run in offsets.chunks(2) {
             let device = Arc::new((*sound).clone());
             run.iter().for_each(|&offset| garble(&device, offset));
-            if let Err(Error::Damaged(_)) = stratafs_fsck::check(device.clone(), &with_data()) {
-                refused += 1;
-                continue;
-            }
             let lost = repair(&device).lost;
             lossy += usize::from(!lost.is_empty());
             let after = Image::open(device).listing();
@@ -191,22 +187,51 @@ fn whatever_blocks_are_lost_repair_lists_every_file_that_it_could_not_save() {
                 );
             }
         }
-        assert!(lossy >= 5 && refused <= 4, "{index}: {lossy} lost something, and {refused} could not be opened");
+        assert!(lossy >= 5, "{index}: {lossy} lost something");
     });
+}
+
+fn garble_blocks_with(device: &MemoryDevice, marker: &[u8]) {
+    let holds_marker = |offset: &u64| {
+        let mut block = AlignedBuf::zeroed(1);
+        device.read(&mut [(*offset, &mut block)]).unwrap();
+        block.windows(marker.len()).any(|bytes| bytes == marker)
+    };
+    device.written_offsets().into_iter().filter(holds_marker).for_each(|offset| garble(device, offset));
+}
+
+#[test]
+fn losing_the_node_with_every_name_and_version_record_loses_no_file_wherever_the_repair_is_cut() {
+    let image = Image::sample(IndexKind::Cow);
+    let name = "a name that is in no other node";
+    image.fs.branch(image.handle("old"), name.as_bytes()).unwrap();
+    image.write(&format!("{name}/own"), &noise(5, 20_000));
+    let mut expected = Listing::new();
+    for (path, contents) in image.listing() {
+        let version = path.split('/').next().unwrap();
+        expected.insert(path.replacen(version, &format!("recovered-{}", image.version(version)), 1), contents);
+    }
+    let device = image.close();
+    garble_blocks_with(&device, name.as_bytes());
+    for writes in 0.. {
+        let cut = Arc::new(Limited::new(&device, writes));
+        if stratafs_fsck::repair(cut.clone(), &with_data()).is_ok() {
+            break;
+        }
+        repair(&cut.inner);
+        assert_eq!(differences(&expected, &Image::open(cut.inner.clone()).listing()), [""; 0], "{writes} writes");
+    }
+    let lost = repair(&device).lost;
+    assert!(lost.len() == 3 && lost.iter().all(|line| line.starts_with("the name of a version")), "{lost:?}");
+    assert_eq!(differences(&expected, &Image::open(device).listing()), [""; 0]);
 }
 
 #[test]
 fn scrub_names_the_files_whose_records_the_index_has_lost() {
     let image = Image::sample(IndexKind::Cow);
-    let marker = noise(99, 3000);
     (0..40).for_each(|number| _ = image.write(&format!("main/file-{number}"), &noise(number + 80, 3000)));
     let device = image.close();
-    let holds_marker = |offset: &u64| {
-        let mut block = stratafs_engine::device::AlignedBuf::zeroed(1);
-        device.read(&mut [(*offset, &mut block)]).unwrap();
-        block.windows(64).any(|bytes| *bytes == marker[..64])
-    };
-    device.written_offsets().into_iter().filter(holds_marker).for_each(|offset| garble(&device, offset));
+    garble_blocks_with(&device, &noise(99, 3000)[..64]);
     let report = Image::open(device).fs.scrub(&|_, _| true).unwrap();
     assert!(report.damaged.iter().any(|file| file.path == b"file-19" && file.versions == [b"main"]), "{report}");
     assert!(report.damaged.len() <= 4 && !report.problems.is_empty(), "{report}");
