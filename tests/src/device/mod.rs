@@ -1,6 +1,7 @@
 //! A simulated device, which records what it is asked so that power can be cut at any point, and fails on demand.
 
 mod disk;
+mod hooked;
 mod power;
 
 use std::collections::BTreeSet;
@@ -14,6 +15,7 @@ use stratafs_engine::device::Device;
 
 pub(crate) use disk::pieces;
 pub use disk::{Block, Disk};
+pub use hooked::FlushHook;
 pub use power::{Event, History, Moment};
 
 /// A kind of call to a device.

@@ -11,6 +11,7 @@ use stratafs_engine::device::{Device, FileDevice};
 use stratafs_engine::{Engine, OpenOptions};
 use stratafs_fs::Filesystem;
 use stratafs_fs::fuse::{Mount, MountOptions};
+use stratafs_tests::device::FlushHook;
 use stratafs_tests::mount::{Sandbox, as_ordinary_user, as_root, on_both_indexes};
 
 fn three_trees_survive_a_remount() {
@@ -158,54 +159,24 @@ fn a_read_only_mount_never_writes_the_image() {
     "#);
 }
 
-/// Panics on the next flush once it is armed.
-struct Trap(FileDevice, AtomicBool);
-
-impl Device for Trap {
-    fn size_bytes(&self) -> u64 {
-        self.0.size_bytes()
-    }
-
-    fn read(&self, requests: &mut [(u64, &mut [u8])]) -> io::Result<()> {
-        self.0.read(requests)
-    }
-
-    fn write(&self, requests: &[(u64, &[u8])]) -> io::Result<()> {
-        self.0.write(requests)
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        assert!(!self.1.swap(false, Ordering::SeqCst), "the planted panic");
-        self.0.flush()
-    }
-
-    fn discard(&self, offset: u64, length_bytes: u64) -> io::Result<()> {
-        self.0.discard(offset, length_bytes)
-    }
-
-    fn grow(&self, size_bytes: u64) -> io::Result<()> {
-        self.0.grow(size_bytes)
-    }
-
-    fn backend(&self) -> String {
-        self.0.backend()
-    }
-}
-
 #[test]
 fn a_panic_ends_the_mount_with_no_caller_hanging_and_the_image_whole() {
     let sandbox = Sandbox::mounted("--size 64M", "");
     sandbox.sh("echo safe > mnt/old; stratafs umount mnt");
-    let device = Arc::new(Trap(FileDevice::open(sandbox.path("data.img"), false).unwrap(), false.into()));
+    static IS_ARMED: AtomicBool = AtomicBool::new(false);
+    let flush = |device: &FileDevice| {
+        assert!(!IS_ARMED.swap(false, Ordering::SeqCst), "the planted panic");
+        device.flush()
+    };
+    let device = Arc::new(FlushHook { device: FileDevice::open(sandbox.path("data.img"), false).unwrap(), flush });
     let mut options = OpenOptions::default();
     options.background = false;
-    let fs = Filesystem::open(Engine::open(device.clone(), &options).unwrap(), Default::default()).unwrap();
+    let fs = Filesystem::open(Engine::open(device, &options).unwrap(), Default::default()).unwrap();
     let mount = Mount::start(fs, &sandbox.path("mnt"), MountOptions::default()).unwrap();
     sandbox.sh("echo doomed > mnt/new");
-    device.1.store(true, Ordering::SeqCst);
+    IS_ARMED.store(true, Ordering::SeqCst);
     sandbox.sh("fails 1 'Input/output error' sync mnt/new");
     assert!(mount.wait(|| {}).is_err());
-    drop(device);
     sandbox.mount("data.img", "mnt", "");
     assert_eq!(fs::read(sandbox.path("mnt/old")).unwrap(), b"safe\n");
     sandbox.finish();

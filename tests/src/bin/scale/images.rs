@@ -1,13 +1,14 @@
 //! Builds images through the library. One gets its name only once it is complete.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
-use std::{fs, io};
 
 use stratafs_engine::device::{Device, FileDevice};
 use stratafs_engine::{Engine, FormatOptions, IndexKind, OpenOptions};
 use stratafs_fs::{Caller, Content, Filesystem, Handle, MAIN_BRANCH, NodeId, WriteOptions};
+use stratafs_tests::device::FlushHook;
 use tempfile::TempDir;
 
 use crate::Result;
@@ -70,7 +71,9 @@ impl Images {
 
     fn build(&self, path: &Path, size_bytes: u64, fill: impl FnOnce(&mut Builder) -> Result) -> Result {
         let partial = path.with_extension("partial");
-        let device = Arc::new(Unflushed(FileDevice::create(&partial, Some(size_bytes), true)?));
+        let device = FileDevice::create(&partial, Some(size_bytes), true)?;
+        // An image that is thrown away unless it is completed needs no flush before then.
+        let device = Arc::new(FlushHook { device, flush: |_: &FileDevice| Ok(()) });
         let mut format = FormatOptions::default();
         format.index = self.index;
         Engine::format(device.clone(), &format)?;
@@ -82,7 +85,7 @@ impl Images {
         builder.fs.engine().checkpoint()?;
         while builder.fs.engine().maintain()? {}
         builder.fs.close()?;
-        device.0.flush()?;
+        device.device.flush()?;
         Ok(fs::rename(partial, path)?)
     }
 }
@@ -156,38 +159,5 @@ impl Builder {
         let offset = self.random.u64(..size_mib * MIB) & !(PAGE.len() as u64 - 1);
         self.fs.write(file, offset, &PAGE, WriteOptions::default())?;
         Ok(())
-    }
-}
-
-/// An image that is thrown away unless it is completed needs no flush before then.
-struct Unflushed(FileDevice);
-
-impl Device for Unflushed {
-    fn size_bytes(&self) -> u64 {
-        self.0.size_bytes()
-    }
-
-    fn read(&self, requests: &mut [(u64, &mut [u8])]) -> io::Result<()> {
-        self.0.read(requests)
-    }
-
-    fn write(&self, requests: &[(u64, &[u8])]) -> io::Result<()> {
-        self.0.write(requests)
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn discard(&self, offset: u64, length_bytes: u64) -> io::Result<()> {
-        self.0.discard(offset, length_bytes)
-    }
-
-    fn grow(&self, size_bytes: u64) -> io::Result<()> {
-        self.0.grow(size_bytes)
-    }
-
-    fn backend(&self) -> String {
-        self.0.backend()
     }
 }
