@@ -87,7 +87,7 @@ fn mistakes_about_versions_say_what_to_do() {
             fails 1 'not in a stratafs mount' stratafs list other
             fails 1 'not a stratafs mount' stratafs umount other
             fails 2 'often' stratafs retain mnt often
-            fails 1 '' stratafs grow mnt 40M
+            fails 1 'cannot shrink' stratafs grow mnt 40M
             (cd mnt/sub; fails 1 'busy' stratafs umount ..)
             same "$(ls mnt/.snapshots; ls mnt/.branches)" 's\nb'
 

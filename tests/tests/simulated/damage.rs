@@ -138,21 +138,15 @@ fn check_one_bad_block(victim: &Victim, number: u64, block: Block) -> Checked {
     disk.put(number, Arc::new(block));
     let is_data = victim.data.contains(&number);
     let must_heal = !is_data && setup.index == IndexKind::Stratified;
-    let report = match stratafs_fsck::check(SimDevice::new(disk.clone()), &with_data()) {
-        // Without the CoW nodes that hold the tree of versions, all that `fsck` can do is to name the damage.
-        Err(stratafs_engine::Error::Damaged(_)) if !is_data && !must_heal => None,
-        report => Some(report?),
-    };
+    let report = stratafs_fsck::check(SimDevice::new(disk.clone()), &with_data())?;
     // A power cut can tear a superblock too, so that is only noted.
-    let is_reported = report.is_none_or(|it| !it.is_clean() || SUPERBLOCKS.contains(&number) && !it.notes.is_empty());
+    let is_reported = !report.is_clean() || SUPERBLOCKS.contains(&number) && !report.notes.is_empty();
     expect_none((!is_reported).then(|| "fsck reports nothing".into()))?;
-    if is_data || must_heal {
-        let device = SimDevice::new(disk.clone());
-        let report = repair(device.clone())?;
-        expect_none((must_heal && !report.lost.is_empty()).then(|| format!("repair lost something: {report}")))?;
-        let repaired = observe(&setup.open(device, victim.world.clock.clone())?)?;
-        expect_none(repaired.mismatch(model).filter(|_| must_heal))?;
-    }
+    let device = SimDevice::new(disk.clone());
+    let report = repair(device.clone())?;
+    expect_none((must_heal && !report.lost.is_empty()).then(|| format!("repair lost something: {report}")))?;
+    let repaired = observe(&setup.open(device, victim.world.clock.clone())?)?;
+    expect_none(repaired.mismatch(model).filter(|_| must_heal))?;
     let Some(filesystem) = victim.open(SimDevice::new(disk))? else {
         return expect_none((is_data || must_heal).then(|| "the image does not open".into()));
     };
