@@ -24,5 +24,6 @@ mod damage;
 mod fuzz;
 mod io_errors;
 mod model;
+mod newer;
 mod stored;
 mod stress;
