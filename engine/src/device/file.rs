@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use rustix::fs::{FallocateFlags, Mode, OFlags, SeekFrom};
 use rustix::io::Errno;
 
+use super::polling::Polling;
 use super::transfer::{self, Batch};
 use super::{AlignedBuf, Device, block, lock, past_the_end};
 use crate::BLOCK_BYTES;
@@ -31,6 +32,7 @@ pub struct FileDevice {
     direct: bool,
     /// Why io_uring is not in use, if it is not.
     without_ring: Option<String>,
+    polling: Polling,
 }
 
 impl FileDevice {
@@ -91,7 +93,7 @@ impl FileDevice {
             kind.is_some_and(|kind| kind.is_block_device()).then(|| lock::wait_for(&file, claim)).transpose()?;
         let size_bytes = AtomicU64::new(file.seek(io::SeekFrom::End(0))?);
         let without_ring = transfer::probe_ring().err().map(|error| error.to_string());
-        Ok(Self { file, claim, size_bytes, direct: false, without_ring })
+        Ok(Self { file, claim, size_bytes, direct: false, without_ring, polling: Polling::new() })
     }
 
     /// Some hosts accept the flag and then refuse the reads, so one is tried.
@@ -168,7 +170,8 @@ impl FileDevice {
         if batch.end() > self.size_bytes() {
             return Err(past_the_end());
         }
-        batch.transfer(&self.file, self.without_ring.is_none()).map_err(blame_host)
+        let ring = self.without_ring.is_none().then_some(&self.polling);
+        batch.transfer(&self.file, ring).map_err(blame_host)
     }
 }
 
@@ -221,6 +224,16 @@ impl Device for FileDevice {
             Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::NOTTY | Errno::NOSPC) => Ok(()),
             outcome => Ok(outcome?),
         }
+    }
+
+    /// A write into a hole makes the next flush commit the host's own metadata, and so does one into `fallocate`d space.
+    fn provision(&self, offset: u64, length_bytes: u64) -> io::Result<()> {
+        let hole_bytes = match rustix::fs::seek(&self.file, SeekFrom::Data(offset)) {
+            Ok(data) => data.saturating_sub(offset).min(length_bytes),
+            Err(Errno::NXIO) => length_bytes,
+            Err(_) => 0,
+        };
+        self.write(&[(offset, &AlignedBuf::zeroed(hole_bytes as usize / BLOCK_BYTES * BLOCK_BYTES))])
     }
 
     fn grow(&self, size_bytes: u64) -> io::Result<()> {
@@ -293,6 +306,20 @@ mod tests {
         let blocks_before = path.metadata().unwrap().blocks();
         device.discard(MIN_IMAGE_BYTES, data.len() as u64).unwrap();
         assert!(path.metadata().unwrap().blocks() < blocks_before);
+    }
+
+    #[test]
+    fn provisioning_fills_a_hole_and_stays_inside_its_range() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("image");
+        let device = FileDevice::create(&path, SIZE, false).unwrap();
+        device.write(&[(3 << 20, &AlignedBuf::padded(&[1; 1 << 16]))]).unwrap();
+        device.provision(1 << 20, 1 << 20).unwrap();
+        device.provision(5 << 20, 1 << 20).unwrap();
+        device.flush().unwrap();
+        let bytes = fs::read(&path).unwrap();
+        assert!(bytes[3 << 20..][..1 << 16].iter().all(|&byte| byte == 1));
+        assert!((2 << 20..3 << 20).contains(&(path.metadata().unwrap().blocks() * 512)));
     }
 
     #[test]

@@ -5,6 +5,7 @@ mod buffer;
 mod file;
 mod lock;
 mod memory;
+mod polling;
 mod transfer;
 
 use std::io;
@@ -33,6 +34,12 @@ pub trait Device: Send + Sync {
 
     /// Says that a range is unused. Its contents become unspecified.
     fn discard(&self, offset: u64, length_bytes: u64) -> io::Result<()>;
+
+    /// Says that an unused range will soon take small writes, each followed by a flush. Its contents become
+    /// unspecified. Storage that is allocated on first use can allocate it now, at once.
+    fn provision(&self, _offset: u64, _length_bytes: u64) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Makes the device at least `size_bytes` long, or says why it cannot be.
     fn grow(&self, size_bytes: u64) -> io::Result<()>;

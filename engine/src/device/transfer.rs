@@ -1,8 +1,8 @@
 //! Moves a batch of buffers to or from a file.
 //!
 //! Requests that are adjacent on the device join into one vectored run. Several runs go through io_uring together;
-//! each thread has its own ring, so no lock is held across I/O. A lone run uses a plain system call, which costs less
-//! than a trip through the ring, and so does whatever the ring leaves of a short transfer.
+//! each thread has its own ring, so no lock is held across I/O. So does a lone read that is worth polling for. Any
+//! other lone run uses a plain system call, which costs less, and so does whatever the ring leaves of a short transfer.
 //!
 //! Invariant: no function returns while the kernel can still touch a buffer.
 #![allow(unsafe_code)]
@@ -17,6 +17,7 @@ use io_uring::{IoUring, opcode, types};
 use smallvec::{SmallVec, smallvec};
 
 use super::past_the_end;
+use super::polling::Polling;
 
 const RING_ENTRIES: u32 = 128;
 /// `IOV_MAX` of Linux.
@@ -31,8 +32,20 @@ fn new_ring() -> io::Result<IoUring> {
     IoUring::builder()
         .setup_single_issuer()
         .setup_defer_taskrun()
+        .setup_taskrun_flag()
         .build(RING_ENTRIES)
         .or_else(|_| IoUring::new(RING_ENTRIES))
+}
+
+/// Submits what is queued, and returns whether something has completed before it was time to sleep.
+fn poll(ring: &mut IoUring, polling: &Polling) -> bool {
+    let is_queued = !ring.submission().is_empty();
+    let is_submitted = !is_queued || ring.submit().is_ok();
+    is_submitted
+        && polling.poll(|| {
+            let is_deferred = ring.submission().taskrun();
+            is_deferred || !ring.completion().is_empty()
+        })
 }
 
 /// Says why this process may not use io_uring, if it may not.
@@ -111,11 +124,16 @@ impl<'a> Batch<'a> {
         self.runs.iter().map(Run::end).max().unwrap_or(0)
     }
 
-    /// Moves every byte, or returns the first error.
-    pub(super) fn transfer(mut self, file: &File, use_ring: bool) -> io::Result<()> {
-        if use_ring && self.runs.len() > 1 {
-            // A thread that is exiting, or has no memory for a ring, still has plain system calls.
-            RING.try_with(|ring| self.transfer_by_ring(file, &mut ring.borrow_mut())).unwrap_or(Ok(()))?;
+    /// Moves every byte, or returns the first error. Without a way to wait for the `ring`, it is not used.
+    pub(super) fn transfer(mut self, file: &File, ring: Option<&Polling>) -> io::Result<()> {
+        // The ring would hand a lone write into a hole to a kernel worker.
+        let is_lone = self.runs.len() <= 1;
+        if let Some(polling) = ring.filter(|_| !is_lone || self.direction == Direction::Read) {
+            let polling = polling.is_worth(self.runs.iter().map(|run| run.length_bytes).sum()).then_some(polling);
+            if !is_lone || polling.is_some() {
+                // A thread that is exiting, or has no memory for a ring, still has plain system calls.
+                RING.try_with(|ring| self.transfer_by_ring(file, &mut ring.borrow_mut(), polling)).unwrap_or(Ok(()))?;
+            }
         }
         self.transfer_by_calls(file)
     }
@@ -139,7 +157,12 @@ impl<'a> Batch<'a> {
     }
 
     /// Gives each run one try, and advances it by what was moved.
-    fn transfer_by_ring(&mut self, file: &File, slot: &mut Option<IoUring>) -> io::Result<()> {
+    fn transfer_by_ring(
+        &mut self,
+        file: &File,
+        slot: &mut Option<IoUring>,
+        mut polling: Option<&Polling>,
+    ) -> io::Result<()> {
         let Some(mut ring) = slot.take().or_else(|| new_ring().ok()) else { return Ok(()) };
         let fd = types::Fd(file.as_raw_fd());
         let mut outcome = Ok(());
@@ -156,7 +179,10 @@ impl<'a> Batch<'a> {
                 pending += usize::from(unsafe { ring.submission().push(&entry.user_data(index as u64)) }.is_ok());
             }
             while pending > 0 {
-                if ring.submit_and_wait(pending).is_err() && ring.submission().len() == pending {
+                polling = polling.filter(|polling| poll(&mut ring, polling));
+                if ring.submit_and_wait(if polling.is_some() { 1 } else { pending }).is_err()
+                    && ring.submission().len() == pending
+                {
                     // The kernel holds none of the entries, and dropping the ring keeps it so.
                     return outcome;
                 }
@@ -194,7 +220,7 @@ mod tests {
         let mut batch = Batch::writes(&requests);
         batch.runs[0].advance(6);
         let file = tempfile::tempfile().unwrap();
-        batch.transfer(&file, false).unwrap();
+        batch.transfer(&file, None).unwrap();
         assert_eq!(io::read_to_string(file).unwrap(), "\0\0\0\0\0\0ghijkl");
     }
 }

@@ -151,6 +151,7 @@ impl Clock {
     fn tick(&mut self, core: &Core) -> Result<()> {
         let commits = core.commit_count();
         let quiet = std::mem::replace(&mut self.commits_at_last_tick, commits) == commits;
+        core.recent_syncs.store(0, SeqCst);
         self.busy_ticks += 1;
         if !quiet && self.busy_ticks < BUSY_TICK_LIMIT {
             return core.sync();

@@ -21,8 +21,13 @@ use crate::extent::{Readahead, RefId, Run, Source, Staging};
 use crate::index::{Index, IndexConfig};
 use crate::store::{Catalog, Store, Superblock};
 use crate::versions::{Schedule, Tree};
-use crate::wal::{Log, SpaceChange};
+use crate::wal::{Log, SpaceChange, Syncs};
 use crate::{Compression, Result};
+
+/// After this many syncs since the clock's last tick, the device is readied for more.
+const FREQUENT_SYNCS: u64 = 8;
+/// Provisioning writes a block twice, which pays only for a sync of up to this much.
+const LITTLE_DATA_BYTES: usize = 32 << 10;
 
 pub(crate) struct Core {
     pub(crate) store: Arc<Store>,
@@ -45,6 +50,8 @@ pub(crate) struct Core {
     /// Held by a writer that is looking for space. It is the count of commits at which there was none to find.
     pub(super) shortage: Mutex<Option<u64>>,
     pub(super) commits: AtomicU64,
+    /// Syncs since the clock's last tick.
+    pub(super) recent_syncs: AtomicU64,
     /// Whether anything has changed since the cut of the last checkpoint.
     pub(super) unsaved: AtomicBool,
     /// Blocks promised to open transactions.
@@ -87,7 +94,14 @@ impl Core {
     }
 
     pub(super) fn sync(&self) -> Result<()> {
-        self.log.sync(&self.store.disk, &|groups| self.staging.write(&self.store.disk, groups))
+        let is_frequent = self.recent_syncs.fetch_add(1, Ordering::Relaxed) >= FREQUENT_SYNCS;
+        let has_little_data = (1..=LITTLE_DATA_BYTES).contains(&self.staging.size_bytes());
+        let pace = if is_frequent { Syncs::Frequent } else { Syncs::Rare };
+        self.log.sync(&self.store.disk, pace, &|groups| self.staging.write(&self.store.disk, groups))?;
+        if is_frequent && has_little_data {
+            self.store.provision_stream();
+        }
+        Ok(())
     }
 
     pub(super) fn write_staged(&self) -> Result<()> {

@@ -115,6 +115,7 @@ pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Optio
         index_work: Default::default(),
         shortage: Default::default(),
         commits: Default::default(),
+        recent_syncs: Default::default(),
         unsaved: Default::default(),
         reserved_blocks: Default::default(),
         owed_nanos: Default::default(),

@@ -113,6 +113,15 @@ impl Disk {
         }
     }
 
+    /// Like a discard, this is advice about blocks that hold nothing.
+    pub(crate) fn provision(&self, extent: Extent) {
+        if self.check_writable().is_ok()
+            && let Err(error) = self.device.provision(extent.start.offset_bytes(), extent.len_bytes() as u64)
+        {
+            log::debug!("provisioning failed: {error}");
+        }
+    }
+
     pub(crate) fn grow(&self, size_bytes: u64) -> Result<()> {
         self.check_writable()?;
         Ok(self.device.grow(size_bytes)?)

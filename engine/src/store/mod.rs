@@ -43,6 +43,8 @@ const BLOCKS_PER_MIB: u64 = (1 << 20) / BLOCK_BYTES as u64;
 const TRIM_RUN_LIMIT: usize = 256;
 /// What is worth a discard while the image is busy: 256 KiB.
 const LONG_RUN_BLOCKS: usize = 64;
+/// How much is provisioned at a time: 512 KiB.
+pub(crate) const PROVISION_BLOCKS: u64 = 128;
 
 /// What blocks are wanted for, which decides how far into the reserve they may reach.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -59,7 +61,7 @@ pub(crate) struct Store {
     pub(crate) disk: Disk,
     space: Mutex<Space>,
     limbo: Limbo,
-    /// Shared by the threads that have taken free blocks to discard them.
+    /// Shared by the threads that have taken free blocks to discard or provision them.
     trimming: RwLock<()>,
     /// What the next checkpoint will need for the index's buffer.
     debt_blocks: AtomicU64,
@@ -181,6 +183,14 @@ impl Store {
         let mut space = self.space.lock();
         extents.iter().for_each(|&extent| space.give_back(extent));
         !extents.is_empty()
+    }
+
+    /// Readies the device for the small writes of data that come next. What they leave unused is discarded in time.
+    pub(crate) fn provision_stream(&self) {
+        let _trimming = self.trimming.read();
+        let Some(extent) = self.space.lock().take_ahead_of_stream() else { return };
+        self.disk.provision(extent);
+        self.space.lock().free(extent);
     }
 
     pub(crate) fn grow(&self, total_blocks: u64) {

@@ -19,7 +19,8 @@ pub(crate) use replay::recover;
 
 use crate::Result;
 use crate::device::AlignedBuf;
-use crate::store::{Disk, LogStart, Superblock};
+use crate::store::{Disk, LogStart, PROVISION_BLOCKS, Superblock};
+use crate::types::Extent;
 
 /// Writes a batch of requests.
 type Submit<'a> = &'a dyn Fn(&[(u64, &[u8])]) -> Result<()>;
@@ -27,8 +28,14 @@ type Submit<'a> = &'a dyn Fn(&[(u64, &[u8])]) -> Result<()>;
 pub(crate) struct Log {
     ring: Ring,
     tail: Mutex<Tail>,
-    /// The position below which the ring has been flushed. Its lock admits one sync at a time.
-    flushed: Mutex<u64>,
+    /// Its lock admits one sync at a time.
+    head: Mutex<Head>,
+}
+
+/// The positions that the device has reached.
+struct Head {
+    flushed: u64,
+    provisioned: u64,
 }
 
 /// All positions count blocks, and only grow.
@@ -60,6 +67,13 @@ impl Tail {
     }
 }
 
+/// Whether syncs come often enough to be worth provisioning the blocks that the next will write.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Syncs {
+    Rare,
+    Frequent,
+}
+
 /// Whether a record can be appended.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Fit {
@@ -74,7 +88,8 @@ impl Log {
     pub(crate) fn new(superblock: &Superblock) -> Self {
         let LogStart { position, .. } = superblock.log;
         let tail = Tail { start: position, end: position, ..Tail::default() };
-        Self { ring: Ring::of(superblock), tail: Mutex::new(tail), flushed: Mutex::new(position) }
+        let head = Head { flushed: position, provisioned: position };
+        Self { ring: Ring::of(superblock), tail: Mutex::new(tail), head: Mutex::new(head) }
     }
 
     pub(crate) fn fit(&self, record_bytes: usize) -> Fit {
@@ -113,33 +128,45 @@ impl Log {
     /// Makes every record appended so far durable, with one flush that concurrent callers share.
     ///
     /// `submit` also writes the data that the records refer to.
-    pub(crate) fn sync(&self, disk: &Disk, submit: Submit<'_>) -> Result<()> {
+    pub(crate) fn sync(&self, disk: &Disk, pace: Syncs, submit: Submit<'_>) -> Result<()> {
         let wanted = {
             let tail = self.tail.lock();
             tail.end + u64::from(!tail.open.is_empty())
         };
-        let mut flushed = self.flushed.lock();
+        let mut head = self.head.lock();
         disk.check_writable()?;
         let (end, groups) = {
             let mut tail = self.tail.lock();
-            if wanted <= tail.start.max(*flushed) {
+            if wanted <= tail.start.max(head.flushed) {
                 return Ok(());
             }
             (tail.seal(), mem::take(&mut tail.sealed))
         };
-        let encode = |(position, payload): (u64, Vec<u8>)| (position, self.ring.encode(position, *flushed, &payload));
+        let flushed = head.flushed;
+        let encode = |(position, payload): (u64, Vec<u8>)| (position, self.ring.encode(position, flushed, &payload));
         let groups: Vec<(u64, AlignedBuf)> = groups.into_iter().map(encode).collect();
         let requests = groups.iter().flat_map(|(position, blocks)| self.ring.requests(*position, blocks));
         submit(&requests.collect::<Vec<_>>())?;
         disk.flush()?;
-        *flushed = end;
+        head.flushed = end;
+        if pace == Syncs::Frequent && end >= head.provisioned {
+            head.provisioned = self.provision(disk, end);
+        }
         Ok(())
+    }
+
+    /// Readies the free blocks from `position` on, where nothing has been written, and returns where they end.
+    fn provision(&self, disk: &Disk, position: u64) -> u64 {
+        let (slot, free_end) = (position % self.ring.blocks(), self.tail.lock().start + self.ring.blocks());
+        let blocks = PROVISION_BLOCKS.min(self.ring.blocks() - slot).min(free_end.saturating_sub(position));
+        disk.provision(Extent { start: self.ring.extent.start.plus(slot), blocks });
+        position + blocks
     }
 
     /// Gives the ring back to the host, if a checkpoint has covered all that was written to it.
     pub(crate) fn trim(&self, disk: &Disk) {
-        let flushed = self.flushed.lock();
-        if *flushed <= self.tail.lock().start {
+        let head = self.head.lock();
+        if head.flushed <= self.tail.lock().start {
             disk.discard(self.ring.extent);
         }
     }

@@ -32,6 +32,10 @@ impl<F: Fn(&FileDevice) -> io::Result<()> + Send + Sync> Device for FlushHook<F>
         self.device.discard(offset, length_bytes)
     }
 
+    fn provision(&self, offset: u64, length_bytes: u64) -> io::Result<()> {
+        self.device.provision(offset, length_bytes)
+    }
+
     fn grow(&self, size_bytes: u64) -> io::Result<()> {
         self.device.grow(size_bytes)
     }

@@ -207,6 +207,14 @@ impl Device for SimDevice {
         Ok(())
     }
 
+    /// Loses what the range held, so that a misplaced call shows.
+    fn provision(&self, offset: u64, length_bytes: u64) -> io::Result<()> {
+        let mut state = self.0.lock();
+        let numbers = state.block_numbers(offset, length_bytes)?;
+        state.accept(Event::Discard(numbers));
+        Ok(())
+    }
+
     fn grow(&self, size_bytes: u64) -> io::Result<()> {
         self.0.lock().accept(Event::Grow(size_bytes));
         Ok(())

@@ -58,6 +58,8 @@ pub(crate) struct Space {
     unreadable: Vec<(usize, Error)>,
     /// Where the next data write goes, if that is free, and where the stream ends.
     stream: Range<BlockAddr>,
+    /// The part of the stream that has been provisioned.
+    provisioned: Range<BlockAddr>,
     /// What is left of the stretch of one region whose holes small writes are filling.
     sweep: Range<BlockAddr>,
 }

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use super::{Space, by_region, region_extent};
 use crate::Result;
-use crate::store::{Disk, Placement};
+use crate::store::{Disk, PROVISION_BLOCKS, Placement};
 use crate::types::{BlockAddr, Extent};
 
 /// The run that the stream looks for when it needs a new place: 1 MiB.
@@ -28,6 +28,15 @@ impl Space {
                 space.start_stream(start, missing)
             })
         })
+    }
+
+    /// Takes the free blocks that the stream will reach next, unless enough have been provisioned. They must be freed.
+    pub(in crate::store) fn take_ahead_of_stream(&mut self) -> Option<Extent> {
+        let next = (!self.stream.is_empty()).then_some(self.stream.start)?;
+        let start = if self.provisioned.contains(&next) { self.provisioned.end } else { next };
+        let extent = (start < next.plus(LARGE_BLOCKS)).then(|| self.take_at(start, PROVISION_BLOCKS))??;
+        self.provisioned = next..extent.end();
+        Some(extent)
     }
 
     fn start_stream(&mut self, start: BlockAddr, limit: u64) -> Option<Extent> {
