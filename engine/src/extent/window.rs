@@ -215,18 +215,21 @@ impl Window {
 
     /// Each reference once, with all that the window holds of it.
     pub(crate) fn holdings(&self) -> SmallVec<[Holding; 4]> {
-        let mut holdings = SmallVec::<[Holding; 4]>::new();
-        if let Some(inline) = &self.inline {
-            let place = Place::Inline { stored_bytes: inline.stored().1.len() as u32 };
-            holdings.push(Holding { reference: inline.reference, place, mask: 1 });
-        }
-        for slot in self.slots.iter().flatten() {
-            let (reference, place, mask) = (slot.reference, Place::Blocks(slot.base), slot.mask());
-            match holdings.iter_mut().rev().find(|holding| holding.reference == reference) {
-                Some(holding) => holding.mask |= mask,
-                None => holdings.push(Holding { reference, place, mask }),
-            }
-        }
+        gather_holdings(self.inline.as_ref(), self.slots.iter().flatten())
+    }
+
+    /// What this window holds and `other`, an earlier or later state of it, does not.
+    pub(crate) fn holdings_beyond(&self, other: &Self) -> SmallVec<[Holding; 4]> {
+        let other_inline = other.inline.as_ref().map(|inline| inline.reference);
+        let inline = self.inline.as_ref().filter(|inline| Some(inline.reference) != other_inline);
+        let changed = self.slots.iter().zip(&other.slots).filter(|(ours, theirs)| ours != theirs);
+        let mut holdings = gather_holdings(inline, changed.filter_map(|(ours, _)| ours.as_ref()));
+        // The slots of a packed reference share their blocks, so one that is unchanged keeps them.
+        holdings.retain(|holding| {
+            let theirs = other.slots.iter().flatten().filter(|slot| slot.reference == holding.reference);
+            holding.mask &= !theirs.fold(0, |mask, slot| mask | slot.mask());
+            holding.mask != 0
+        });
         holdings
     }
 
@@ -279,6 +282,22 @@ impl Window {
         }
         Ok(window)
     }
+}
+
+fn gather_holdings<'a>(inline: Option<&Inline>, slots: impl Iterator<Item = &'a Slot>) -> SmallVec<[Holding; 4]> {
+    let mut holdings = SmallVec::<[Holding; 4]>::new();
+    if let Some(inline) = inline {
+        let place = Place::Inline { stored_bytes: inline.stored().1.len() as u32 };
+        holdings.push(Holding { reference: inline.reference, place, mask: 1 });
+    }
+    for slot in slots {
+        let (reference, place, mask) = (slot.reference, Place::Blocks(slot.base), slot.mask());
+        match holdings.iter_mut().rev().find(|holding| holding.reference == reference) {
+            Some(holding) => holding.mask |= mask,
+            None => holdings.push(Holding { reference, place, mask }),
+        }
+    }
+    holdings
 }
 
 fn decode_method(decoder: &mut Decoder<'_>) -> Result<Compression> {

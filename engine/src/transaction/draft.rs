@@ -84,15 +84,9 @@ impl Transaction {
         self.will_write(version);
         let added_bytes = new.logical_bytes() as i64 - old.logical_bytes() as i64;
         self.steps.push(Step::Window { id, before: !old.is_empty(), after: !new.is_empty(), added_bytes });
-        let (before, after) = (old.holdings(), new.holdings());
         // Gains come first, so that a block that moves within the window is never without a reference.
-        for &holding in after.iter().filter(|new| before.iter().all(|old| old.reference != new.reference)) {
-            self.steps.push(Step::Gain { version, holding, fresh });
-        }
-        for old in before {
-            let kept = after.iter().find(|new| new.reference == old.reference).map_or(0, |new| new.mask);
-            self.steps.extend((old.mask & !kept != 0).then_some(Step::Lose(version, old.only(!kept))));
-        }
+        self.steps.extend(new.holdings_beyond(old).into_iter().map(|holding| Step::Gain { version, holding, fresh }));
+        self.steps.extend(old.holdings_beyond(new).into_iter().map(|holding| Step::Lose(version, holding)));
         new.allocated_bytes() as i64 - old.allocated_bytes() as i64
     }
 }
