@@ -59,6 +59,16 @@ impl Served {
                 return Err(refusal(libc::EPERM));
             }
         }
+        // The kernel sends the times after each unlink. It keeps the ctime itself, and `link` would set a new one.
+        if let SetAttributes { mode: None, uid: None, gid: None, size: None, atime: None, clear_set_id: false, .. } =
+            change
+            && change.ctime.is_some()
+            && self.fs.is_unfinished(entered.node)
+            && let orphan @ Attributes { links: 0, .. } = self.fs.attributes(entered.node)?
+            && change.mtime == Some(orphan.mtime)
+        {
+            return Ok(self.present(&orphan));
+        }
         if change.clear_set_id && change.mode.is_none() {
             let attributes = self.fs.attributes(entered.node)?;
             change.mode = loses_set_gid(request, &attributes).then_some(attributes.mode & !SET_ID_BITS);

@@ -24,7 +24,7 @@ use super::version_folders::VersionFolder;
 use crate::{Content, SetAttributes, control};
 
 pub(super) const MAX_REQUEST_BYTES: u32 = 1 << 20;
-/// A write of up to this much spends most of its time under its branch's lock.
+/// A write of up to this much spends about half of its time under its branch's lock.
 const SMALL_WRITE_BYTES: usize = 32 << 10;
 const MAX_BACKGROUND_REQUESTS: u16 = 64;
 
@@ -55,9 +55,14 @@ impl Drop for Turn<'_> {
 }
 
 impl Adapter {
-    fn serve(&self, pace: Pace, work: impl FnOnce(&Arc<Served>)) {
+    fn begin(&self, pace: Pace) -> Turn<'_> {
         self.threads.begin(pace);
-        let _turn = Turn(self, pace);
+        Turn(self, pace)
+    }
+
+    fn serve(&self, pace: Pace, work: impl FnOnce(&Arc<Served>)) {
+        let _turn = self.begin(pace);
+        self.served.purge_forgotten();
         work(&self.served);
     }
 
@@ -87,11 +92,18 @@ impl fuser::Filesystem for Adapter {
 
     /// A batch calls this once for each node, and fuser does not say where one ends. So the thread may not park.
     fn forget(&self, _: &Request, id: INodeNo, lookups: u64) {
-        self.serve(Batched, |served| served.forget(id, lookups));
+        self.serve(Batched, |served| {
+            if served.forget(id, lookups) && !self.threads.is_request_waiting() {
+                served.purge_forgotten();
+            }
+        });
     }
 
+    /// This is what waits behind each FORGET of `rm -r`, and the purge can run while the client wakes.
     fn getattr(&self, _: &Request, id: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(Quick, |served| reply.answer(served.attributes(id, handle.map(file))));
+        let _turn = self.begin(Quick);
+        reply.answer(self.served.attributes(id, handle.map(file)));
+        self.served.purge_forgotten();
     }
 
     fn statx(&self, _: &Request, id: INodeNo, handle: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
@@ -224,7 +236,7 @@ impl fuser::Filesystem for Adapter {
 
     /// The kernel writes dirty pages on close anyway, and after this reply it never asks again.
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(Errno::ENOSYS);
+        self.serve(Quick, |_| reply.error(Errno::ENOSYS));
     }
 
     fn release(

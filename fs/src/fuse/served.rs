@@ -25,6 +25,8 @@ pub(super) struct Served {
     /// Who mounted it.
     pub(super) owner: Caller,
     pub(super) nodes: Nodes,
+    /// Orphans that the kernel has let go of. The next request purges them, if it was waiting already.
+    pub(super) forgotten: Mutex<Vec<NodeId>>,
     pub(super) readahead: Readahead,
     pub(super) conversations: Conversations,
     pub(super) helpers: Helpers,
@@ -166,13 +168,22 @@ impl Served {
         Ok(self.kernel_id(parent))
     }
 
-    pub(super) fn forget(&self, id: INodeNo, lookups: u64) {
+    /// Returns whether there is now an orphan for [`purge_forgotten`](Self::purge_forgotten).
+    pub(super) fn forget(&self, id: INodeNo, lookups: u64) -> bool {
         let node = NodeId(id.0);
-        if self.nodes.forget(node, lookups)
-            && self.check_alive().is_ok()
-            && let Err(error) = self.fs.forget(node)
-        {
-            log::warn!("the space of a deleted file returns only at the next mount: {error}");
+        let is_orphan = self.nodes.forget(node, lookups) && self.fs.is_unfinished(node);
+        if is_orphan {
+            self.forgotten.lock().push(node);
+        }
+        is_orphan
+    }
+
+    pub(super) fn purge_forgotten(&self) {
+        let nodes = std::mem::take(&mut *self.forgotten.lock());
+        for node in nodes.into_iter().filter(|_| self.check_alive().is_ok()) {
+            if let Err(error) = self.fs.forget(node) {
+                log::warn!("the space of a deleted file returns only at the next mount: {error}");
+            }
         }
     }
 

@@ -109,6 +109,7 @@ impl Mount {
             mounted: mounted.handle,
             owner: Caller { uid: geteuid().as_raw(), gid: getegid().as_raw(), umask: 0 },
             nodes: Nodes::new(),
+            forgotten: Mutex::default(),
             readahead: Readahead::new(),
             conversations: Default::default(),
             helpers: Default::default(),

@@ -18,12 +18,15 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 pub(super) const THREAD_COUNT: usize = 16;
 const POLL_TIME: Duration = Duration::from_micros(100);
-const WATCH_INTERVAL: Duration = Duration::from_micros(500);
+/// Each look takes a CPU from a client for some microseconds.
+const WATCH_INTERVAL: Duration = Duration::from_millis(2);
 /// After this many fruitless polls in a row, only one request in `POLL_RETRY_REQUESTS` is followed by another.
 const MAX_FRUITLESS_POLLS: u32 = 8;
 const POLL_RETRY_REQUESTS: u64 = 16;
 /// One client can queue a few requests by itself, since it waits for neither RELEASE nor FORGET.
 const BACKLOG_REQUESTS: u32 = 8;
+/// One holds the lock while the other is in the kernel. More would only take turns.
+const SERIAL_THREADS: usize = 2;
 /// For how many requests after an overlap no thread parks.
 const CROWDED_REQUESTS: u64 = 32;
 
@@ -32,9 +35,9 @@ const CROWDED_REQUESTS: u64 = 32;
 pub(super) enum Pace {
     Quick,
     Slow,
-    /// Quick, but under a lock that those queued behind it will want too, so more threads would only take turns.
+    /// Quick, but under a lock that those queued behind it will want too.
     Serial,
-    /// Perhaps only one of many parts of a request, so the thread neither parks nor polls after it.
+    /// Perhaps only one of many parts of a request, so the thread never parks after it, and polls only after the first.
     Batched,
 }
 
@@ -52,6 +55,7 @@ pub(super) struct Threads {
 struct State {
     listening: usize,
     serving_slow: usize,
+    serving_serial: usize,
     parked: usize,
     /// Parked threads that have been called, and already count as listening.
     called: usize,
@@ -61,7 +65,19 @@ struct State {
     crowded_until: u64,
     fruitless_polls: u32,
     backlog: u32,
+    was_batched: bool,
     ended: bool,
+}
+
+impl State {
+    /// How many requests of a pace are being served, where that matters.
+    fn serving(&mut self, pace: Pace) -> Option<&mut usize> {
+        match pace {
+            Pace::Slow => Some(&mut self.serving_slow),
+            Pace::Serial => Some(&mut self.serving_serial),
+            Pace::Quick | Pace::Batched => None,
+        }
+    }
 }
 
 /// Releases the parked threads when a request thread exits, as it does when the connection ends.
@@ -91,9 +107,9 @@ impl Threads {
         let mut state = self.state.lock();
         state.listening -= usize::from(!is_new);
         state.requests += 1;
-        if pace == Pace::Slow {
-            state.serving_slow += 1;
-            if state.serving_slow > 1 {
+        if let Some(serving) = state.serving(pace) {
+            *serving += 1;
+            if *serving > 1 {
                 state.crowded_until = state.requests + CROWDED_REQUESTS;
             }
         }
@@ -102,7 +118,8 @@ impl Threads {
         }
         let needs_relief = pace == Pace::Slow
             && (state.requests < state.crowded_until || MutexGuard::unlocked(&mut state, || self.is_request_waiting()));
-        if needs_relief || pace != Pace::Serial && state.backlog >= BACKLOG_REQUESTS {
+        let is_full = pace == Pace::Serial && state.serving_serial >= SERIAL_THREADS;
+        if needs_relief || !is_full && state.backlog >= BACKLOG_REQUESTS {
             self.call(&mut state);
         }
         if state.listening == 0 && std::mem::take(&mut state.watcher_sleeps) {
@@ -118,14 +135,19 @@ impl Threads {
     /// The calling thread is done with its request. Returns when it should read the next.
     pub(super) fn end(&self, pace: Pace) {
         let mut state = self.state.lock();
-        state.serving_slow -= usize::from(pace == Pace::Slow);
-        if pace != Pace::Batched && state.listening > 0 && state.requests >= state.crowded_until {
+        if let Some(serving) = state.serving(pace) {
+            *serving -= 1;
+        }
+        let is_spare = state.requests >= state.crowded_until
+            || pace == Pace::Serial && state.listening + state.serving_serial >= SERIAL_THREADS;
+        if pace != Pace::Batched && state.listening > 0 && is_spare {
             return self.park(state);
         }
         state.listening += 1;
         let is_promising =
             state.fruitless_polls < MAX_FRUITLESS_POLLS || state.requests.is_multiple_of(POLL_RETRY_REQUESTS);
-        if pace != Pace::Batched && self.may_poll && state.listening == 1 && is_promising {
+        let is_in_batch = std::mem::replace(&mut state.was_batched, pace == Pace::Batched) && pace == Pace::Batched;
+        if !is_in_batch && self.may_poll && state.listening == 1 && is_promising {
             let polls = MutexGuard::unlocked(&mut state, || self.poll_briefly());
             state.fruitless_polls = if polls.is_some() { 0 } else { state.fruitless_polls.saturating_add(1) };
             state.backlog = if polls == Some(0) { state.backlog.saturating_add(1) } else { 0 };
@@ -186,7 +208,7 @@ impl Threads {
         (0..).take_while(|&polls| polls == 0 || start.elapsed() < POLL_TIME).find(|_| self.is_request_waiting())
     }
 
-    fn is_request_waiting(&self) -> bool {
+    pub(super) fn is_request_waiting(&self) -> bool {
         poll(&mut [PollFd::new(&self.connection, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
     }
 }

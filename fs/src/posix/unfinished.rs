@@ -58,10 +58,11 @@ impl UnfinishedSet {
 impl Filesystem {
     /// Says that nothing refers to a file any more. If it is an orphan, it is removed; if not, this costs no I/O.
     pub fn forget(&self, node: NodeId) -> Result<()> {
-        if !self.unfinished.nodes.lock().contains(&node) {
-            return Ok(());
-        }
-        self.finish(node, true)
+        if self.is_unfinished(node) { self.finish(node, true) } else { Ok(()) }
+    }
+
+    pub(crate) fn is_unfinished(&self, node: NodeId) -> bool {
+        self.unfinished.nodes.lock().contains(&node)
     }
 
     pub(super) fn finish_trimming(&self, node: NodeId) -> Result<()> {
