@@ -86,6 +86,11 @@ def seconds(*steps: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def cat(path: Path) -> None:
+    command = ["find", str(path), "-type", "f", "-exec", "cat", "{}", "+"]
+    subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+
+
 def data(fs: Filesystem, inputs: Inputs) -> Figures:
     file_bytes = inputs.scaled(1024 * MIB, 4 * MIB)
     settings = [
@@ -115,19 +120,18 @@ def data(fs: Filesystem, inputs: Inputs) -> Figures:
 def small_files(fs: Filesystem, inputs: Inputs) -> Figures:
     count, tree = len(inputs.paths), fs.root / "tree"
 
-    def cat() -> None:
-        command = ["find", str(tree), "-type", "f", "-exec", "cat", "{}", "+"]
-        subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
-
+    # Another column may have emptied the host's caches, and reading the input is not what is measured.
+    cat(inputs.archive)
     yield UNTAR, count / seconds(partial(run, "tar", "xf", inputs.archive, "-C", fs.root), fs.sync)
     fs.make_cold()
     yield COLD_DU, count / seconds(partial(run, "du", "-s", tree))
     fs.make_cold()
-    yield COLD_CAT, count / seconds(cat)
-    yield WARM_CAT, count / seconds(cat)
+    yield COLD_CAT, count / seconds(partial(cat, tree))
+    yield WARM_CAT, count / seconds(partial(cat, tree))
     yield REMOVE, count / seconds(partial(run, "rm", "-rf", tree), fs.sync)
     if isinstance(fs, Stratafs):
         fs.destroy()
+        cat(inputs.scratch / "tree")
         yield IMPORT, count / seconds(partial(fs.format, "--from", inputs.scratch / "tree"))
 
 
