@@ -31,7 +31,7 @@ pub struct ScrubReport {
     pub checked_bytes: u64,
     /// Damage that parity or a second copy made up for. Unless the image is read-only, it has been written back.
     pub healed: Vec<String>,
-    /// Damage to metadata that nothing made up for.
+    /// Damage that nothing made up for, and that belongs to no named file.
     pub problems: Vec<String>,
     /// The files that are damaged, by path.
     pub damaged: Vec<DamagedFile>,
@@ -86,9 +86,12 @@ impl Filesystem {
         for DamagedObject { object, versions } in data.damaged {
             for version in versions {
                 let Some(named) = names.get(&version) else {
-                    if self.fingerprints().is_ok_and(|index| index.is_some_and(|index| index.version == version)) {
-                        problems.push("the index of dedup is damaged".into());
-                    }
+                    let is_dedup = self.fingerprints().is_ok_and(|it| it.is_some_and(|it| it.version == version));
+                    problems.push(if is_dedup {
+                        "the index of dedup is damaged".into()
+                    } else {
+                        format!("inode {} is damaged in a version that was changing; scrub again", object.0)
+                    });
                     continue;
                 };
                 let paths = self.paths(named.handle.node(object)).ok().filter(|paths| !paths.is_empty());

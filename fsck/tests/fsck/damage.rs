@@ -81,6 +81,17 @@ fn scrub_names_a_damaged_file_with_the_versions_that_hold_it() {
 }
 
 #[test]
+fn scrub_reports_damage_in_a_version_that_has_no_name() {
+    on_both_indexes(|index| {
+        let (image, _) = with_damaged_data(index);
+        assert_eq!(image.fs.scrub(&|_, _| true).unwrap().problems, [""; 0]);
+        image.tamper(|transaction, version| _ = transaction.clone_version(version).unwrap());
+        let problems = image.fs.scrub(&|_, _| true).unwrap().problems;
+        assert!(matches!(&problems[..], [problem] if problem.ends_with("scrub again")), "{problems:?}");
+    });
+}
+
+#[test]
 fn scrub_restores_a_lost_superblock() {
     on_both_indexes(|index| {
         let image = Image::sample(index);
