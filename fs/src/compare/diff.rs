@@ -5,12 +5,18 @@
 //! place, the file was saved over, which is a modification. The remaining links are deletions and additions.
 
 use std::collections::HashSet;
+use std::{panic, thread};
 
 use stratafs_engine::{Object, View};
 
 use super::{Candidates, File, Paths, Scope};
 use crate::tree::{Link, Tree};
 use crate::{Filesystem, Handle, Result};
+
+/// Each candidate of a large tree costs reads of its own, so several threads wait for the device at once.
+const MAX_THREADS: usize = 4;
+/// Fewer candidates than this are not worth a thread.
+const LEAST_SHARE: usize = 32;
 
 /// One change between two versions. Paths start at the version's root, which itself is `.`.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -98,6 +104,11 @@ impl Differ<'_> {
         Ok(only)
     }
 
+    fn absorb(&mut self, other: Self) {
+        self.lines.extend(other.lines);
+        self.changed.iter_mut().zip(other.changed).for_each(|(ours, theirs)| ours.extend(theirs));
+    }
+
     fn finish(self) -> Vec<Difference> {
         let Self { changed: [gone, come], mut lines, .. } = self;
         for (old, replaced) in with_counterpart(&gone, &come) {
@@ -128,10 +139,26 @@ fn with_counterpart<'a>(ours: &'a [Changed], theirs: &'a [Changed]) -> impl Iter
 
 /// The differences among `candidates`, sorted by path.
 pub(crate) fn differences(old: &View, new: &View, candidates: &Candidates) -> Result<Vec<Difference>> {
-    let views = [old, new];
-    let mut differ = Differ { views, paths: views.map(Paths::new), changed: Default::default(), lines: Vec::new() };
-    candidates.iter().try_for_each(|(&id, scope)| differ.compare(id, scope))?;
-    Ok(differ.finish())
+    let compare = |share: &[(&Object, &Scope)]| {
+        let views = [old, new];
+        let mut differ = Differ { views, paths: views.map(Paths::new), changed: Default::default(), lines: Vec::new() };
+        share.iter().try_for_each(|&(&id, scope)| differ.compare(id, scope)).map(|()| differ)
+    };
+    let candidates: Vec<_> = candidates.iter().collect();
+    let mut shares = candidates.chunks(candidates.len().div_ceil(MAX_THREADS).max(LEAST_SHARE));
+    thread::scope(|scope| {
+        let first = shares.next().unwrap_or_default();
+        let start = |share| (share, thread::Builder::new().spawn_scoped(scope, move || compare(share)));
+        let others: Vec<_> = shares.map(start).collect();
+        let mut whole = compare(first)?;
+        for (share, thread) in others {
+            whole.absorb(match thread {
+                Ok(thread) => thread.join().unwrap_or_else(|cause| panic::resume_unwind(cause)),
+                Err(_) => compare(share),
+            }?);
+        }
+        Ok(whole.finish())
+    })
 }
 
 impl Filesystem {

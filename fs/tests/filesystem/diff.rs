@@ -60,3 +60,13 @@ fn the_log_follows_a_file_through_renames_and_saves() {
         assert_eq!(errno(image.log(main.handle, b"never")), libc::ENOENT);
     });
 }
+
+#[test]
+fn a_diff_of_hundreds_of_files_pairs_old_and_new_inodes_that_are_far_apart() {
+    on_both(|image| {
+        let each = |step: fn(u32) -> String| (100..400).map(step).collect::<Vec<_>>();
+        let old = image.main().run(&each(|n| format!("put {n} old")).join("; ")).snapshot("old");
+        let new = image.main().run(&each(|n| format!("save {n} new")).join("; "));
+        assert_eq!(diff(image, old, new), each(|n| format!("M {n}")).join(", "));
+    });
+}
