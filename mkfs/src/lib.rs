@@ -7,6 +7,7 @@
 //! Items that are hidden from this documentation serve the other stratafs crates, and may change in any release.
 
 mod fill;
+mod prefetch;
 mod source;
 
 use std::fmt::Display;

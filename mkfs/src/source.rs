@@ -20,8 +20,10 @@ use rustix::io::Errno;
 use stratafs_fs::{BRANCHES_FOLDER, SNAPSHOTS_FOLDER};
 
 use crate::Error;
+use crate::prefetch::{GROUP_FILES, prefetch};
 
 const PIECE_BYTES: u64 = 1 << 20;
+const READABLE: OFlags = OFlags::NONBLOCK.union(OFlags::NOCTTY);
 /// The kernel's limit for the value of an attribute, and for the list of their names.
 const XATTR_BYTES: usize = 64 << 10;
 
@@ -108,6 +110,19 @@ struct Folder {
     entries: Vec<(CString, FileType)>,
     /// The entry being visited.
     current: CString,
+    /// How many of `entries` come after the last group that was prefetched.
+    unfetched_count: usize,
+}
+
+impl Folder {
+    fn prefetch_if_due(&mut self) {
+        if self.entries.len() == self.unfetched_count {
+            self.unfetched_count = self.unfetched_count.saturating_sub(GROUP_FILES);
+            let group = self.entries[self.unfetched_count..].iter().rev();
+            let files = group.filter(|(_, kind)| *kind == FileType::RegularFile);
+            prefetch(files.filter_map(|(name, _)| open(&self.file, name, READABLE).ok()));
+        }
+    }
 }
 
 struct Walk<'a, F> {
@@ -139,6 +154,9 @@ impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
     fn visit_all(&mut self) -> io::Result<()> {
         self.enter(open(&self.source.root, c".", OFlags::DIRECTORY)?)?;
         while let Some(folder) = self.stack.last_mut() {
+            if self.with_data {
+                folder.prefetch_if_due();
+            }
             if let Some((name, listed_kind)) = folder.entries.pop() {
                 folder.current.clone_from(&name);
                 let entry = Entry::open(&folder.file, &name, listed_kind)?;
@@ -161,7 +179,7 @@ impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
             }
         }
         entries.sort_unstable_by(|a, b| b.0.cmp(&a.0));
-        self.stack.push(Folder { file, entries, current: CString::default() });
+        self.stack.push(Folder { file, unfetched_count: entries.len(), entries, current: CString::default() });
         Ok(())
     }
 
@@ -237,12 +255,11 @@ impl Entry {
             let file = open(folder, name, flags)?;
             io::Result::Ok(Self { metadata: file.metadata()?, file })
         };
-        let readable = OFlags::NONBLOCK | OFlags::NOCTTY;
         if matches!(listed_kind, FileType::RegularFile | FileType::Directory) {
-            return with(readable);
+            return with(READABLE);
         }
         let entry = with(OFlags::PATH)?;
-        if entry.metadata.is_file() || entry.metadata.is_dir() { with(readable) } else { Ok(entry) }
+        if entry.metadata.is_file() || entry.metadata.is_dir() { with(READABLE) } else { Ok(entry) }
     }
 }
 
