@@ -188,7 +188,10 @@ impl Store {
     /// Readies the device for the small writes of data that come next. What they leave unused is discarded in time.
     pub(crate) fn provision_stream(&self) {
         let _trimming = self.trimming.read();
-        let Some(extent) = self.space.lock().take_ahead_of_stream() else { return };
+        let mut space = self.space.lock();
+        let has_room = self.room_in(&space).above(Floor::Growth) >= Some(PROVISION_BLOCKS);
+        let Some(extent) = has_room.then(|| space.take_ahead_of_stream()).flatten() else { return };
+        drop(space);
         self.disk.provision(extent);
         self.space.lock().free(extent);
     }
