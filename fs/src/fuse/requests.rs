@@ -55,15 +55,14 @@ impl Drop for Turn<'_> {
 }
 
 impl Adapter {
-    fn begin(&self, pace: Pace) -> Turn<'_> {
-        self.threads.begin(pace);
-        Turn(self, pace)
-    }
-
     fn serve(&self, pace: Pace, work: impl FnOnce(&Arc<Served>)) {
-        let _turn = self.begin(pace);
-        self.served.purge_forgotten();
+        self.threads.begin(pace);
+        let _turn = Turn(self, pace);
         work(&self.served);
+        // After a reply, a purge runs while the client wakes. After a FORGET it would hold up the next request.
+        if self.served.has_forgotten() && (pace != Batched || !self.threads.is_request_waiting()) {
+            self.served.purge_forgotten();
+        }
     }
 
     fn sync(&self, reply: ReplyEmpty) {
@@ -92,18 +91,11 @@ impl fuser::Filesystem for Adapter {
 
     /// A batch calls this once for each node, and fuser does not say where one ends. So the thread may not park.
     fn forget(&self, _: &Request, id: INodeNo, lookups: u64) {
-        self.serve(Batched, |served| {
-            if served.forget(id, lookups) && !self.threads.is_request_waiting() {
-                served.purge_forgotten();
-            }
-        });
+        self.serve(Batched, |served| served.forget(id, lookups));
     }
 
-    /// This is what waits behind each FORGET of `rm -r`, and the purge can run while the client wakes.
     fn getattr(&self, _: &Request, id: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.begin(Quick);
-        reply.answer(self.served.attributes(id, handle.map(file)));
-        self.served.purge_forgotten();
+        self.serve(Quick, |served| reply.answer(served.attributes(id, handle.map(file))));
     }
 
     fn statx(&self, _: &Request, id: INodeNo, handle: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {

@@ -18,6 +18,9 @@ use super::version_folders::VersionFolder;
 use crate::control::Conversations;
 use crate::{Attributes, Caller, Content, Filesystem, Handle, Kind, NodeId, Rename, Result, Timestamp};
 
+/// 64 KiB, in the units of `st_blocks`.
+const SMALL_ORPHAN_SECTORS: u64 = 128;
+
 pub(super) struct Served {
     pub(super) fs: Filesystem,
     pub(super) options: MountOptions,
@@ -25,8 +28,8 @@ pub(super) struct Served {
     /// Who mounted it.
     pub(super) owner: Caller,
     pub(super) nodes: Nodes,
-    /// Orphans that the kernel has let go of. The next request purges them, if it was waiting already.
-    pub(super) forgotten: Mutex<Vec<NodeId>>,
+    /// A small orphan that the kernel has let go of, and that is purged once a waiting request has had its reply.
+    pub(super) forgotten: Mutex<Option<NodeId>>,
     pub(super) readahead: Readahead,
     pub(super) conversations: Conversations,
     pub(super) helpers: Helpers,
@@ -168,22 +171,31 @@ impl Served {
         Ok(self.kernel_id(parent))
     }
 
-    /// Returns whether there is now an orphan for [`purge_forgotten`](Self::purge_forgotten).
-    pub(super) fn forget(&self, id: INodeNo, lookups: u64) -> bool {
+    pub(super) fn forget(&self, id: INodeNo, lookups: u64) {
         let node = NodeId(id.0);
-        let is_orphan = self.nodes.forget(node, lookups) && self.fs.is_unfinished(node);
-        if is_orphan {
-            self.forgotten.lock().push(node);
+        if self.nodes.forget(node, lookups) && self.fs.is_unfinished(node) {
+            // Space that the next request might miss is freed at once, and so is all but the last of a batch.
+            let may_wait = self.fs.attributes(node).is_ok_and(|file| file.blocks <= SMALL_ORPHAN_SECTORS);
+            let due = if may_wait { self.forgotten.lock().replace(node) } else { Some(node) };
+            self.purge(due);
         }
-        is_orphan
+    }
+
+    pub(super) fn has_forgotten(&self) -> bool {
+        self.forgotten.lock().is_some()
     }
 
     pub(super) fn purge_forgotten(&self) {
-        let nodes = std::mem::take(&mut *self.forgotten.lock());
-        for node in nodes.into_iter().filter(|_| self.check_alive().is_ok()) {
-            if let Err(error) = self.fs.forget(node) {
-                log::warn!("the space of a deleted file returns only at the next mount: {error}");
-            }
+        let orphan = self.forgotten.lock().take();
+        self.purge(orphan);
+    }
+
+    fn purge(&self, orphan: Option<NodeId>) {
+        if let Some(orphan) = orphan
+            && self.check_alive().is_ok()
+            && let Err(error) = self.fs.forget(orphan)
+        {
+            log::warn!("the space of a deleted file returns only at the next mount: {error}");
         }
     }
 
