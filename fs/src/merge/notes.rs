@@ -102,12 +102,16 @@ impl Filesystem {
     /// One note that stands for two of one source.
     fn combine(&self, a: &Note, b: &Note) -> Note {
         let latest = a.latest.max(b.latest);
+        // Numbers fall along a path to the root, so no state of the notes lies above the oldest.
+        let oldest = a.states().chain(b.states()).min();
+        let ancestors: BTreeSet<_> =
+            self.lasting_ancestors(latest).take_while(|&state| Some(state) >= oldest).collect();
         let matters = |&state: &Version| {
             !self.lasts(state)
                 || self.is_fork(state)
                 || self.lasting_ancestors(state).next().is_none_or(|parent| self.is_fork(parent))
                 // After a rollback of the source, an earlier state is no ancestor of the latest.
-                || !self.descends_from(latest, state)
+                || !ancestors.contains(&state)
         };
         let earlier = a.states().chain(b.states()).filter(|&state| state != latest).filter(matters).collect();
         let added = [&a.added, &b.added].into_iter().filter(|range| !range.is_empty()).cloned();
