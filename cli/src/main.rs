@@ -31,7 +31,6 @@ use arguments::{Arguments, Command};
 use failure::{Failure, Outcome};
 
 fn main() -> ExitCode {
-    allocator::use_one_heap();
     if std::env::args_os().next().is_some_and(|program| program == helper::RESCUER) {
         rustix::thread::set_name(&std::ffi::CString::new(helper::RESCUER).unwrap_or_default()).ok();
         return stratafs_fs::fuse::rescue().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
@@ -50,6 +49,10 @@ fn main() -> ExitCode {
 }
 
 fn run(command: Command) -> Outcome {
+    // The threads of mkfs hand each other buffers all the time, and fill no cache.
+    if !matches!(command, Command::Mkfs(_)) {
+        allocator::use_one_heap();
+    }
     match command {
         Command::Mkfs(arguments) => image::mkfs(arguments),
         Command::Mount(arguments) => mount::mount(&arguments),

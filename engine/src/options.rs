@@ -157,6 +157,9 @@ pub struct OpenOptions {
     pub paranoid: bool,
     /// Whether to open an image whose log has lost records that were synced, with the state from before them.
     pub salvage: bool,
+    /// Whether to do without the log, which suits filling a new image: every sync is then a checkpoint.
+    #[doc(hidden)]
+    pub unlogged: bool,
 }
 
 impl Default for OpenOptions {
@@ -169,6 +172,7 @@ impl Default for OpenOptions {
             background: true,
             paranoid: false,
             salvage: false,
+            unlogged: false,
         }
     }
 }

@@ -141,6 +141,7 @@ fn format(device: Arc<FileDevice>, options: &Options) -> stratafs_fs::Result<Fil
     Engine::format(device.clone(), &options.format)?;
     let mut open = OpenOptions::default();
     open.background = options.from.is_some();
+    open.unlogged = options.from.is_some();
     let owner = Caller::new(geteuid().as_raw(), getegid().as_raw());
     Filesystem::create_unsealed(Engine::open(device, &open)?, owner, stratafs_fs::Options::default())
 }

@@ -66,7 +66,7 @@ impl Core {
             // The data is staged before anything leads a reader or a sync to it.
             self.staging.add(runs);
             self.index.apply(&record.batch).map_err(|error| self.fail("a change could not be applied", error))?;
-            if fit == Fit::Now {
+            if fit == Fit::Now && !self.unlogged {
                 self.log.append(&record);
             }
             writer.ceilings = ceilings;

@@ -60,6 +60,7 @@ pub(crate) struct Core {
     pub(super) owed_nanos: AtomicU64,
     pub(super) signals: Signals,
     pub(super) background: bool,
+    pub(super) unlogged: bool,
 }
 
 pub(crate) struct Writer {
@@ -94,6 +95,9 @@ impl Core {
     }
 
     pub(super) fn sync(&self) -> Result<()> {
+        if self.unlogged {
+            return self.checkpoint();
+        }
         let is_frequent = self.recent_syncs.fetch_add(1, Ordering::Relaxed) >= FREQUENT_SYNCS;
         let has_little_data = (1..=LITTLE_DATA_BYTES).contains(&self.staging.size_bytes());
         let pace = if is_frequent { Syncs::Frequent } else { Syncs::Rare };

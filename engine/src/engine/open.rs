@@ -103,6 +103,7 @@ pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Optio
         counters: Counters::new(writer.ceilings),
         log: Log::new(&durable.superblock),
         background: options.background && !options.read_only,
+        unlogged: options.unlogged,
         store,
         index,
         config,

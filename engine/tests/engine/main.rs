@@ -3,3 +3,4 @@
 
 mod damaged_replay;
 mod objects;
+mod unlogged;
