@@ -18,11 +18,20 @@ const LIMIT_COUNT: usize = 256;
 /// Empty while the read is under way, and `None` if it failed.
 type Pending = Arc<OnceLock<Option<Run>>>;
 
-#[derive(Default)]
-pub(crate) struct Readahead(Mutex<VecDeque<(Extent, Pending)>>);
+struct Entry {
+    extent: Extent,
+    pending: Pending,
+    /// Counted, because several threads take the parts of one extent in any order.
+    untaken_blocks: u64,
+}
 
-fn covers(outer: Extent, inner: Extent) -> bool {
-    outer.start <= inner.start && inner.end() <= outer.end()
+#[derive(Default)]
+pub(crate) struct Readahead(Mutex<VecDeque<Entry>>);
+
+impl Entry {
+    fn covers(&self, wanted: Extent) -> bool {
+        self.extent.start <= wanted.start && wanted.end() <= self.extent.end()
+    }
 }
 
 impl Readahead {
@@ -30,12 +39,13 @@ impl Readahead {
     pub(super) fn fetch(&self, disk: &Disk, mut extents: Vec<Extent>) {
         let pending: Vec<Pending> = {
             let mut entries = self.0.lock();
-            extents.retain(|&wanted| !entries.iter().any(|&(extent, _)| covers(extent, wanted)));
+            extents.retain(|&wanted| !entries.iter().any(|entry| entry.covers(wanted)));
             let pending: Vec<Pending> = extents.iter().map(|_| Arc::default()).collect();
-            entries.extend(extents.iter().copied().zip(pending.iter().cloned()));
-            let mut size_bytes: usize = entries.iter().map(|(extent, _)| extent.len_bytes()).sum();
+            let entry = |(&extent, pending): (&Extent, _)| Entry { extent, pending, untaken_blocks: extent.blocks };
+            entries.extend(extents.iter().zip(pending.iter().cloned()).map(entry));
+            let mut size_bytes: usize = entries.iter().map(|entry| entry.extent.len_bytes()).sum();
             while size_bytes > LIMIT_BYTES || entries.len() > LIMIT_COUNT {
-                size_bytes -= entries.pop_front().map_or(size_bytes, |(extent, _)| extent.len_bytes());
+                size_bytes -= entries.pop_front().map_or(size_bytes, |entry| entry.extent.len_bytes());
             }
             pending
         };
@@ -46,16 +56,14 @@ impl Readahead {
         }
     }
 
-    /// A run that covers `wanted`, once it has arrived. Reading its last block drops it.
+    /// A run that covers `wanted`, once it has arrived. It is dropped when as much has been taken as it holds.
     pub(super) fn take(&self, wanted: Extent) -> Option<Run> {
         let pending = {
             let mut entries = self.0.lock();
-            let index = entries.iter().rposition(|&(extent, _)| covers(extent, wanted))?;
-            let (extent, pending) = entries[index].clone();
-            if extent.end() == wanted.end() {
-                entries.remove(index);
-            }
-            pending
+            let index = entries.iter().rposition(|entry| entry.covers(wanted))?;
+            let entry = &mut entries[index];
+            entry.untaken_blocks = entry.untaken_blocks.saturating_sub(wanted.blocks);
+            if entry.untaken_blocks > 0 { entry.pending.clone() } else { entries.remove(index)?.pending }
         };
         pending.wait().clone()
     }
