@@ -23,6 +23,7 @@ mod status;
 mod table;
 mod threads;
 mod version_folders;
+mod writeback;
 
 pub use attach::MountOptions;
 #[doc(hidden)]

@@ -21,12 +21,13 @@ use super::served::Served;
 use super::threads::Pace::{self, Batched, Quick, Serial, Slow};
 use super::threads::Threads;
 use super::version_folders::VersionFolder;
+use super::writeback::DelayedWrite;
 use crate::{Content, SetAttributes, control};
 
 pub(super) const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// A write of up to this much spends about half of its time under its branch's lock.
 const SMALL_WRITE_BYTES: usize = 32 << 10;
-const MAX_BACKGROUND_REQUESTS: u16 = 64;
+const MAX_BACKGROUND_REQUESTS: u16 = 128;
 
 /// Without these, times, modes or commands would be wrong. Linux has had them all since 4.9.
 const REQUIRED: InitFlags = InitFlags::FUSE_WRITEBACK_CACHE
@@ -207,11 +208,11 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyData,
     ) {
         self.serve(Slow, |served| {
+            // Noted first, since reads end in a less regular order than they begin.
+            let expected = served.readahead.note_read(served.node(id), offset, size.into());
             let entered = served.enter(id, Some(file(handle)));
-            let data = entered.and_then(|at| served.fs.read(at.node, offset, size as usize));
-            let length_bytes = data.as_ref().map_or(0, |data| data.len() as u64);
-            reply.answer(data);
-            if let Some(bytes) = served.readahead.note_read(served.node(id), offset, length_bytes) {
+            reply.answer(entered.and_then(|at| served.fs.read(at.node, offset, size as usize)));
+            if let Some(bytes) = expected {
                 self.threads.linger();
                 served.fs.prefetch(served.node(id), bytes);
             }
@@ -223,7 +224,13 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let pace = if data.len() <= SMALL_WRITE_BYTES { Serial } else { Slow };
-        self.serve(pace, |served| reply.answer(served.write(id, file(handle), offset, data, flags)));
+        self.serve(pace, |served| {
+            if pace == Serial && flags == WriteFlags::FUSE_WRITE_CACHE {
+                served.write_back(id, file(handle), DelayedWrite { offset, data: data.to_vec(), reply });
+            } else {
+                reply.answer(served.write(id, file(handle), offset, data, flags));
+            }
+        });
     }
 
     /// The kernel writes dirty pages on close anyway, and after this reply it never asks again.

@@ -15,6 +15,7 @@ use super::readahead::Readahead;
 use super::session::{Alarm, Event};
 use super::table::MountEntry;
 use super::version_folders::VersionFolder;
+use super::writeback::{DelayedWrite, Queues};
 use crate::control::Conversations;
 use crate::{Attributes, Caller, Content, Filesystem, Handle, Kind, NodeId, Rename, Result, Timestamp};
 
@@ -31,6 +32,7 @@ pub(super) struct Served {
     /// A small orphan that the kernel has let go of, and that is purged once a waiting request has had its reply.
     pub(super) forgotten: Mutex<Option<NodeId>>,
     pub(super) readahead: Readahead,
+    pub(super) delayed_writes: Queues<DelayedWrite>,
     pub(super) conversations: Conversations,
     pub(super) helpers: Helpers,
     pub(super) retention: Alarm,

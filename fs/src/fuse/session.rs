@@ -22,6 +22,7 @@ use super::requests::{Adapter, MAX_REQUEST_BYTES};
 use super::served::Served;
 use super::table::MountEntry;
 use super::threads::{THREAD_COUNT, Threads};
+use super::writeback::Queues;
 use crate::{Caller, Error, Escaped, Filesystem, Result};
 
 /// How long a stopped mount goes on serving files that are still open.
@@ -111,6 +112,7 @@ impl Mount {
             nodes: Nodes::new(),
             forgotten: Mutex::default(),
             readahead: Readahead::new(),
+            delayed_writes: Queues::new(),
             conversations: Default::default(),
             helpers: Default::default(),
             retention: Alarm::default(),

@@ -25,7 +25,7 @@ const MAX_FRUITLESS_POLLS: u32 = 8;
 const POLL_RETRY_REQUESTS: u64 = 16;
 /// One client can queue a few requests by itself, since it waits for neither RELEASE nor FORGET.
 const BACKLOG_REQUESTS: u32 = 8;
-/// One holds the lock while the other is in the kernel. More would only take turns.
+/// One holds the lock while the other takes requests from the kernel. More would only take turns.
 const SERIAL_THREADS: usize = 2;
 /// For how many requests after an overlap no thread parks.
 const CROWDED_REQUESTS: u64 = 32;

@@ -7,6 +7,7 @@ use std::ops::{Deref, Range};
 
 use stratafs_engine::{Data, Intent};
 
+use super::BLOCK;
 use crate::edit::{Edit, Node};
 use crate::error::require;
 use crate::records::{Flags, Inode};
@@ -83,6 +84,14 @@ impl Filesystem {
             }
         }
         Ok(written)
+    }
+
+    /// Makes a few small [delayed](WriteOptions::delayed) writes, each an offset and its bytes: all of them or none.
+    pub(crate) fn write_delayed(&self, node: NodeId, pieces: &[(u64, &[u8])]) -> Result<()> {
+        let span = |&(offset, bytes): &(u64, &[u8])| (offset % BLOCK + bytes.len() as u64).next_multiple_of(BLOCK);
+        self.change_contents(node, Intent::Grow { bytes: pieces.iter().map(span).sum() }, |edit, file| {
+            pieces.iter().try_for_each(|&(offset, bytes)| edit.write(file, offset, bytes))
+        })
     }
 
     fn write_step(&self, node: NodeId, offset: u64, bytes: &[u8], options: WriteOptions) -> Result<()> {

@@ -67,6 +67,52 @@ fn a_snapshot_does_not_claim_writes_that_found_no_space() {
     sandbox.finish();
 }
 
+/// Dirties separate pages, of which the kernel sends each as a write of its own, and does the same to `copy`.
+fn scatter_writes(file: &File, copy: &mut Vec<u8>, span_bytes: usize, seed: u64) {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    for start in (0..span_bytes).step_by(4 * 4096) {
+        let (offset, bytes) = (start + rng.usize(..4096), vec![rng.u8(1..); rng.usize(1..=4096)]);
+        file.write_all_at(&bytes, offset as u64).unwrap();
+        copy.resize(copy.len().max(offset + bytes.len()), 0);
+        copy[offset..][..bytes.len()].copy_from_slice(&bytes);
+    }
+}
+
+#[test]
+fn a_snapshot_holds_each_of_many_scattered_writes() {
+    on_both_indexes(|sandbox| {
+        let (file, mut copy, mut copies) = (open_for_both(sandbox, "mnt/file"), Vec::new(), Vec::new());
+        for round in 1..=3 {
+            scatter_writes(&file, &mut copy, round << 22, round as u64);
+            fs::create_dir(sandbox.path(format!("mnt/.snapshots/{round}"))).unwrap();
+            copies.push((format!("mnt/.snapshots/{round}/file"), copy.clone()));
+        }
+        drop(file);
+        sandbox.remount();
+        for (path, copy) in copies {
+            assert!(fs::read(sandbox.path(&path)).unwrap() == copy, "{path} differs");
+        }
+    });
+}
+
+#[test]
+fn scattered_writes_fill_preallocated_space_on_a_full_image_and_fail_elsewhere() {
+    const SPAN_BYTES: usize = 4 << 20;
+    let sandbox = Sandbox::mounted("--size 32M", "");
+    sandbox.sh(&format!("fallocate -l {SPAN_BYTES} mnt/reserved; touch mnt/sparse"));
+    sandbox.sh("if dd if=/dev/zero of=mnt/filler bs=1M count=40 conv=fsync 2>/dev/null; then false; fi");
+    let (reserved, sparse) = (open_for_both(&sandbox, "mnt/reserved"), open_for_both(&sandbox, "mnt/sparse"));
+    scatter_writes(&sparse, &mut Vec::new(), 4 * SPAN_BYTES, 1);
+    assert_eq!(sparse.sync_all().unwrap_err().kind(), io::ErrorKind::StorageFull);
+    let mut copy = vec![0; SPAN_BYTES];
+    scatter_writes(&reserved, &mut copy, SPAN_BYTES, 2);
+    reserved.sync_all().unwrap();
+    drop((reserved, sparse));
+    sandbox.remount();
+    assert!(fs::read(sandbox.path("mnt/reserved")).unwrap() == copy);
+    sandbox.finish();
+}
+
 #[test]
 fn a_snapshot_during_heavy_writing_holds_every_write_that_had_returned() {
     const RECORD_BYTES: usize = 1000;

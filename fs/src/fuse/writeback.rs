@@ -1,0 +1,146 @@
+//! Stores the small writes of the kernel's writeback several to a transaction.
+//!
+//! The writes of one file could only take turns at its branch's lock. So the thread that takes the first stays to store
+//! all that arrive meanwhile, and the threads that take those leave them here and go back to the kernel. Nothing waits
+//! for company, and a write is answered only once it is stored. The kernel's limit on background requests bounds a queue.
+//!
+//! Invariant: a file has a queue exactly while one thread is emptying it.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
+use fuser::{INodeNo, ReplyWrite, WriteFlags};
+use parking_lot::Mutex;
+
+use super::nodes::OpenFile;
+use super::reply::Answer;
+use super::served::Served;
+
+/// Few enough that the kernel, which sends a new write for each reply, keeps the queue filled.
+const BATCH_WRITES: usize = 16;
+
+pub(super) struct DelayedWrite {
+    pub(super) offset: u64,
+    pub(super) data: Vec<u8>,
+    pub(super) reply: ReplyWrite,
+}
+
+/// The kernel's ids of a node and of an open file.
+type FileKey = (u64, u64);
+
+/// Work that waits for the thread which is already busy with its file.
+pub(super) struct Queues<T>(Mutex<BTreeMap<FileKey, Vec<T>>>);
+
+/// Drops a file's queue if its thread panics, so that the writes in it fail and do not wait for ever.
+struct Worker<'a, T> {
+    queues: &'a Queues<T>,
+    file: FileKey,
+}
+
+impl<T> Drop for Worker<'_, T> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.queues.0.lock().remove(&self.file);
+        }
+    }
+}
+
+impl<T> Queues<T> {
+    pub(super) fn new() -> Self {
+        Self(Mutex::default())
+    }
+
+    /// Has `item` given to this call's `work`, or to that of a call for the same file that is still running.
+    fn submit(&self, file: FileKey, item: T, mut work: impl FnMut(Vec<T>)) {
+        match self.0.lock().entry(file) {
+            Entry::Occupied(queue) => return queue.into_mut().push(item),
+            Entry::Vacant(place) => place.insert(Vec::new()),
+        };
+        let _worker = Worker { queues: self, file };
+        work(vec![item]);
+        while let Some(batch) = self.take(file) {
+            work(batch);
+        }
+    }
+
+    /// The oldest items, or else the end of the queue.
+    fn take(&self, file: FileKey) -> Option<Vec<T>> {
+        let mut queues = self.0.lock();
+        let queue = queues.get_mut(&file)?;
+        if queue.is_empty() {
+            queues.remove(&file);
+            return None;
+        }
+        Some(queue.drain(..queue.len().min(BATCH_WRITES)).collect())
+    }
+}
+
+impl Served {
+    pub(super) fn write_back(&self, id: INodeNo, file: OpenFile, write: DelayedWrite) {
+        self.delayed_writes.submit((id.0, file.0), write, |batch| {
+            let pieces: Vec<_> = batch.iter().map(|write| (write.offset, &write.data[..])).collect();
+            let is_stored = batch.len() > 1 && self.write_together(id, file, &pieces).is_ok();
+            // Alone, a write may still fit in a full image, and it gets an error of its own.
+            for DelayedWrite { offset, data, reply } in batch {
+                reply.answer(match is_stored {
+                    true => Ok(data.len() as u32),
+                    false => self.write(id, file, offset, &data, WriteFlags::FUSE_WRITE_CACHE),
+                });
+            }
+        });
+    }
+
+    fn write_together(&self, id: INodeNo, file: OpenFile, pieces: &[(u64, &[u8])]) -> crate::Result<()> {
+        let entered = self.enter(id, Some(file))?;
+        self.fs.write_delayed(entered.node, pieces)?;
+        self.nodes.with_writer(entered.node, |writer| writer.owes_mtime = true);
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::thread;
+
+    use super::*;
+
+    #[test]
+    fn what_arrives_during_the_work_on_a_file_joins_it_and_other_files_go_their_own_way() {
+        let (queues, mut batches, mut elsewhere) = (Queues::new(), Vec::new(), Vec::new());
+        queues.submit((1, 0), 0, |batch| {
+            if batches.is_empty() {
+                (1..=BATCH_WRITES + 1).for_each(|item| queues.submit((1, 0), item, |_| panic!("a second worker")));
+                queues.submit((2, 0), 99, |batch| elsewhere.extend(batch));
+            }
+            batches.push(batch);
+        });
+        assert_eq!(batches, [vec![0], (1..=BATCH_WRITES).collect(), vec![BATCH_WRITES + 1]]);
+        assert_eq!(elsewhere, [99]);
+        assert!(queues.0.lock().is_empty());
+    }
+
+    #[test]
+    fn a_panic_drops_what_was_waiting() {
+        let queues = Queues::new();
+        let fail = |_| {
+            queues.submit((1, 0), 1, |_| ());
+            panic!("on purpose");
+        };
+        assert!(thread::scope(|scope| scope.spawn(|| queues.submit((1, 0), 0, fail)).join().is_err()));
+        assert!(queues.0.lock().is_empty());
+    }
+
+    #[test]
+    fn no_item_is_left_behind_by_threads_that_race() {
+        let (queues, done) = (Queues::new(), Mutex::new(Vec::new()));
+        let submit = |item: u64| queues.submit((item % 2, 0), item, |batch| done.lock().extend(batch));
+        thread::scope(|scope| {
+            for first in (0..40_000).step_by(10_000) {
+                scope.spawn(move || (first..first + 10_000).for_each(submit));
+            }
+        });
+        let mut done = done.into_inner();
+        done.sort_unstable();
+        assert!(done.into_iter().eq(0..40_000));
+    }
+}
