@@ -30,7 +30,7 @@ pub(crate) struct Options {
     lookups: u64,
     /// Where the data goes
     #[arg(long, default_value_os_t = env::temp_dir())]
-    folder: PathBuf,
+    directory: PathBuf,
 }
 
 /// A map under test, in which record `number` has the key `scatter(number)` and `V` words of value.
@@ -90,7 +90,7 @@ struct Rates {
 }
 
 struct Experiment<'a> {
-    folder: &'a Path,
+    directory: &'a Path,
     memory_bytes: usize,
     records: u64,
     lookups: u64,
@@ -121,9 +121,9 @@ impl Experiment<'_> {
     }
 
     fn with_engine<T>(&self, cache_bytes: usize, work: impl FnOnce(&Engine, Version) -> Result<T>) -> Result<T> {
-        let folder = tempfile::tempdir_in(self.folder)?;
+        let directory = tempfile::tempdir_in(self.directory)?;
         let size_bytes = (100 * self.memory_bytes as u64).max(1 << 30);
-        let device = Arc::new(FileDevice::create(folder.path().join("image"), Some(size_bytes), false)?);
+        let device = Arc::new(FileDevice::create(directory.path().join("image"), Some(size_bytes), false)?);
         Engine::format(device.clone(), &FormatOptions::default())?;
         let mut options = OpenOptions::default();
         options.cache_bytes = cache_bytes;
@@ -137,7 +137,7 @@ impl Experiment<'_> {
     }
 
     fn wb_in_file<const V: usize>(&self) -> Result<(Rates, WbStats)> {
-        let mut tree = WbTree::<_, V>::new(TemporaryStorage::new(self.folder)?, self.shape::<V>());
+        let mut tree = WbTree::<_, V>::new(TemporaryStorage::new(self.directory)?, self.shape::<V>());
         let rates = self.measure(&mut tree, |tree| {
             tree.save()?;
             Ok(tree.storage().sync()?)
@@ -160,8 +160,9 @@ impl Experiment<'_> {
 
     /// A quarter of the memory for the memtable being filled, a quarter for one being flushed, and half for the cache.
     fn fjall<const V: usize>(&self) -> Result<Rates> {
-        let (folder, memory_bytes) = (tempfile::tempdir_in(self.folder)?, self.memory_bytes as u64);
-        let database = Database::builder(&folder).cache_size(memory_bytes / 2).manual_journal_persist(true).open()?;
+        let (directory, memory_bytes) = (tempfile::tempdir_in(self.directory)?, self.memory_bytes as u64);
+        let database =
+            Database::builder(&directory).cache_size(memory_bytes / 2).manual_journal_persist(true).open()?;
         let options = || KeyspaceCreateOptions::default().max_memtable_size(memory_bytes / 4);
         let keyspace = database.keyspace("records", options)?;
         self.measure::<_, V>(&mut (database, keyspace), |(database, _)| Ok(database.persist(PersistMode::SyncAll)?))
@@ -171,7 +172,7 @@ impl Experiment<'_> {
 fn compare<const V: usize>(options: &Options, targets: &mut Table) -> Result<()> {
     let (memory_bytes, record_bytes) = ((options.memory_mib as usize) << 20, 8 + 8 * V);
     let records = (10 * memory_bytes / record_bytes) as u64;
-    let experiment = Experiment { folder: &options.folder, memory_bytes, records, lookups: options.lookups };
+    let experiment = Experiment { directory: &options.directory, memory_bytes, records, lookups: options.lookups };
     let (in_file, stats) = experiment.wb_in_file::<V>()?;
     let contenders = [
         ("WB tree in a file", in_file),

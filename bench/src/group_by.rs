@@ -26,7 +26,7 @@ pub(crate) struct Options {
     rounds: u8,
     /// Where it spills to
     #[arg(long, default_value_os_t = env::temp_dir())]
-    folder: PathBuf,
+    directory: PathBuf,
 }
 
 /// The key of a row, given the row's number and how many there are.
@@ -61,7 +61,7 @@ fn count(contender: Contender, keys: impl Iterator<Item = u64>, options: &Option
         Contender::Tree | Contender::SpillingTree => {
             let limited = matches!(contender, Contender::SpillingTree);
             let budget_bytes = if limited { (options.memory_mib as usize) << 20 } else { usize::MAX };
-            let mut tree = Aggregator::new(budget_bytes).spilling_to(options.folder.clone());
+            let mut tree = Aggregator::new(budget_bytes).spilling_to(options.directory.clone());
             for key in keys {
                 tree.add([key], [1])?;
             }

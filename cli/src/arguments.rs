@@ -196,7 +196,7 @@ Example:
         #[arg(value_parser = size::parse)]
         size: u64,
     },
-    /// Write the man pages into a folder
+    /// Write the man pages into a directory
     #[command(hide = true, after_help = "Example:\n  stratafs manuals man1")]
     Manuals {
         /// Where to write them
@@ -232,7 +232,7 @@ pub(crate) struct Mkfs {
     /// A name for the image, which `status` shows
     #[arg(long, short = 'L', value_name = "TEXT")]
     pub(crate) label: Option<String>,
-    /// Fill the image with a copy of this folder
+    /// Fill the image with a copy of this directory
     #[arg(long, value_name = "DIR")]
     pub(crate) from: Option<PathBuf>,
     /// Erase whatever the file or device holds
@@ -244,7 +244,7 @@ pub(crate) struct Mkfs {
 pub(crate) struct Mount {
     /// An image file or a block device
     pub(crate) image: PathBuf,
-    /// The folder to mount it on
+    /// The directory to mount it on
     pub(crate) dir: PathBuf,
     /// Stay in the foreground until unmounted, logging to standard error
     #[arg(long)]

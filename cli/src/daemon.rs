@@ -58,7 +58,7 @@ impl Child {
 }
 
 impl Parent {
-    /// Leaves the terminal and the working folder, and lets the parent exit.
+    /// Leaves the terminal and the working directory, and lets the parent exit.
     pub(crate) fn release(mut self) -> io::Result<()> {
         setsid()?;
         std::env::set_current_dir("/")?;

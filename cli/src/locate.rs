@@ -54,7 +54,7 @@ impl Mounted {
             }
             None => Err(Failure::about(
                 path,
-                "not a version; give the mount point, or one folder in .snapshots or .branches",
+                "not a version; give the mount point, or one directory in .snapshots or .branches",
             )),
         }
     }
@@ -72,13 +72,13 @@ impl Mounted {
     /// The mount, the version's handle and the path within it, of a file that need not exist. A symlink means itself.
     pub(crate) fn file(path: &Path) -> Outcome<(Self, u32, Vec<u8>)> {
         let absolute: PathBuf = std::path::absolute(path).about(path)?.components().collect();
-        let is_folder = |above: &&Path| above.is_dir() && (*above != absolute || !above.is_symlink());
-        let folder = absolute.ancestors().find(is_folder).unwrap_or(&absolute);
-        let mut mount = Self::open(folder).map_err(|error| Failure::about(path, explain(&error)))?;
+        let is_directory = |above: &&Path| above.is_dir() && (*above != absolute || !above.is_symlink());
+        let directory = absolute.ancestors().find(is_directory).unwrap_or(&absolute);
+        let mut mount = Self::open(directory).map_err(|error| Failure::about(path, explain(&error)))?;
         mount.given = path.into();
         let (root, handle) = mount.enclosing_version().ok_or_else(|| Failure::about(path, "not in any version"))?;
         let (above, below) =
-            (mount.resolved.strip_prefix(root).about(path)?, absolute.strip_prefix(folder).about(path)?);
+            (mount.resolved.strip_prefix(root).about(path)?, absolute.strip_prefix(directory).about(path)?);
         let within: PathBuf = above.components().chain(below.components()).collect();
         Ok((mount, handle, within.into_os_string().into_vec()))
     }
@@ -107,8 +107,8 @@ impl Mounted {
     }
 
     pub(crate) fn path_of(&self, version: &control::Version) -> PathBuf {
-        let folder = if version.is_snapshot { SNAPSHOTS_FOLDER } else { BRANCHES_FOLDER };
-        self.root.join(std::ffi::OsStr::from_bytes(folder)).join(std::ffi::OsStr::from_bytes(&version.name))
+        let directory = if version.is_snapshot { SNAPSHOTS_FOLDER } else { BRANCHES_FOLDER };
+        self.root.join(std::ffi::OsStr::from_bytes(directory)).join(std::ffi::OsStr::from_bytes(&version.name))
     }
 
     /// Runs a command. `activity` is shown if it takes long.

@@ -32,7 +32,7 @@ pub(crate) fn mount(arguments: &arguments::Mount) -> Outcome {
         return remount(dir, &options);
     }
     if image.is_dir() {
-        return Err(Failure::about(image, "is a folder, not an image; the order is `stratafs mount IMAGE DIR`"));
+        return Err(Failure::about(image, "is a directory, not an image; the order is `stratafs mount IMAGE DIR`"));
     }
     mount_of(image).iter().try_for_each(wreck::abort_if_stuck)?;
     fuse::check_mount_point(dir).about(dir)?;

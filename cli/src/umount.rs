@@ -43,7 +43,7 @@ pub(crate) fn umount(path: &Path) -> Outcome {
         let cause = match error.kind() {
             ErrorKind::ResourceBusy => {
                 let who = format!("`fuser -vm {}` shows who", shown(mount_point));
-                format!("the mount is busy; close its files and leave its folders ({who})")
+                format!("the mount is busy; close its files and leave its directories ({who})")
             }
             _ => error.to_string(),
         };

@@ -8,8 +8,8 @@ use stratafs_engine::device::FileDevice;
 use stratafs_engine::{Engine, FormatOptions, Intent, OpenOptions, Result};
 
 fn main() -> Result<()> {
-    let folder = tempfile::tempdir()?;
-    let path = folder.path().join("pantry.img");
+    let directory = tempfile::tempdir()?;
+    let path = directory.path().join("pantry.img");
     Engine::format(Arc::new(FileDevice::create(&path, Some(64 << 20), false)?), &FormatOptions::default())?;
     let open = || Engine::open(Arc::new(FileDevice::open(&path, false)?), &OpenOptions::default());
 

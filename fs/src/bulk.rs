@@ -32,21 +32,22 @@ impl<'a> Bulk<'a> {
     /// Makes a file of any kind.
     pub fn make(
         &mut self,
-        folder: NodeId,
+        directory: NodeId,
         name: &[u8],
         content: Content<'_>,
         mode: u16,
         caller: Caller,
     ) -> Result<NodeId> {
         let bytes = if let Content::Symlink(target) = content { BLOCK.min(target.len() as u64) } else { 0 };
-        let node = self.run(folder, |batch| batch.edit(bytes)?.make(folder.object(), name, content, mode, caller))?;
+        let node =
+            self.run(directory, |batch| batch.edit(bytes)?.make(directory.object(), name, content, mode, caller))?;
         Ok(self.branch.node(node.id))
     }
 
     /// Gives a file another name.
-    pub fn link(&mut self, node: NodeId, folder: NodeId, name: &[u8]) -> Result<()> {
-        require_same_version(node, folder)?;
-        self.run(node, |batch| batch.edit(0)?.link(node.object(), folder.object(), name).map(drop))
+    pub fn link(&mut self, node: NodeId, directory: NodeId, name: &[u8]) -> Result<()> {
+        require_same_version(node, directory)?;
+        self.run(node, |batch| batch.edit(0)?.link(node.object(), directory.object(), name).map(drop))
     }
 
     /// Writes to a file, and leaves its times alone.

@@ -122,46 +122,47 @@ impl<'a> Edit<'a> {
         }
     }
 
-    pub(crate) fn entry(&mut self, folder: Object, name: &[u8]) -> Result<Option<NameEntry>> {
-        Ok(self.get(Key::Name { folder, name })?.map(|bytes| NameEntry::decode(&bytes)).transpose()?)
+    pub(crate) fn entry(&mut self, directory: Object, name: &[u8]) -> Result<Option<NameEntry>> {
+        Ok(self.get(Key::Name { directory, name })?.map(|bytes| NameEntry::decode(&bytes)).transpose()?)
     }
 
-    /// Makes `name` in `folder` stand for `node`, at `cookie` or else at the end of the listing. The caller stores both.
+    /// Makes `name` in `directory` stand for `node`, at `cookie` or else at the end of the listing. The caller stores
+    /// both.
     pub(crate) fn attach(
         &mut self,
-        folder: &mut Node,
+        directory: &mut Node,
         name: &[u8],
         node: &mut Node,
         cookie: Option<u64>,
     ) -> Result<()> {
         let cookie = cookie.unwrap_or_else(|| {
-            folder.next_cookie += 1;
-            folder.next_cookie - 1
+            directory.next_cookie += 1;
+            directory.next_cookie - 1
         });
         let (inode, kind) = (node.id, node.kind);
-        self.put(Key::Name { folder: folder.id, name }, &NameEntry { inode, kind, cookie }.encode())?;
-        self.put(Key::List { folder: folder.id, cookie }, &ListEntry { inode, kind, name }.encode())?;
-        self.put(Key::Link { inode, parent: folder.id, name }, &[])?;
-        folder.size += 1;
+        self.put(Key::Name { directory: directory.id, name }, &NameEntry { inode, kind, cookie }.encode())?;
+        self.put(Key::List { directory: directory.id, cookie }, &ListEntry { inode, kind, name }.encode())?;
+        self.put(Key::Link { inode, parent: directory.id, name }, &[])?;
+        directory.size += 1;
         node.links = node.links.saturating_add(1);
-        if node.is_folder() {
+        if node.is_directory() {
             node.links = node.links.saturating_add(1);
-            node.parent = folder.id;
-            folder.links = folder.links.saturating_add(1);
+            node.parent = directory.id;
+            directory.links = directory.links.saturating_add(1);
         }
         Ok(())
     }
 
     /// The inverse of [`attach`](Self::attach).
-    pub(crate) fn detach(&mut self, folder: &mut Node, name: &[u8], node: &mut Node, cookie: u64) -> Result<()> {
-        self.delete(Key::Name { folder: folder.id, name })?;
-        self.delete(Key::List { folder: folder.id, cookie })?;
-        self.delete(Key::Link { inode: node.id, parent: folder.id, name })?;
-        folder.size = folder.size.saturating_sub(1);
+    pub(crate) fn detach(&mut self, directory: &mut Node, name: &[u8], node: &mut Node, cookie: u64) -> Result<()> {
+        self.delete(Key::Name { directory: directory.id, name })?;
+        self.delete(Key::List { directory: directory.id, cookie })?;
+        self.delete(Key::Link { inode: node.id, parent: directory.id, name })?;
+        directory.size = directory.size.saturating_sub(1);
         node.links = node.links.saturating_sub(1);
-        if node.is_folder() {
+        if node.is_directory() {
             node.links = node.links.saturating_sub(1);
-            folder.links = folder.links.saturating_sub(1);
+            directory.links = directory.links.saturating_sub(1);
         }
         Ok(())
     }

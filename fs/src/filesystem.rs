@@ -94,7 +94,8 @@ pub struct Filesystem {
 }
 
 impl Filesystem {
-    /// Makes a filesystem in an engine that was just formatted: the branch `main`, with an empty root that is `owner`'s.
+    /// Makes a filesystem in an engine that was just formatted: the branch `main`, with an empty root that is
+    /// `owner`'s.
     pub fn create(engine: Engine, owner: Caller, options: Options) -> Result<Self> {
         let fs = Self::create_unsealed(engine, owner, options)?;
         fs.seal().map(|()| fs)
@@ -289,7 +290,7 @@ impl Filesystem {
 }
 
 impl Edit<'_> {
-    /// Gives a new version its root folder.
+    /// Gives a new version its root directory.
     pub(crate) fn make_root(&mut self, Caller { uid, gid, .. }: Caller) -> Result<()> {
         let inode = Inode { uid, gid, links: 2, parent: ROOT_INODE, ..Inode::new(Kind::Directory, 0o755, self.now) };
         let mut root = self.new_node(ROOT_INODE, inode);

@@ -8,9 +8,9 @@ use crate::error::{Result, require};
 pub const MAX_NAME_BYTES: usize = 255;
 /// The branch that a new filesystem has.
 pub const MAIN_BRANCH: &[u8] = b"main";
-/// The folder in which a mount shows snapshots. The name is reserved at the root of every version.
+/// The directory in which a mount shows snapshots. The name is reserved at the root of every version.
 pub const SNAPSHOTS_FOLDER: &[u8] = b".snapshots";
-/// The folder in which a mount shows branches. The name is reserved at the root of every version.
+/// The directory in which a mount shows branches. The name is reserved at the root of every version.
 pub const BRANCHES_FOLDER: &[u8] = b".branches";
 
 pub(crate) fn check_length(name: &[u8]) -> Result<()> {

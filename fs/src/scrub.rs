@@ -111,7 +111,7 @@ impl Filesystem {
         Ok(ScrubReport { checked_bytes, healed: metadata.healed, problems, damaged, cancelled })
     }
 
-    /// Walks a version whose index has lost some keys, for the files and folders that need any of them.
+    /// Walks a version whose index has lost some keys, for the files and directories that need any of them.
     fn unreadable_paths(&self, handle: Handle) -> Vec<Vec<u8>> {
         // A version that has been deleted meanwhile has none.
         let Ok(view) = self.view(handle) else { return Vec::new() };
@@ -123,7 +123,7 @@ impl Filesystem {
                 Kind::File => is_whole &= view.windows(id, 0..u64::MAX).all(|window| window.is_ok()),
                 Kind::Symlink => is_whole &= view.target(id).is_ok(),
                 Kind::Directory if seen.insert(id) => {
-                    let [start, end] = [0, u64::MAX].map(|cookie| Key::List { folder: id, cookie }.encode());
+                    let [start, end] = [0, u64::MAX].map(|cookie| Key::List { directory: id, cookie }.encode());
                     let mut listing = view.range(&start, &end);
                     while let Some(entry) = listing.next().transpose() {
                         match entry.and_then(|(_, value)| ListEntry::decode(value)) {

@@ -5,7 +5,7 @@ use stratafs_engine::{Object, View};
 use crate::records::{Inode, Key, NameEntry, Prefix, XATTR_CHUNK_BYTES};
 use crate::{Error, Result};
 
-/// A name in a folder.
+/// A name in a directory.
 #[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub(crate) struct Link {
     pub(crate) parent: Object,
@@ -34,8 +34,8 @@ pub(crate) trait Tree {
         Ok(self.find_inode(inode)?.filter(|inode| inode.links > 0))
     }
 
-    fn entry(&self, folder: Object, name: &[u8]) -> Result<Option<NameEntry>> {
-        let value = self.view().get(&Key::Name { folder, name }.encode())?;
+    fn entry(&self, directory: Object, name: &[u8]) -> Result<Option<NameEntry>> {
+        let value = self.view().get(&Key::Name { directory, name }.encode())?;
         Ok(value.map(|bytes| NameEntry::decode(&bytes)).transpose()?)
     }
 

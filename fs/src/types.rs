@@ -9,7 +9,7 @@ pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
 
 /// The low bits of a [`NodeId`], which hold the inode number.
 pub(crate) const INODE_BITS: u32 = 40;
-/// The root folder of every version.
+/// The root directory of every version.
 pub const ROOT_INODE: Object = Object(1);
 
 /// Identifies a named version, across renames, snapshots, rollbacks and remounts. It is never 0, and has 24 bits.
@@ -19,7 +19,7 @@ pub struct Handle(pub u32);
 impl Handle {
     pub(crate) const MAX: Self = Self(u32::MAX >> (INODE_BITS - 32));
 
-    /// The version's root folder.
+    /// The version's root directory.
     pub fn root(self) -> NodeId {
         self.node(ROOT_INODE)
     }
@@ -59,7 +59,7 @@ impl NodeId {
 pub enum Kind {
     /// A regular file.
     File,
-    /// A folder.
+    /// A directory.
     Directory,
     /// A symbolic link.
     Symlink,
@@ -105,7 +105,7 @@ pub struct Attributes {
     pub kind: Kind,
     /// Permissions, with the set-id and sticky bits.
     pub mode: u16,
-    /// How many names it has. A folder has 2, and one for each folder in it.
+    /// How many names it has. A directory has 2, and one for each directory in it.
     pub links: u32,
     /// The owner.
     pub uid: u32,
@@ -133,9 +133,9 @@ pub struct Attributes {
 pub struct Caller {
     /// The new file's owner.
     pub uid: u32,
-    /// Its group, unless its folder has the set-group-id bit.
+    /// Its group, unless its directory has the set-group-id bit.
     pub gid: u32,
-    /// Permissions to withhold, unless its folder has a default ACL.
+    /// Permissions to withhold, unless its directory has a default ACL.
     pub umask: u16,
 }
 
@@ -158,7 +158,7 @@ impl Caller {
 pub enum Content<'a> {
     /// An empty regular file.
     File,
-    /// An empty folder.
+    /// An empty directory.
     Directory,
     /// A symbolic link to this target.
     Symlink(&'a [u8]),

@@ -65,7 +65,7 @@ pub struct Options {
     /// Whether to check each version in full, and not only where its change record says that it differs from another.
     /// Small images are always checked so.
     pub exhaustive: bool,
-    /// Memory for caches and counts, beyond which they go to the system's temporary folder. The default is 512 MiB.
+    /// Memory for caches and counts, beyond which they go to the system's temporary directory. The default is 512 MiB.
     pub memory_bytes: Option<usize>,
     progress: Option<Arc<Observer>>,
 }

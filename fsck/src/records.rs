@@ -7,7 +7,7 @@ use stratafs_engine::{Cursor, Error, Object, Result, View};
 use stratafs_fs::Escaped;
 use stratafs_fs::records::{Inode, Key, NameEntry, Prefix, ROOT_INODE};
 
-/// A name in a folder.
+/// A name in a directory.
 #[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub(crate) struct Link {
     pub(crate) parent: Object,
@@ -16,7 +16,7 @@ pub(crate) struct Link {
 
 impl Link {
     pub(crate) fn name_key(&self) -> Key<'_> {
-        Key::Name { folder: self.parent, name: &self.name }
+        Key::Name { directory: self.parent, name: &self.name }
     }
 
     pub(crate) fn back_reference(&self, inode: Object) -> Key<'_> {
@@ -24,7 +24,7 @@ impl Link {
     }
 }
 
-/// The inode that a record belongs to. The entries of a folder belong to none.
+/// The inode that a record belongs to. The entries of a directory belong to none.
 pub(crate) fn owner(key: Key<'_>) -> Option<Object> {
     match key {
         Key::Inode(inode) | Key::Link { inode, .. } | Key::Xattr { inode, .. } | Key::Target(inode) => Some(inode),
@@ -65,10 +65,10 @@ pub(crate) fn of_inode(view: &View, inode: Object) -> Cursor<'_> {
     view.range(&Key::Inode(inode).encode(), &Key::Inode(Object(inode.0.saturating_add(1))).encode())
 }
 
-/// The entries of a folder, in the order of listing.
-pub(crate) fn listing(view: &View, folder: Object) -> Cursor<'_> {
-    let start = |folder| Key::List { folder, cookie: 0 }.encode();
-    view.range(&start(folder), &start(Object(folder.0.saturating_add(1))))
+/// The entries of a directory, in the order of listing.
+pub(crate) fn listing(view: &View, directory: Object) -> Cursor<'_> {
+    let start = |directory| Key::List { directory, cookie: 0 }.encode();
+    view.range(&start(directory), &start(Object(directory.0.saturating_add(1))))
 }
 
 fn first_link(view: &View, inode: Object) -> Option<Link> {

@@ -1,4 +1,4 @@
-//! Copies a folder into a new filesystem.
+//! Copies a directory into a new filesystem.
 //!
 //! One thread reads the host while another fills the image, with a bounded queue between them. A node gets its mode,
 //! attributes and times last, so that writing to it cannot change them and its children inherit nothing from it.

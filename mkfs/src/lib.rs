@@ -1,8 +1,8 @@
-//! Creates stratafs images, empty or filled from a folder.
+//! Creates stratafs images, empty or filled from a directory.
 //!
 //! Whatever can be checked is checked before the first byte of an existing file or device changes. A later failure
-//! removes the image again, so that a half-filled one is never taken for a complete copy. If the process is killed, what
-//! it leaves does not mount.
+//! removes the image again, so that a half-filled one is never taken for a complete copy. If the process is killed,
+//! what it leaves does not mount.
 //!
 //! Items that are hidden from this documentation serve the other stratafs crates, and may change in any release.
 
@@ -33,7 +33,7 @@ pub struct Options {
     pub size_bytes: Option<u64>,
     /// The index, compression, label and UUID.
     pub format: FormatOptions,
-    /// A folder whose contents the image starts with.
+    /// A directory whose contents the image starts with.
     pub from: Option<PathBuf>,
     /// Whether to erase a file or device that holds data.
     pub force: bool,
@@ -79,10 +79,10 @@ impl Error {
     }
 }
 
-/// Formats the file or block device at `image`. Its root folder belongs to the calling user.
+/// Formats the file or block device at `image`. Its root directory belongs to the calling user.
 ///
 /// A file is made if there is none. One that holds data is refused without [`Options::force`], and one that is in use
-/// always. `progress` is called now and then while a folder is copied, and cancelling counts as a failure.
+/// always. `progress` is called now and then while a directory is copied, and cancelling counts as a failure.
 ///
 /// What the file held is gone once the copy has begun, even if that then fails, as for want of space.
 pub fn create(image: &Path, options: &Options, progress: &Observer<'_>) -> Result<Summary, Error> {
@@ -90,8 +90,8 @@ pub fn create(image: &Path, options: &Options, progress: &Observer<'_>) -> Resul
     options.size_bytes.map_or(Ok(()), check_image_size).map_err(|error| Error::new(image, error))?;
     let before = fs::metadata(image).ok();
     let source = options.from.as_deref().map(Source::open).transpose()?;
-    if let (Some(folder), Some(old), true) = (&options.from, &before, options.force) {
-        check_fit(image, options, Source::open(folder)?.without((old.dev(), old.ino())).data_bytes()?)?;
+    if let (Some(directory), Some(old), true) = (&options.from, &before, options.force) {
+        check_fit(image, options, Source::open(directory)?.without((old.dev(), old.ino())).data_bytes()?)?;
         if progress(Progress::default()).is_break() {
             return Err(Error::new(image, "cancelled, and left as it was"));
         }

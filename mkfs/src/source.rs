@@ -1,6 +1,6 @@
-//! Reads a folder of the host as a sequence of [`Item`]s.
+//! Reads a directory of the host as a sequence of [`Item`]s.
 //!
-//! The walk is depth first, with an explicit stack, and every call is relative to an open folder. So neither the
+//! The walk is depth first, with an explicit stack, and every call is relative to an open directory. So neither the
 //! length of a path nor the size of the thread's stack limits it, and it never follows a symlink out of the tree.
 //! Names are sorted, which is the order of the image's keys, and makes equal trees give equal listings.
 
@@ -33,7 +33,7 @@ pub(crate) type Identity = (u64, u64);
 /// Names and values of extended attributes.
 pub(crate) type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;
 
-/// One step of the walk. What lies between a `Begin` and its `End` belongs to it: data, or a folder's entries.
+/// One step of the walk. What lies between a `Begin` and its `End` belongs to it: data, or a directory's entries.
 pub(crate) enum Item {
     Begin {
         name: CString,
@@ -55,7 +55,7 @@ pub(crate) enum Item {
     },
 }
 
-/// A folder to copy.
+/// A directory to copy.
 pub(crate) struct Source {
     path: PathBuf,
     root: File,
@@ -80,7 +80,7 @@ impl Source {
         Ok(Self { path: path.into(), root, skipped: None })
     }
 
-    /// Leaves out the image, should it lie within the folder.
+    /// Leaves out the image, should it lie within the directory.
     pub(crate) fn without(self, image: Identity) -> Self {
         Self { skipped: Some(image), ..self }
     }
@@ -104,7 +104,7 @@ impl Source {
     }
 }
 
-struct Folder {
+struct Directory {
     file: File,
     /// What is still to visit, last first.
     entries: Vec<(CString, FileType)>,
@@ -114,7 +114,7 @@ struct Folder {
     unfetched_count: usize,
 }
 
-impl Folder {
+impl Directory {
     fn prefetch_if_due(&mut self) {
         if self.entries.len() == self.unfetched_count {
             self.unfetched_count = self.unfetched_count.saturating_sub(GROUP_FILES);
@@ -130,7 +130,7 @@ struct Walk<'a, F> {
     with_data: bool,
     unread_bytes: u64,
     emit: F,
-    stack: Vec<Folder>,
+    stack: Vec<Directory>,
     /// For each file with several names, how many have not been met yet.
     unmet_links: HashMap<Identity, u64>,
     scratch: Vec<u8>,
@@ -146,23 +146,23 @@ impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
     fn run(mut self) -> Result<u64, Error> {
         self.visit_all().map(|()| self.unread_bytes).map_err(|error| {
             let mut path = self.source.path.clone();
-            path.extend(self.stack.iter().map(|folder| OsStr::from_bytes(folder.current.as_bytes())));
+            path.extend(self.stack.iter().map(|directory| OsStr::from_bytes(directory.current.as_bytes())));
             Error::new(path, error)
         })
     }
 
     fn visit_all(&mut self) -> io::Result<()> {
         self.enter(open(&self.source.root, c".", OFlags::DIRECTORY)?)?;
-        while let Some(folder) = self.stack.last_mut() {
+        while let Some(directory) = self.stack.last_mut() {
             if self.with_data {
-                folder.prefetch_if_due();
+                directory.prefetch_if_due();
             }
-            if let Some((name, listed_kind)) = folder.entries.pop() {
-                folder.current.clone_from(&name);
-                let entry = Entry::open(&folder.file, &name, listed_kind)?;
+            if let Some((name, listed_kind)) = directory.entries.pop() {
+                directory.current.clone_from(&name);
+                let entry = Entry::open(&directory.file, &name, listed_kind)?;
                 self.visit(name, entry)?;
-            } else if let Some(folder) = self.stack.pop() {
-                let xattrs = read_xattrs(&folder.file, true, &mut self.scratch)?;
+            } else if let Some(directory) = self.stack.pop() {
+                let xattrs = read_xattrs(&directory.file, true, &mut self.scratch)?;
                 (self.emit)(Item::End { xattrs })?;
             }
         }
@@ -179,7 +179,7 @@ impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
             }
         }
         entries.sort_unstable_by(|a, b| b.0.cmp(&a.0));
-        self.stack.push(Folder { file, unfetched_count: entries.len(), entries, current: CString::default() });
+        self.stack.push(Directory { file, unfetched_count: entries.len(), entries, current: CString::default() });
         Ok(())
     }
 
@@ -244,15 +244,15 @@ impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
 }
 
 struct Entry {
-    /// Open for reading if it is a file or a folder. Opening anything else could block or have effects.
+    /// Open for reading if it is a file or a directory. Opening anything else could block or have effects.
     file: File,
     metadata: Metadata,
 }
 
 impl Entry {
-    fn open(folder: &File, name: &CStr, listed_kind: FileType) -> io::Result<Self> {
+    fn open(directory: &File, name: &CStr, listed_kind: FileType) -> io::Result<Self> {
         let with = |flags| {
-            let file = open(folder, name, flags)?;
+            let file = open(directory, name, flags)?;
             io::Result::Ok(Self { metadata: file.metadata()?, file })
         };
         if matches!(listed_kind, FileType::RegularFile | FileType::Directory) {
@@ -263,8 +263,8 @@ impl Entry {
     }
 }
 
-fn open(folder: &File, name: &CStr, flags: OFlags) -> io::Result<File> {
-    Ok(host::openat(folder, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?.into())
+fn open(directory: &File, name: &CStr, flags: OFlags) -> io::Result<File> {
+    Ok(host::openat(directory, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?.into())
 }
 
 /// A descriptor that is not `readable` serves no calls for attributes, but its path in `/proc` does.

@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use super::*;
 
 struct Scene {
-    _folder: TempDir,
+    _directory: TempDir,
     image: PathBuf,
     tree: PathBuf,
     options: Options,
@@ -18,11 +18,11 @@ struct Scene {
 
 impl Scene {
     fn new() -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let (image, tree) = (folder.path().join("image"), folder.path().join("tree"));
+        let directory = tempfile::tempdir().unwrap();
+        let (image, tree) = (directory.path().join("image"), directory.path().join("tree"));
         fs::create_dir(&tree).unwrap();
         let options = Options { size_bytes: Some(MIN_IMAGE_BYTES), from: Some(tree.clone()), ..Options::default() };
-        Self { _folder: folder, image, tree, options }
+        Self { _directory: directory, image, tree, options }
     }
 
     fn create(&self) -> Result<Summary, String> {
@@ -37,7 +37,7 @@ impl Scene {
 
 fn find(filesystem: &Filesystem, path: impl AsRef<Path>) -> Option<Attributes> {
     let root = filesystem.attributes(filesystem.version_named(MAIN_BRANCH).unwrap()?.handle.root()).unwrap();
-    path.as_ref().iter().try_fold(root, |folder, name| filesystem.lookup(folder.node, name.as_bytes()).unwrap())
+    path.as_ref().iter().try_fold(root, |directory, name| filesystem.lookup(directory.node, name.as_bytes()).unwrap())
 }
 
 #[test]
@@ -56,17 +56,17 @@ fn a_copy_keeps_links_holes_attributes_and_times() {
     let at = |path: &str| scene.tree.join(path);
     let odd_name = OsStr::from_bytes(b"\xff\n");
     let large: Vec<u8> = (0..3_000_000_u32).map(|index| (index % 251) as u8).collect();
-    fs::create_dir(at("folder")).unwrap();
-    fs::write(at("folder/large"), &large).unwrap();
+    fs::create_dir(at("directory")).unwrap();
+    fs::write(at("directory/large"), &large).unwrap();
     fs::write(scene.tree.join(odd_name), "odd").unwrap();
-    fs::hard_link(at("folder/large"), at("link")).unwrap();
+    fs::hard_link(at("directory/large"), at("link")).unwrap();
     symlink("nowhere", at("symlink")).unwrap();
     rustix::fs::mknodat(CWD, at("fifo"), FileType::Fifo, Mode::RUSR, 0).unwrap();
     let sparse = File::create(at("sparse")).unwrap();
     sparse.write_all_at(b"island", 1 << 30).unwrap();
     sparse.set_len(2 << 30).unwrap();
     rustix::fs::setxattr(at("link"), "user.colour", b"blue", XattrFlags::empty()).unwrap();
-    for (path, mode) in [("link", 0o4751), ("folder", 0o2750)] {
+    for (path, mode) in [("link", 0o4751), ("directory", 0o2750)] {
         fs::set_permissions(at(path), PermissionsExt::from_mode(mode)).unwrap();
         let times = FileTimes::new().set_modified(UNIX_EPOCH + Duration::new(1234, 5678));
         File::open(at(path)).unwrap().set_times(times).unwrap();
@@ -75,10 +75,10 @@ fn a_copy_keeps_links_holes_attributes_and_times() {
     assert_eq!(scene.create().unwrap().copied.files, 7);
     let filesystem = scene.open();
     let get = |path: &str| find(&filesystem, path).unwrap();
-    let (file, folder, sparse) = (get("folder/large"), get("folder"), get("sparse"));
+    let (file, directory, sparse) = (get("directory/large"), get("directory"), get("sparse"));
     let mtime = Timestamp { seconds: 1234, nanos: 5678 };
     assert_eq!((file.node, file.links, file.mode, file.mtime), (get("link").node, 2, 0o4751, mtime));
-    assert_eq!((folder.mode, folder.mtime), (0o2750, mtime));
+    assert_eq!((directory.mode, directory.mtime), (0o2750, mtime));
     assert!(filesystem.read(file.node, 0, 4 << 20).unwrap()[..] == large[..]);
     assert_eq!(filesystem.xattr(file.node, b"user.colour").unwrap().unwrap(), b"blue");
     assert_eq!(filesystem.read_link(get("symlink").node).unwrap(), b"nowhere");
@@ -89,14 +89,14 @@ fn a_copy_keeps_links_holes_attributes_and_times() {
 }
 
 #[test]
-fn an_image_inside_the_folder_is_not_copied_into_itself() {
+fn an_image_inside_the_directory_is_not_copied_into_itself() {
     let mut scene = Scene::new();
     scene.image = scene.tree.join("image");
     assert_eq!(scene.create().unwrap().copied, Progress::default());
 }
 
 #[test]
-fn a_folder_that_does_not_fit_leaves_no_image() {
+fn a_directory_that_does_not_fit_leaves_no_image() {
     let scene = Scene::new();
     fs::write(scene.tree.join("large"), vec![1; MIN_IMAGE_BYTES as usize]).unwrap();
     assert!(scene.create().unwrap_err().contains("larger --size"));

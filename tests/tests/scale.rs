@@ -4,7 +4,7 @@ use std::process::Command;
 
 #[test]
 fn a_tiny_run_measures_every_subject_and_finds_idle_daemons_silent() {
-    let subjects = ["chain", "star", "files", "folder", "aged", "overwrite", "churn", "queue", "fsck"];
+    let subjects = ["chain", "star", "files", "directory", "aged", "overwrite", "churn", "queue", "fsck"];
     let mut scale = Command::new(env!("CARGO_BIN_EXE_scale"));
     scale.env("STRATAFS_BIN", stratafs_tests::mount::binary()).args(["--shrink", "1000"]).args(subjects);
     let output = scale.output().unwrap();

@@ -49,21 +49,21 @@ pub(super) fn sparse(count: usize) -> Vec<u32> {
 }
 
 /// The keys that copying `tree` into a filesystem writes, over and over: for each file its inode record, its
-/// back-reference, and its entries in its folder's name index and list index.
+/// back-reference, and its entries in its directory's name index and list index.
 pub(super) fn filesystem(count: usize, tree: &Path) -> io::Result<Vec<Bytes>> {
     let files = list(tree, count)?;
     if files.is_empty() {
-        return Err(io::Error::other("the folder is empty"));
+        return Err(io::Error::other("the directory is empty"));
     }
     let roots = (1..).step_by(files.len() + 1);
     let copies = roots.flat_map(|root| files.iter().zip(root + 1..).map(move |(file, inode)| (root, file, inode)));
-    let keys = copies.flat_map(|(root, File { folder, position, name }, inode)| {
-        let [inode, folder, cookie] = [inode, root + folder, *position].map(ordered);
+    let keys = copies.flat_map(|(root, File { directory, position, name }, inode)| {
+        let [inode, directory, cookie] = [inode, root + directory, *position].map(ordered);
         let keys: [&[&[u8]]; 4] = [
             &[b"i", &inode, &[0]],
-            &[b"i", &inode, &[1], &folder, name],
-            &[b"n", &folder, name],
-            &[b"l", &folder, &cookie],
+            &[b"i", &inode, &[1], &directory, name],
+            &[b"n", &directory, name],
+            &[b"l", &directory, &cookie],
         ];
         keys.map(|parts| Bytes::from_slice(&parts.concat()))
     });
@@ -77,19 +77,19 @@ fn ordered(number: usize) -> Vec<u8> {
 }
 
 struct File {
-    /// 0 for the root, or else one more than the folder's index in the list.
-    folder: usize,
+    /// 0 for the root, or else one more than the directory's index in the list.
+    directory: usize,
     position: usize,
     name: Vec<u8>,
 }
 
-/// About `limit` of the files below `root`. Folders inside it that cannot be read count as empty.
+/// About `limit` of the files below `root`. Directories inside it that cannot be read count as empty.
 fn list(root: &Path, limit: usize) -> io::Result<Vec<File>> {
     fs::read_dir(root)?;
     let (mut files, mut pending) = (Vec::new(), VecDeque::from([(0, root.to_owned())]));
-    while let Some((folder, path)) = pending.pop_front().filter(|_| files.len() < limit) {
+    while let Some((directory, path)) = pending.pop_front().filter(|_| files.len() < limit) {
         for (position, entry) in fs::read_dir(path).into_iter().flatten().flatten().enumerate() {
-            files.push(File { folder, position, name: entry.file_name().into_vec() });
+            files.push(File { directory, position, name: entry.file_name().into_vec() });
             if entry.file_type()?.is_dir() {
                 pending.push_back((files.len(), entry.path()));
             }

@@ -49,7 +49,7 @@ pub(crate) struct Options {
     /// The sets of keys to run
     #[arg(long, value_delimiter = ',', default_value = "dense,sparse,filesystem")]
     sets: Vec<Set>,
-    /// The folder whose names and shape the filesystem keys take
+    /// The directory whose names and shape the filesystem keys take
     #[arg(long, default_value = "/usr")]
     tree: PathBuf,
 }

@@ -30,10 +30,10 @@ pub(crate) struct Options {
     /// The contenders to run [default: all]. With no names, only reports on earlier results
     #[arg(long, value_delimiter = ',', num_args = 0..)]
     only: Option<Vec<Contender>>,
-    /// The folder for results, plots and the report
+    /// The directory for results, plots and the report
     #[arg(long, default_value = "target/paper")]
     out: PathBuf,
-    /// A folder on the disk to measure, with room for about ten times the data [default: the one for results]
+    /// A directory on the disk to measure, with room for about ten times the data [default: the one for results]
     #[arg(long)]
     scratch: Option<PathBuf>,
 }
@@ -120,14 +120,14 @@ impl Contender {
         matches!(self, Self::Cow | Self::CowSingle | Self::Redb)
     }
 
-    fn create(self, folder: &Path, settings: &Settings) -> Result<Box<dyn Subject>> {
-        let engine = |index, stratify| EngineSubject::create(folder, settings, index, stratify).map(Box::new);
+    fn create(self, directory: &Path, settings: &Settings) -> Result<Box<dyn Subject>> {
+        let engine = |index, stratify| EngineSubject::create(directory, settings, index, stratify).map(Box::new);
         Ok(match self {
             Self::Stratified | Self::StratifiedSingle => engine(IndexKind::Stratified, true)?,
             Self::Unstratified => engine(IndexKind::Stratified, false)?,
             Self::Cow | Self::CowSingle => engine(IndexKind::Cow, true)?,
-            Self::Fjall => Box::new(Fjall::create(folder, settings)?),
-            Self::Redb => Box::new(Redb::create(folder, settings)?),
+            Self::Fjall => Box::new(Fjall::create(directory, settings)?),
+            Self::Redb => Box::new(Redb::create(directory, settings)?),
         })
     }
 }
@@ -172,26 +172,26 @@ mod tests {
     use super::*;
     use crate::Command;
 
-    fn measure_in(folder: &Path, more: &str) -> Result<String> {
+    fn measure_in(directory: &Path, more: &str) -> Result<String> {
         let line =
             format!("bench paper --pairs 6000 --versions 20 --stages 2 --sample 300 --ranges 5 --points 50 {more}");
         let Command::Paper(mut options) = Command::parse_from(line.split_whitespace()) else { unreachable!() };
-        options.out = folder.into();
+        options.out = directory.into();
         measure(&options)
     }
 
     #[test]
     fn all_contenders_agree_and_one_that_does_not_is_caught() {
-        let folder = tempfile::tempdir().unwrap();
-        let report = measure_in(folder.path(), "").unwrap();
+        let directory = tempfile::tempdir().unwrap();
+        let report = measure_in(directory.path(), "").unwrap();
         assert!(report.contains("against fjall") && report.contains("a model") && !report.contains("NaN"));
-        assert!(folder.path().join("versions-updates.svg").exists());
-        assert!(measure_in(folder.path(), "--seed 2 --only").is_err());
+        assert!(directory.path().join("versions-updates.svg").exists());
+        assert!(measure_in(directory.path(), "--seed 2 --only").is_err());
 
-        let path = folder.path().join("cow.json");
+        let path = directory.path().join("cow.json");
         let mut trial: Trial = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
         trial.stages[1].digest ^= 1;
         fs::write(&path, serde_json::to_vec(&trial).unwrap()).unwrap();
-        assert!(measure_in(folder.path(), "--only").unwrap_err().to_string().contains("disagree"));
+        assert!(measure_in(directory.path(), "--only").unwrap_err().to_string().contains("disagree"));
     }
 }

@@ -75,13 +75,13 @@ pub(super) struct Report<'a> {
 }
 
 impl Report<'_> {
-    /// Writes the plots into `folder`, and returns the text that refers to them.
-    pub(super) fn render(&self, folder: &Path) -> Result<String> {
+    /// Writes the plots into `directory`, and returns the text that refers to them.
+    pub(super) fn render(&self, directory: &Path) -> Result<String> {
         let mut out = String::from("# The stratified B-tree against the CoW B-tree\n");
         self.ratios(&mut out)?;
         self.model(&mut out)?;
-        self.suite(&mut out, folder, true)?;
-        self.suite(&mut out, folder, false)?;
+        self.suite(&mut out, directory, true)?;
+        self.suite(&mut out, directory, false)?;
         self.method(&mut out)?;
         Ok(out)
     }
@@ -156,7 +156,7 @@ impl Report<'_> {
         Ok(())
     }
 
-    fn suite(&self, out: &mut String, folder: &Path, versioned: bool) -> Result<()> {
+    fn suite(&self, out: &mut String, directory: &Path, versioned: bool) -> Result<()> {
         let trials: Vec<_> = self.trials.iter().filter(|trial| trial.contender.is_versioned() == versioned).collect();
         let Some(first) = trials.first() else { return Ok(()) };
         let digests = |trial: &Trial| trial.stages.iter().map(|stage| stage.digest).collect::<Vec<_>>();
@@ -189,7 +189,7 @@ impl Report<'_> {
             let Some(file) = file.filter(|_| !series.is_empty()) else { continue };
             let (file, title) = (format!("{prefix}-{file}.svg"), format!("{title}: {label}"));
             let chart = Chart { title: &title, x_label: "pairs inserted", y_label: label, series };
-            fs::write(folder.join(&file), chart.to_string())?;
+            fs::write(directory.join(&file), chart.to_string())?;
             writeln!(out, "![{title}]({file})")?;
         }
         Ok(())

@@ -56,10 +56,11 @@ pub(super) struct EngineSubject {
 }
 
 impl EngineSubject {
-    pub(super) fn create(folder: &Path, settings: &Settings, index: IndexKind, stratify: bool) -> Result<Self> {
+    pub(super) fn create(directory: &Path, settings: &Settings, index: IndexKind, stratify: bool) -> Result<Self> {
         // The image is sparse, and large enough that no index runs short of space.
         let size_bytes = (u64::from(settings.pairs) * PAIR_BYTES as u64 * 32).next_multiple_of(1 << 30) + (4 << 30);
-        let device = Arc::new(CountingDevice::new(FileDevice::create(folder.join("image"), Some(size_bytes), false)?));
+        let device =
+            Arc::new(CountingDevice::new(FileDevice::create(directory.join("image"), Some(size_bytes), false)?));
         let mut format = FormatOptions::default();
         format.index = index;
         format.node_bytes = NODE_BYTES;
@@ -133,8 +134,8 @@ pub(super) struct Fjall {
 }
 
 impl Fjall {
-    pub(super) fn create(folder: &Path, settings: &Settings) -> Result<Self> {
-        let database = fjall::Database::builder(folder).cache_size(settings.memory_bytes() as u64).open()?;
+    pub(super) fn create(directory: &Path, settings: &Settings) -> Result<Self> {
+        let database = fjall::Database::builder(directory).cache_size(settings.memory_bytes() as u64).open()?;
         let keyspace = database.keyspace("pairs", fjall::KeyspaceCreateOptions::default)?;
         Ok(Self { database, keyspace })
     }
@@ -187,8 +188,8 @@ pub(super) struct Redb {
 }
 
 impl Redb {
-    pub(super) fn create(folder: &Path, settings: &Settings) -> Result<Self> {
-        let path = folder.join("redb");
+    pub(super) fn create(directory: &Path, settings: &Settings) -> Result<Self> {
+        let path = directory.join("redb");
         Ok(Self { database: redb::Database::builder().set_cache_size(settings.memory_bytes()).create(&path)?, path })
     }
 }

@@ -67,8 +67,8 @@ pub(super) struct Trial {
 }
 
 pub(super) fn run(contender: Contender, settings: &Settings, scratch: &Path) -> Result<Trial> {
-    let folder = tempfile::tempdir_in(scratch).map_err(|error| format!("{}: {error}", scratch.display()))?;
-    let mut subject = contender.create(folder.path(), settings)?;
+    let directory = tempfile::tempdir_in(scratch).map_err(|error| format!("{}: {error}", scratch.display()))?;
+    let mut subject = contender.create(directory.path(), settings)?;
     let subject = &mut *subject;
     let versions = if contender.is_versioned() { settings.versions } else { 1 };
     let mut workload = Workload::new(settings.seed, settings.pairs, versions);

@@ -29,21 +29,21 @@ pub struct Aggregator<const K: usize, const V: usize> {
     compressed: Compressed<K, V>,
     external: Option<External<K, V>>,
     budget_bytes: usize,
-    folder: Option<PathBuf>,
+    directory: Option<PathBuf>,
 }
 
 impl<const K: usize, const V: usize> Aggregator<K, V> {
-    /// An empty aggregator that keeps to `budget_bytes` of memory by spilling to the system's temporary folder.
+    /// An empty aggregator that keeps to `budget_bytes` of memory by spilling to the system's temporary directory.
     pub fn new(budget_bytes: usize) -> Self {
         let shape = Self::shape((budget_bytes / NODES_IN_BUDGET).min(MAX_NODE_BYTES), 0);
         let compressed = BufferTree::new(Columns::default(), shape, Collapse::Sum);
-        Self { compressed, external: None, budget_bytes, folder: None }
+        Self { compressed, external: None, budget_bytes, directory: None }
     }
 
-    /// Spills to `folder` instead.
+    /// Spills to `directory` instead.
     #[must_use]
-    pub fn spilling_to(self, folder: PathBuf) -> Self {
-        Self { folder: Some(folder), ..self }
+    pub fn spilling_to(self, directory: PathBuf) -> Self {
+        Self { directory: Some(directory), ..self }
     }
 
     fn shape(node_bytes: usize, fast_splits: u8) -> Shape {
@@ -74,7 +74,7 @@ impl<const K: usize, const V: usize> Aggregator<K, V> {
         let external = match &mut self.external {
             Some(external) => external,
             empty => {
-                let storage = TemporaryStorage::new(&self.folder.take().unwrap_or_else(std::env::temp_dir))?;
+                let storage = TemporaryStorage::new(&self.directory.take().unwrap_or_else(std::env::temp_dir))?;
                 let shape = Self::shape((self.budget_bytes / NODES_IN_BUDGET).min(16 * MAX_NODE_BYTES), 2);
                 empty.insert(BufferTree::new(Paged::new(storage), shape, Collapse::Sum))
             }
@@ -171,9 +171,9 @@ mod tests {
     }
 
     #[test]
-    fn a_missing_temporary_folder_is_named() {
-        let mut aggregator = Aggregator::<1, 1>::new(0).spilling_to("/no/such/folder".into());
+    fn a_missing_temporary_directory_is_named() {
+        let mut aggregator = Aggregator::<1, 1>::new(0).spilling_to("/no/such/directory".into());
         let error = (0..1000).try_for_each(|key| aggregator.add([key], [1])).unwrap_err();
-        assert!(error.to_string().contains("/no/such/folder"), "{error}");
+        assert!(error.to_string().contains("/no/such/directory"), "{error}");
     }
 }

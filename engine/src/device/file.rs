@@ -58,9 +58,10 @@ impl FileDevice {
             fs::remove_file(path)?;
         }
         outcome?;
-        // The name must be as durable as what is later synced under it. A folder that cannot be read cannot be synced.
-        if is_new && let Some(Ok(folder)) = fs::canonicalize(path)?.parent().map(File::open) {
-            folder.sync_all()?;
+        // The name must be as durable as what is later synced under it. A directory that cannot be read cannot be
+        // synced.
+        if is_new && let Some(Ok(directory)) = fs::canonicalize(path)?.parent().map(File::open) {
+            directory.sync_all()?;
         }
         Ok(device.prefer_direct())
     }
@@ -81,7 +82,7 @@ impl FileDevice {
         // Checked before opening, which would block on a FIFO.
         let kind = fs::metadata(path).map(|metadata| metadata.file_type()).ok();
         if kind.is_some_and(|kind| kind.is_dir()) {
-            return Err(io::Error::new(ErrorKind::IsADirectory, "is a folder, not an image file or a block device"));
+            return Err(io::Error::new(ErrorKind::IsADirectory, "is a directory, not an image file or a block device"));
         }
         if kind.is_some_and(|kind| !kind.is_file() && !kind.is_block_device()) {
             return Err(io::Error::new(ErrorKind::InvalidInput, "is neither a regular file nor a block device"));
@@ -128,7 +129,8 @@ impl FileDevice {
         self.file.sync_all()
     }
 
-    /// Returns false where the size is fixed: for a block device, and for a file that stands for one, as an export does.
+    /// Returns false where the size is fixed: for a block device, and for a file that stands for one, as an export
+    /// does.
     fn resize(&self, size_bytes: u64) -> io::Result<bool> {
         if self.is_block_device() {
             return Ok(false);
@@ -226,7 +228,8 @@ impl Device for FileDevice {
         }
     }
 
-    /// A write into a hole makes the next flush commit the host's own metadata, and so does one into `fallocate`d space.
+    /// A write into a hole makes the next flush commit the host's own metadata, and so does one into `fallocate`d
+    /// space.
     fn provision(&self, offset: u64, length_bytes: u64) -> io::Result<()> {
         let hole_bytes = match rustix::fs::seek(&self.file, SeekFrom::Data(offset)) {
             Ok(data) => data.saturating_sub(offset).min(length_bytes),
@@ -276,9 +279,9 @@ mod tests {
 
     #[test]
     fn scattered_batches_read_back_on_both_back_ends() {
-        let folder = tempfile::tempdir().unwrap();
+        let directory = tempfile::tempdir().unwrap();
         let mut rng = fastrand::Rng::with_seed(1);
-        let create = |name| FileDevice::create(folder.path().join(name), SIZE, false).unwrap();
+        let create = |name| FileDevice::create(directory.path().join(name), SIZE, false).unwrap();
         for device in [create("ring"), create("calls").without_io_uring()] {
             // More runs than a ring holds, and one run of more buffers than a call takes.
             let mut blocks: Vec<u64> = (0..300).map(|run| run * 2).chain(1000..2100).collect();
@@ -295,8 +298,8 @@ mod tests {
 
     #[test]
     fn only_grow_extends_an_image_and_discard_frees_its_blocks() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("image");
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("image");
         let device = FileDevice::create(&path, SIZE, false).unwrap();
         let data = AlignedBuf::padded(&[1; 1 << 16]);
         assert_eq!(device.write(&[(MIN_IMAGE_BYTES, &data)]).unwrap_err().kind(), ErrorKind::UnexpectedEof);
@@ -310,8 +313,8 @@ mod tests {
 
     #[test]
     fn provisioning_fills_a_hole_and_stays_inside_its_range() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("image");
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("image");
         let device = FileDevice::create(&path, SIZE, false).unwrap();
         device.write(&[(3 << 20, &AlignedBuf::padded(&[1; 1 << 16]))]).unwrap();
         device.provision(1 << 20, 1 << 20).unwrap();
@@ -324,8 +327,8 @@ mod tests {
 
     #[test]
     fn a_refused_create_changes_nothing() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("image");
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("image");
         for size_bytes in [None, Some(1 << 20), Some(u64::MAX)] {
             assert!(FileDevice::create(&path, size_bytes, false).is_err());
             assert!(!path.exists());
@@ -336,7 +339,7 @@ mod tests {
         assert_eq!(refusal(FileDevice::create(&path, None, true)), ErrorKind::InvalidInput);
         assert!(FileDevice::create(&path, Some(u64::MAX), true).is_err());
         assert!(fs::read(&path).unwrap() == before);
-        assert_eq!(refusal(FileDevice::create(folder.path(), SIZE, true)), ErrorKind::IsADirectory);
+        assert_eq!(refusal(FileDevice::create(directory.path(), SIZE, true)), ErrorKind::IsADirectory);
         FileDevice::create(&path, SIZE, true).unwrap();
         assert!(fs::read(&path).unwrap().iter().all(|&byte| byte == 0));
     }
@@ -355,8 +358,8 @@ mod tests {
 
     #[test]
     fn an_image_has_one_owner_at_a_time() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("image");
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("image");
         let owner = FileDevice::create(&path, SIZE, false).unwrap();
         assert_eq!(refusal(FileDevice::create(&path, SIZE, true)), ErrorKind::ResourceBusy);
         owner.announce_closing();

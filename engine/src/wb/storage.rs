@@ -32,10 +32,10 @@ pub struct TemporaryStorage {
 }
 
 impl TemporaryStorage {
-    /// Makes the file in `folder`.
-    pub fn new(folder: &Path) -> Result<Self> {
+    /// Makes the file in `directory`.
+    pub fn new(directory: &Path) -> Result<Self> {
         let file =
-            tempfile::tempfile_in(folder).map_err(|error| failed(&format!("in {}", folder.display()), &error))?;
+            tempfile::tempfile_in(directory).map_err(|error| failed(&format!("in {}", directory.display()), &error))?;
         Ok(Self { file, end: 0 })
     }
 

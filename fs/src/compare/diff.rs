@@ -28,7 +28,7 @@ pub enum Difference {
     Deleted(Vec<u8>),
     /// Its data or attributes changed, or another file took its place.
     Modified(Vec<u8>),
-    /// It moved. What a moved folder holds is not listed.
+    /// It moved. What a moved directory holds is not listed.
     Renamed {
         /// Its path in the old version.
         from: Vec<u8>,
@@ -70,7 +70,7 @@ impl Differ<'_> {
         let links_of = |file: Option<File<'_>>| file.map_or(Ok(Vec::new()), |file| file.view.links(id));
         let links = [links_of(files[0])?, links_of(files[1])?];
         let (mut gone, mut come) = (self.only_in(0, &links)?, self.only_in(1, &links)?);
-        // A file that moved to a new folder with the path of its old one is where it was.
+        // A file that moved to a new directory with the path of its old one is where it was.
         let stayed: HashSet<_> =
             gone.iter().map(|old| old.path.clone()).filter(|path| find_path(&come, path).is_some()).collect();
         gone.retain(|old| !stayed.contains(&old.path));

@@ -52,11 +52,11 @@ impl<'a> File<'a> {
         self.view.xattrs(self.id, &self.inode)
     }
 
-    /// Whether a user would call it a change: anything but ctime, links, storage, and the times of a folder.
+    /// Whether a user would call it a change: anything but ctime, links, storage, and the times of a directory.
     pub(crate) fn differs_from(&self, other: &File<'_>, scope: &Scope) -> Result<bool> {
         let (a, b) = (&self.inode, &other.inode);
         Ok((a.mode, a.uid, a.gid) != (b.mode, b.uid, b.gid)
-            || !a.is_folder() && (a.mtime, a.atime) != (b.mtime, b.atime)
+            || !a.is_directory() && (a.mtime, a.atime) != (b.mtime, b.atime)
             || self.xattrs()? != other.xattrs()?
             || !self.has_contents_of(other, scope, true)?)
     }

@@ -10,11 +10,11 @@ use crate::{Filesystem, Handle, NodeId, Result};
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
 #[non_exhaustive]
 pub struct Invalidation {
-    /// Files other than folders whose data, attributes or links changed, or that are gone.
+    /// Files other than directories whose data, attributes or links changed, or that are gone.
     pub nodes: Vec<NodeId>,
-    /// Folders whose attributes or entries changed, or that are gone.
-    pub folders: Vec<NodeId>,
-    /// Names that were added, removed or replaced, and every old name of `nodes`, each with its folder.
+    /// Directories whose attributes or entries changed, or that are gone.
+    pub directories: Vec<NodeId>,
+    /// Names that were added, removed or replaced, and every old name of `nodes`, each with its directory.
     pub entries: Vec<(NodeId, Vec<u8>)>,
 }
 
@@ -23,18 +23,19 @@ impl Invalidation {
         // What cannot be read counts as changed, because a rollback is also the way out of damage.
         let [before, after] = [old, new].map(|view| view.find_inode(id));
         let [old_links, new_links] = [old, new].map(|view| view.links(id).unwrap_or_default());
-        let is_folder = [&before, &after].iter().any(|inode| matches!(inode, Ok(Some(inode)) if inode.is_folder()));
+        let is_directory =
+            [&before, &after].iter().any(|inode| matches!(inode, Ok(Some(inode)) if inode.is_directory()));
         let stale = match (before, after) {
             (Ok(None), _) => false,
-            (Ok(Some(a)), Ok(Some(b))) if a == b && !is_folder && old_links == new_links => {
+            (Ok(Some(a)), Ok(Some(b))) if a == b && !is_directory && old_links == new_links => {
                 File { view: old, id, inode: a }.differs_from(&File { view: new, id, inode: b }, scope).unwrap_or(true)
             }
             _ => true,
         };
         if stale {
-            (if is_folder { &mut self.folders } else { &mut self.nodes }).push(branch.node(id));
+            (if is_directory { &mut self.directories } else { &mut self.nodes }).push(branch.node(id));
         }
-        let gone = old_links.iter().filter(|link| stale && !is_folder || new_links.binary_search(link).is_err());
+        let gone = old_links.iter().filter(|link| stale && !is_directory || new_links.binary_search(link).is_err());
         let come = new_links.iter().filter(|link| old_links.binary_search(link).is_err());
         self.entries.extend(gone.chain(come).map(|link| (branch.node(link.parent), link.name.clone())));
     }

@@ -9,33 +9,33 @@ use crate::tree::{Link, Tree};
 use crate::types::ROOT_INODE;
 use crate::{Error, Filesystem, NodeId, Result};
 
-/// Finds paths in one version, and remembers the folders on the way.
+/// Finds paths in one version, and remembers the directories on the way.
 pub(crate) struct Paths<'a> {
     view: &'a View,
-    folders: HashMap<Object, Link>,
+    directories: HashMap<Object, Link>,
 }
 
 impl<'a> Paths<'a> {
     pub(crate) fn new(view: &'a View) -> Self {
-        Self { view, folders: HashMap::new() }
+        Self { view, directories: HashMap::new() }
     }
 
     /// The path of a link, from the version's root.
     pub(crate) fn of(&mut self, link: &Link) -> Result<Vec<u8>> {
         let mut reversed: Vec<u8> = link.name.iter().rev().copied().collect();
-        let (mut folder, mut depth) = (link.parent, 0);
-        while folder != ROOT_INODE {
-            let astray = || Error::inconsistent(format_args!("folder {} is not under the root", folder.0));
-            if depth > self.folders.len() {
+        let (mut directory, mut depth) = (link.parent, 0);
+        while directory != ROOT_INODE {
+            let astray = || Error::inconsistent(format_args!("directory {} is not under the root", directory.0));
+            if depth > self.directories.len() {
                 return Err(astray());
             }
-            let link = match self.folders.entry(folder) {
+            let link = match self.directories.entry(directory) {
                 Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(unknown) => unknown.insert(self.view.links(folder)?.pop().ok_or_else(astray)?),
+                Entry::Vacant(unknown) => unknown.insert(self.view.links(directory)?.pop().ok_or_else(astray)?),
             };
             reversed.push(b'/');
             reversed.extend(link.name.iter().rev());
-            (folder, depth) = (link.parent, depth + 1);
+            (directory, depth) = (link.parent, depth + 1);
         }
         reversed.reverse();
         Ok(reversed)

@@ -23,13 +23,13 @@ pub struct Progress {
     pub total_bytes: u64,
 }
 
-/// An open folder of a mount. Dropping it cancels any command that is running.
+/// An open directory of a mount. Dropping it cancels any command that is running.
 pub struct Client(File);
 
 impl Client {
-    /// Opens a folder. Whether it is in a stratafs mount shows only with the first command, as `ENOTTY`.
-    pub fn open(folder: &Path) -> io::Result<Self> {
-        File::options().read(true).custom_flags(libc::O_DIRECTORY).open(folder).map(Self)
+    /// Opens a directory. Whether it is in a stratafs mount shows only with the first command, as `ENOTTY`.
+    pub fn open(directory: &Path) -> io::Result<Self> {
+        File::options().read(true).custom_flags(libc::O_DIRECTORY).open(directory).map(Self)
     }
 
     /// Runs a command, feeding it `input` if it takes any, and decodes its answer.

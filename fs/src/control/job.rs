@@ -18,7 +18,7 @@ const PIPE_BYTES: usize = 1 << 20;
 /// The longest that an ioctl waits, and so the longest that Ctrl-C goes unnoticed.
 const POLL_TIME: Duration = Duration::from_millis(100);
 
-/// The jobs of a mount, by the handle of the open folder that started each.
+/// The jobs of a mount, by the handle of the open directory that started each.
 #[derive(Default)]
 pub(crate) struct Conversations {
     last_handle: AtomicU64,

@@ -1,7 +1,7 @@
-//! How the `stratafs` command talks to a mount: by one `ioctl` on any open folder of it.
+//! How the `stratafs` command talks to a mount: by one `ioctl` on any open directory of it.
 //!
 //! An ioctl carries under 16 KiB and cannot be interrupted. So a command is started, then polled for its output page by
-//! page, and no call waits longer than a moment. Closing the folder cancels it, also when the client is killed.
+//! page, and no call waits longer than a moment. Closing the directory cancels it, also when the client is killed.
 //!
 //! Both ends are in this crate and the ioctl's number names the protocol's version, so nothing here is a stable API.
 

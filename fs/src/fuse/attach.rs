@@ -1,4 +1,4 @@
-//! Attaches a FUSE connection to a folder and detaches it: by system call for root, by `fusermount3` for others.
+//! Attaches a FUSE connection to a directory and detaches it: by system call for root, by `fusermount3` for others.
 
 use std::ffi::{CString, OsStr, OsString};
 use std::fs::{self, File};
@@ -73,8 +73,8 @@ impl MountOptions {
         self.flags.contains(MountFlags::RDONLY)
     }
 
-    /// Whether every change to a folder must be durable on return, which the kernel leaves to the daemon.
-    pub(super) fn syncs_folders(&self) -> bool {
+    /// Whether every change to a directory must be durable on return, which the kernel leaves to the daemon.
+    pub(super) fn syncs_directories(&self) -> bool {
         self.flags.intersects(MountFlags::SYNCHRONOUS | MountFlags::DIRSYNC)
     }
 
@@ -107,10 +107,13 @@ pub fn check_mount_point(mount_point: &Path) -> io::Result<()> {
         outcome => outcome?,
     };
     if !fs::metadata(mount_point)?.is_dir() {
-        return refuse(ErrorKind::NotADirectory, "the mount point is not a folder");
+        return refuse(ErrorKind::NotADirectory, "the mount point is not a directory");
     }
     if !geteuid().is_root() && rustix::fs::access(mount_point, rustix::fs::Access::WRITE_OK) == Err(Errno::ACCESS) {
-        return refuse(ErrorKind::PermissionDenied, "you may not write to the mount point; use a folder of your own");
+        return refuse(
+            ErrorKind::PermissionDenied,
+            "you may not write to the mount point; use a directory of your own",
+        );
     }
     open_device().map(drop)
 }

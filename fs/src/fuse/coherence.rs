@@ -13,7 +13,7 @@ use fuser::Notifier;
 
 use super::rescue::Rescuer;
 use super::served::Served;
-use super::version_folders::VersionFolder;
+use super::version_directories::VersionDirectory;
 use crate::{Error, Escaped, Handle, Invalidation, NamedVersion, NodeId, Result, SetAttributes, VersionKind};
 
 /// Pulling a file's pages does not bring its mtime.
@@ -55,7 +55,7 @@ impl Served {
         let Some(kernel) = self.kernel.get() else { return Ok(()) };
         let notify = || {
             let drop_name =
-                |(folder, name)| kernel.notifier.inval_entry(self.kernel_id(folder), OsStr::from_bytes(name));
+                |(directory, name)| kernel.notifier.inval_entry(self.kernel_id(directory), OsStr::from_bytes(name));
             let drop_node = |node| kernel.notifier.inval_inode(self.kernel_id(node), 0, 0);
             // One failure must not leave the rest stale.
             let mut outcome = Ok(());
@@ -108,7 +108,7 @@ impl Served {
 
     pub(super) fn note_versions_changed(&self, kind: VersionKind) {
         *self.versions_changed.lock() = self.fs.now();
-        self.expire_attributes(VersionFolder(kind).node());
+        self.expire_attributes(VersionDirectory(kind).node());
     }
 
     /// Takes a snapshot of `source`, or clones it.
@@ -142,7 +142,7 @@ impl Served {
     }
 
     fn drop_version(&self, version: &NamedVersion) {
-        report(self.invalidate([(VersionFolder(version.kind).node(), &version.name[..])], []));
+        report(self.invalidate([(VersionDirectory(version.kind).node(), &version.name[..])], []));
         self.drop_version_contents(version);
     }
 
@@ -168,9 +168,11 @@ impl Served {
         }
         drop(gate);
         let is_held = |node| node == self.mounted.root() || self.nodes.holds(node);
-        let names = changed.entries.iter().map(|(folder, name)| (*folder, &name[..]));
-        let nodes = changed.folders.iter().chain(&changed.nodes).copied();
-        report(self.invalidate(names.filter(|&(folder, _)| is_held(folder)), nodes.filter(|&node| is_held(node))));
+        let names = changed.entries.iter().map(|(directory, name)| (*directory, &name[..]));
+        let nodes = changed.directories.iter().chain(&changed.nodes).copied();
+        report(
+            self.invalidate(names.filter(|&(directory, _)| is_held(directory)), nodes.filter(|&node| is_held(node))),
+        );
         Ok(outcome)
     }
 

@@ -13,7 +13,7 @@ use crate::control::{self, Bytes, Call, Command, Job, PAGE_BYTES};
 use crate::{Error, Escaped, Handle, Invalidation, MergeOptions, Result, Rule, Side, VersionKind};
 
 impl Served {
-    /// Answers one frame on the open folder `handle`.
+    /// Answers one frame on the open directory `handle`.
     pub(super) fn converse(self: &Arc<Self>, uid: Option<u32>, handle: u64, frame: &[u8], reply: ReplyIoctl) {
         match self.accept(uid, handle, frame) {
             Err(error) => reply.answer(Err(error)),

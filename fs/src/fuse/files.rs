@@ -9,7 +9,7 @@ use fuser::{FileAttr, INodeNo, Request, WriteFlags};
 use super::convert::{self, refusal};
 use super::nodes::OpenFile;
 use super::served::{Given, Served};
-use super::version_folders::VersionFolder;
+use super::version_directories::VersionDirectory;
 use crate::{Attributes, Caller, Content, Kind, Result, SetAttributes, VersionKind, WriteOptions, XattrOptions};
 
 /// One block of the filesystem, in the units of `st_blocks`.
@@ -30,8 +30,8 @@ impl Served {
     }
 
     pub(super) fn attributes(&self, id: INodeNo, file: Option<OpenFile>) -> Result<FileAttr> {
-        match VersionFolder::from_id(id) {
-            Some(versions) => Ok(self.version_folder_attr(versions)),
+        match VersionDirectory::from_id(id) {
+            Some(versions) => Ok(self.version_directory_attr(versions)),
             None => Ok(self.present(&self.fs.attributes(self.enter(id, file)?.node)?)),
         }
     }
@@ -99,16 +99,16 @@ impl Served {
     /// Makes a file, with a name or without, and opens it.
     pub(super) fn create(
         &self,
-        folder: INodeNo,
+        directory: INodeNo,
         name: Option<&[u8]>,
         mode: u32,
         caller: Caller,
         flags: i32,
     ) -> Result<(Given, OpenFile)> {
-        let (folder, mode) = (self.enter(folder, None)?, convert::permissions(mode));
+        let (directory, mode) = (self.enter(directory, None)?, convert::permissions(mode));
         let attributes = match name {
-            Some(name) => self.fs.make(folder.node, name, Content::File, mode, caller)?,
-            None => self.fs.make_unnamed(folder.node, mode, caller)?,
+            Some(name) => self.fs.make(directory.node, name, Content::File, mode, caller)?,
+            None => self.fs.make_unnamed(directory.node, mode, caller)?,
         };
         self.settle()?;
         let mut given = self.give(&attributes);
@@ -177,7 +177,7 @@ impl Served {
     }
 
     pub(super) fn xattr(&self, id: INodeNo, name: &[u8]) -> Result<Vec<u8>> {
-        let value = match VersionFolder::from_id(id) {
+        let value = match VersionDirectory::from_id(id) {
             Some(_) => None,
             None => self.fs.xattr(self.enter(id, None)?.node, name)?,
         };
@@ -186,7 +186,7 @@ impl Served {
 
     /// The names, each ended by NUL.
     pub(super) fn xattr_list(&self, request: &Request, id: INodeNo) -> Result<Vec<u8>> {
-        if VersionFolder::from_id(id).is_some() {
+        if VersionDirectory::from_id(id).is_some() {
             return Ok(Vec::new());
         }
         let names = self.fs.xattr_names(self.enter(id, None)?.node)?;

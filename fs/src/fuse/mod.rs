@@ -22,7 +22,7 @@ mod session;
 mod status;
 mod table;
 mod threads;
-mod version_folders;
+mod version_directories;
 mod writeback;
 
 pub use attach::MountOptions;

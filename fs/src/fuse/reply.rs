@@ -95,16 +95,16 @@ impl Answer<Vec<u8>> for (ReplyXattr, u32) {
     }
 }
 
-pub(super) fn list(served: &Served, folder: INodeNo, offset: u64, mut reply: ReplyDirectory) {
-    let outcome = served.list(folder, offset, |entry| {
+pub(super) fn list(served: &Served, directory: INodeNo, offset: u64, mut reply: ReplyDirectory) {
+    let outcome = served.list(directory, offset, |entry| {
         !reply.add(INodeNo(entry.node.0), entry.offset, file_type(entry.kind), OsStr::from_bytes(entry.name))
     });
     reply.answer(outcome);
 }
 
-pub(super) fn list_plus(served: &Served, folder: INodeNo, offset: u64, mut reply: ReplyDirectoryPlus) {
+pub(super) fn list_plus(served: &Served, directory: INodeNo, offset: u64, mut reply: ReplyDirectoryPlus) {
     let mut has_entries = false;
-    let outcome = served.list_plus(folder, offset, |entry, attributes| {
+    let outcome = served.list_plus(directory, offset, |entry, attributes| {
         if reply.remaining_capacity() < (ENTRY_PLUS_BYTES + entry.name.len()).next_multiple_of(8) {
             return false;
         }

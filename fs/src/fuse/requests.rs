@@ -20,7 +20,7 @@ use super::reply::{self, Answer};
 use super::served::Served;
 use super::threads::Pace::{self, Batched, Quick, Serial, Slow};
 use super::threads::Threads;
-use super::version_folders::VersionFolder;
+use super::version_directories::VersionDirectory;
 use super::writeback::DelayedWrite;
 use crate::{Content, SetAttributes, control};
 
@@ -86,8 +86,8 @@ impl fuser::Filesystem for Adapter {
             .map_err(|missing| io::Error::other(format!("the kernel's FUSE is too old: it lacks {missing:?}")))
     }
 
-    fn lookup(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve(Quick, |served| reply.answer(served.lookup(folder, name.as_bytes())));
+    fn lookup(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.serve(Quick, |served| reply.answer(served.lookup(directory, name.as_bytes())));
     }
 
     /// A batch calls this once for each node, and fuser does not say where one ends. So the thread may not park.
@@ -126,74 +126,74 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn mknod(
-        &self, _: &Request, folder: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32, owner: Owner,
+        &self, _: &Request, directory: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
         self.serve(Quick, |served| {
-            let make = |content| served.make(folder, name.as_bytes(), content, mode, caller(owner, umask));
+            let make = |content| served.make(directory, name.as_bytes(), content, mode, caller(owner, umask));
             reply.answer(convert::mknod_content(mode, rdev).and_then(make));
         });
     }
 
     fn mkdir(
-        &self, request: &Request, folder: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry,
+        &self, request: &Request, directory: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry,
     ) {
-        self.serve(Quick, |served| match VersionFolder::from_id(folder) {
+        self.serve(Quick, |served| match VersionDirectory::from_id(directory) {
             Some(versions) => {
                 let (uid, name) = (request.uid(), name.as_bytes().to_vec());
                 served.spawn("mkdir", move |served| reply.answer(served.make_version(uid, versions, &name)));
             }
-            None => reply.answer(served.make(folder, name.as_bytes(), Content::Directory, mode, caller(owner, umask))),
+            None => reply.answer(served.make(directory, name.as_bytes(), Content::Directory, mode, caller(owner, umask))),
         });
     }
 
-    fn symlink(&self, _: &Request, folder: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+    fn symlink(&self, _: &Request, directory: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let link = Content::Symlink(target.as_os_str().as_bytes());
-        self.serve(Quick, |served| reply.answer(served.make(folder, name.as_bytes(), link, 0o777, caller(owner, 0))));
+        self.serve(Quick, |served| reply.answer(served.make(directory, name.as_bytes(), link, 0o777, caller(owner, 0))));
     }
 
     fn create(
-        &self, _: &Request, folder: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
+        &self, _: &Request, directory: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
         let name = Some(name.as_bytes());
-        self.serve(Quick, |served| reply.answer(served.create(folder, name, mode, caller(owner, umask), flags)));
+        self.serve(Quick, |served| reply.answer(served.create(directory, name, mode, caller(owner, umask), flags)));
     }
 
     fn tmpfile(
-        &self, _: &Request, folder: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
+        &self, _: &Request, directory: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.serve(Quick, |served| reply.answer(served.create(folder, None, mode, caller(owner, umask), flags)));
+        self.serve(Quick, |served| reply.answer(served.create(directory, None, mode, caller(owner, umask), flags)));
     }
 
-    fn link(&self, _: &Request, id: INodeNo, folder: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve(Quick, |served| reply.answer(served.link(id, folder, name.as_bytes())));
+    fn link(&self, _: &Request, id: INodeNo, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.serve(Quick, |served| reply.answer(served.link(id, directory, name.as_bytes())));
     }
 
-    fn unlink(&self, _: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(Quick, |served| reply.answer(served.unlink(folder, name.as_bytes())));
+    fn unlink(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve(Quick, |served| reply.answer(served.unlink(directory, name.as_bytes())));
     }
 
-    fn rmdir(&self, request: &Request, folder: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(Quick, |served| match VersionFolder::from_id(folder) {
+    fn rmdir(&self, request: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve(Quick, |served| match VersionDirectory::from_id(directory) {
             Some(versions) => {
                 let (uid, name) = (request.uid(), name.as_bytes().to_vec());
                 served.spawn("rmdir", move |served| reply.answer(served.remove_version(uid, versions, &name)));
             }
-            None => reply.answer(served.remove_folder(folder, name.as_bytes())),
+            None => reply.answer(served.remove_folder(directory, name.as_bytes())),
         });
     }
 
     fn rename(
-        &self, request: &Request, folder: INodeNo, name: &OsStr, new_folder: INodeNo, new_name: &OsStr,
+        &self, request: &Request, directory: INodeNo, name: &OsStr, new_directory: INodeNo, new_name: &OsStr,
         flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty,
     ) {
         let (name, new_name) = (name.as_bytes(), new_name.as_bytes());
         self.serve(Quick, |served| {
-            let rename = |mode| match VersionFolder::from_id(folder).filter(|_| folder == new_folder) {
+            let rename = |mode| match VersionDirectory::from_id(directory).filter(|_| directory == new_directory) {
                 Some(versions) => served.rename_version(request.uid(), versions, (name, new_name), mode),
-                None => served.rename((folder, name), (new_folder, new_name), mode),
+                None => served.rename((directory, name), (new_directory, new_name), mode),
             };
             reply.answer(convert::rename_mode(flags.bits(), owner).and_then(rename));
         });
@@ -294,7 +294,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn opendir(&self, _: &Request, id: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let caching = match VersionFolder::from_id(id) {
+        let caching = match VersionDirectory::from_id(id) {
             Some(_) => FopenFlags::empty(),
             None => FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE,
         };

@@ -14,7 +14,7 @@ use super::nodes::{Nodes, OpenFile};
 use super::readahead::Readahead;
 use super::session::{Alarm, Event};
 use super::table::MountEntry;
-use super::version_folders::VersionFolder;
+use super::version_directories::VersionDirectory;
 use super::writeback::{DelayedWrite, Queues};
 use crate::control::Conversations;
 use crate::{Attributes, Caller, Content, Filesystem, Handle, Kind, NodeId, Rename, Result, Timestamp};
@@ -40,7 +40,7 @@ pub(super) struct Served {
     pub(super) kernel: OnceLock<Kernel>,
     /// Identifies the mount in the kernel's table, even after it has been moved.
     pub(super) device: OnceLock<String>,
-    /// The mtime of the two folders of versions.
+    /// The mtime of the two directories of versions.
     pub(super) versions_changed: Mutex<Timestamp>,
     pub(super) events: mpsc::Sender<Event>,
     pub(super) failed: AtomicBool,
@@ -105,7 +105,7 @@ impl Served {
 
     pub(super) fn enter(&self, id: INodeNo, file: Option<OpenFile>) -> Result<Entered<'_>> {
         self.check_alive()?;
-        if VersionFolder::from_id(id).is_some() {
+        if VersionDirectory::from_id(id).is_some() {
             return Err(refusal(libc::EPERM));
         }
         let node = self.node(id);
@@ -114,41 +114,45 @@ impl Served {
         Ok(Entered { node, _gate: gate })
     }
 
-    /// Enters a folder to change the entry `name`.
-    fn enter_to_change(&self, folder: INodeNo, name: &[u8]) -> Result<Entered<'_>> {
-        if VersionFolder::at(folder, name).is_some() { Err(refusal(libc::EPERM)) } else { self.enter(folder, None) }
+    /// Enters a directory to change the entry `name`.
+    fn enter_to_change(&self, directory: INodeNo, name: &[u8]) -> Result<Entered<'_>> {
+        if VersionDirectory::at(directory, name).is_some() {
+            Err(refusal(libc::EPERM))
+        } else {
+            self.enter(directory, None)
+        }
     }
 
     pub(super) fn give(&self, attributes: &Attributes) -> Given {
         Given { attr: self.present(attributes), generation: self.nodes.remember(attributes.node) }
     }
 
-    /// Completes a change to a folder.
+    /// Completes a change to a directory.
     pub(super) fn settle(&self) -> Result<()> {
-        if self.options.syncs_folders() { self.fs.sync() } else { Ok(()) }
+        if self.options.syncs_directories() { self.fs.sync() } else { Ok(()) }
     }
 
-    pub(super) fn lookup(&self, folder: INodeNo, name: &[u8]) -> Result<Option<Given>> {
+    pub(super) fn lookup(&self, directory: INodeNo, name: &[u8]) -> Result<Option<Given>> {
         // The kernel asks for these two only to open a file handle, whose node it has forgotten.
         match name {
-            b"." => return self.give_by_id(folder).map(Some),
-            b".." => return self.give_by_id(self.parent(folder)?).map(Some),
+            b"." => return self.give_by_id(directory).map(Some),
+            b".." => return self.give_by_id(self.parent(directory)?).map(Some),
             _ => {}
         }
-        if let Some(versions) = VersionFolder::at(folder, name) {
+        if let Some(versions) = VersionDirectory::at(directory, name) {
             return self.give_by_id(self.kernel_id(versions.node())).map(Some);
         }
-        if let Some(versions) = VersionFolder::from_id(folder) {
+        if let Some(versions) = VersionDirectory::from_id(directory) {
             // A miss here is an error, which the kernel does not cache, so a new version has none to invalidate.
             return self.give_root(self.version_in(versions, name)?.handle).map(Some);
         }
-        let folder = self.enter(folder, None)?;
-        Ok(self.fs.lookup(folder.node, name)?.map(|attributes| self.give(&attributes)))
+        let directory = self.enter(directory, None)?;
+        Ok(self.fs.lookup(directory.node, name)?.map(|attributes| self.give(&attributes)))
     }
 
     fn give_by_id(&self, id: INodeNo) -> Result<Given> {
-        if let Some(versions) = VersionFolder::from_id(id) {
-            return Ok(Given { attr: self.version_folder_attr(versions), generation: 0 });
+        if let Some(versions) = VersionDirectory::from_id(id) {
+            return Ok(Given { attr: self.version_directory_attr(versions), generation: 0 });
         }
         let entered = self.enter(id, None)?;
         match self.fs.attributes(entered.node)? {
@@ -160,13 +164,13 @@ impl Served {
         }
     }
 
-    fn parent(&self, folder: INodeNo) -> Result<INodeNo> {
-        let node = self.node(folder);
-        if folder != INodeNo::ROOT && node == node.handle().root() {
-            return Ok(self.kernel_id(VersionFolder(self.fs.version(node.handle())?.kind).node()));
+    fn parent(&self, directory: INodeNo) -> Result<INodeNo> {
+        let node = self.node(directory);
+        if directory != INodeNo::ROOT && node == node.handle().root() {
+            return Ok(self.kernel_id(VersionDirectory(self.fs.version(node.handle())?.kind).node()));
         }
         let mut parent = node;
-        self.list(folder, 0, |entry| {
+        self.list(directory, 0, |entry| {
             parent = entry.node;
             entry.name != b".."
         })?;
@@ -203,82 +207,82 @@ impl Served {
 
     pub(super) fn make(
         &self,
-        folder: INodeNo,
+        directory: INodeNo,
         name: &[u8],
         content: Content,
         mode: u32,
         caller: Caller,
     ) -> Result<Given> {
-        let folder = self.enter(folder, None)?;
-        let attributes = self.fs.make(folder.node, name, content, convert::permissions(mode), caller)?;
+        let directory = self.enter(directory, None)?;
+        let attributes = self.fs.make(directory.node, name, content, convert::permissions(mode), caller)?;
         self.settle()?;
         Ok(self.give(&attributes))
     }
 
-    pub(super) fn link(&self, file: INodeNo, folder: INodeNo, name: &[u8]) -> Result<Given> {
-        let folder = self.enter(folder, None)?;
+    pub(super) fn link(&self, file: INodeNo, directory: INodeNo, name: &[u8]) -> Result<Given> {
+        let directory = self.enter(directory, None)?;
         self.nodes.check(self.node(file), None)?;
-        let attributes = self.fs.link(self.node(file), folder.node, name)?;
+        let attributes = self.fs.link(self.node(file), directory.node, name)?;
         self.settle()?;
         Ok(self.give(&attributes))
     }
 
     /// A node that loses its last name here is purged when the kernel forgets it.
-    pub(super) fn unlink(&self, folder: INodeNo, name: &[u8]) -> Result<()> {
-        let folder = self.enter_to_change(folder, name)?;
-        self.fs.unlink(folder.node, name)?;
+    pub(super) fn unlink(&self, directory: INodeNo, name: &[u8]) -> Result<()> {
+        let directory = self.enter_to_change(directory, name)?;
+        self.fs.unlink(directory.node, name)?;
         self.settle()
     }
 
-    pub(super) fn remove_folder(&self, folder: INodeNo, name: &[u8]) -> Result<()> {
-        let folder = self.enter_to_change(folder, name)?;
-        if let Some(removed) = self.fs.remove_folder(folder.node, name)? {
-            self.bury_folder(removed);
+    pub(super) fn remove_folder(&self, directory: INodeNo, name: &[u8]) -> Result<()> {
+        let directory = self.enter_to_change(directory, name)?;
+        if let Some(removed) = self.fs.remove_folder(directory.node, name)? {
+            self.bury_directory(removed);
         }
         self.settle()
     }
 
     pub(super) fn rename(&self, from: (INodeNo, &[u8]), to: (INodeNo, &[u8]), mode: Rename) -> Result<()> {
-        match (VersionFolder::from_id(from.0), VersionFolder::from_id(to.0)) {
-            (None, None) if VersionFolder::at(to.0, to.1).is_none() => {}
+        match (VersionDirectory::from_id(from.0), VersionDirectory::from_id(to.0)) {
+            (None, None) if VersionDirectory::at(to.0, to.1).is_none() => {}
             (Some(_), None) | (None, Some(_)) => return Err(refusal(libc::EXDEV)),
             _ => return Err(refusal(libc::EPERM)),
         }
-        let folder = self.enter_to_change(from.0, from.1)?;
-        if let Some(replaced) = self.fs.rename(folder.node, from.1, self.node(to.0), to.1, mode)?
+        let directory = self.enter_to_change(from.0, from.1)?;
+        if let Some(replaced) = self.fs.rename(directory.node, from.1, self.node(to.0), to.1, mode)?
             && self.fs.attributes(replaced).is_ok_and(|attributes| attributes.kind == Kind::Directory)
         {
-            self.bury_folder(replaced);
+            self.bury_directory(replaced);
         }
         self.settle()
     }
 
-    /// The kernel marks the inode of a removed folder dead for good, so a rollback that revives it needs another.
-    fn bury_folder(&self, folder: NodeId) {
-        self.nodes.renew(folder, false);
+    /// The kernel marks the inode of a removed directory dead for good, so a rollback that revives it needs another.
+    fn bury_directory(&self, directory: NodeId) {
+        self.nodes.renew(directory, false);
     }
 
-    pub(super) fn list(&self, folder: INodeNo, offset: u64, mut visit: impl FnMut(Listed) -> bool) -> Result<()> {
-        match VersionFolder::from_id(folder) {
+    pub(super) fn list(&self, directory: INodeNo, offset: u64, mut visit: impl FnMut(Listed) -> bool) -> Result<()> {
+        match VersionDirectory::from_id(directory) {
             Some(versions) => self.list_versions(versions, offset, visit),
-            None => self.fs.read_folder(self.enter(folder, None)?.node, offset, |entry| visit(entry.into())),
+            None => self.fs.read_folder(self.enter(directory, None)?.node, offset, |entry| visit(entry.into())),
         }
     }
 
     /// Lists with attributes, which an entry lacks if it is damaged.
     pub(super) fn list_plus(
         &self,
-        folder: INodeNo,
+        directory: INodeNo,
         offset: u64,
         mut visit: impl FnMut(Listed, Option<&Attributes>) -> bool,
     ) -> Result<()> {
-        if let Some(versions) = VersionFolder::from_id(folder) {
+        if let Some(versions) = VersionDirectory::from_id(directory) {
             return self.list_versions(versions, offset, |entry| {
                 let attributes = self.fs.attributes(entry.node).ok();
                 visit(entry, attributes.as_ref())
             });
         }
-        let folder = self.enter(folder, None)?;
-        self.fs.read_folder_plus(folder.node, offset, |entry, attributes| visit(entry.into(), attributes))
+        let directory = self.enter(directory, None)?;
+        self.fs.read_directory_plus(directory.node, offset, |entry, attributes| visit(entry.into(), attributes))
     }
 }

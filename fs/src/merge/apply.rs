@@ -76,7 +76,7 @@ impl Builder<'_> {
         drop(view);
 
         let edit = self.batch.edit(stored_bytes(&xattrs) + target.as_ref().map_or(0, |target| target.len() as u64))?;
-        let size = if inode.is_folder() { 0 } else { inode.size };
+        let size = if inode.is_directory() { 0 } else { inode.size };
         let blank = Inode { size, rdev: inode.rdev, btime: inode.btime, ..Inode::new(inode.kind, 0, edit.now) };
         let mut node = edit.new_node(id, blank);
         target.map(|target| edit.put(Key::Target(id), &target)).transpose()?;
@@ -129,17 +129,17 @@ impl Builder<'_> {
         let mut cookies = HashMap::new();
         for (&id, fate) in &self.plan.fates {
             for link in fate.only_in(&fate.target_links, &fate.links) {
-                self.relink(link, id, |edit, folder, node| {
-                    let cookie = edit.entry(folder.id, &link.name)?.ok_or_else(gone)?.cookie;
+                self.relink(link, id, |edit, directory, node| {
+                    let cookie = edit.entry(directory.id, &link.name)?.ok_or_else(gone)?.cookie;
                     cookies.insert(link, cookie);
-                    edit.detach(folder, &link.name, node, cookie)
+                    edit.detach(directory, &link.name, node, cookie)
                 })?;
             }
         }
         for (&id, fate) in &self.plan.fates {
             for link in fate.only_in(&fate.links, &fate.target_links) {
-                self.relink(link, fate.successor().unwrap_or(id), |edit, folder, node| {
-                    edit.attach(folder, &link.name, node, cookies.get(link).copied())
+                self.relink(link, fate.successor().unwrap_or(id), |edit, directory, node| {
+                    edit.attach(directory, &link.name, node, cookies.get(link).copied())
                 })?;
             }
         }
@@ -153,15 +153,15 @@ impl Builder<'_> {
         change: impl FnOnce(&mut Edit<'_>, &mut Node, &mut Node) -> Result<()>,
     ) -> Result<()> {
         let edit = self.batch.edit(0)?;
-        let (mut folder, mut node) = (edit.node(link.parent)?, edit.node(id)?);
-        change(edit, &mut folder, &mut node)?;
+        let (mut directory, mut node) = (edit.node(link.parent)?, edit.node(id)?);
+        change(edit, &mut directory, &mut node)?;
         node.ctime = edit.now;
-        // A folder that comes from the source keeps the time that it has there.
+        // A directory that comes from the source keeps the time that it has there.
         if self.plan.fates.get(&link.parent).is_none_or(|fate| fate.identity.inodes[TARGET].is_some()) {
-            folder.modified(edit.now);
+            directory.modified(edit.now);
         }
         edit.store(&mut node)?;
-        edit.store(&mut folder)
+        edit.store(&mut directory)
     }
 }
 

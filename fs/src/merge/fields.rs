@@ -136,7 +136,7 @@ pub(super) fn merge_fields(states: &[Option<State<'_>>; 3], preferred: Side) -> 
     let old = target.file.inode;
     let times = match (contents_side, chooser.choose(|state| (state.file.inode.mtime, state.file.inode.atime))) {
         (Side::Source, _) => source,
-        (Side::Target, (state, false)) if !old.is_folder() && !target.rewritten => state,
+        (Side::Target, (state, false)) if !old.is_directory() && !target.rewritten => state,
         (Side::Target, _) => target,
     };
     let Inode { mtime, atime, .. } = times.file.inode;
@@ -152,8 +152,8 @@ pub(super) fn merge_fields(states: &[Option<State<'_>>; 3], preferred: Side) -> 
     };
     let clash = match chooser.base {
         Some(_) => contents_clash || mode_clash || owner_clash || group_clash || xattr_clash,
-        // Folders made on both sides are joined, and files need only the same bytes and mode.
-        None => !old.is_folder() && (contents_clash || source.file.inode.mode != old.mode),
+        // Directories made on both sides are joined, and files need only the same bytes and mode.
+        None => !old.is_directory() && (contents_clash || source.file.inode.mode != old.mode),
     };
     let same_xattrs = xattrs.iter().map(|(name, value)| (name, value)).eq(&target.xattrs);
     let changed = contents_side == Side::Source || attributes != old || !same_xattrs;

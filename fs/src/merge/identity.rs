@@ -23,14 +23,14 @@ pub(super) struct Identity {
     pub(super) inodes: [Option<Object>; 3],
 }
 
-fn endless(folder: Object) -> Error {
-    Error::inconsistent(format_args!("folder {} is inside itself", folder.0))
+fn endless(directory: Object) -> Error {
+    Error::inconsistent(format_args!("directory {} is inside itself", directory.0))
 }
 
 /// Pairs the inodes of two versions.
 struct Matching<'a> {
     views: [&'a View; 2],
-    folders: HashMap<(usize, Object), Option<Object>>,
+    directories: HashMap<(usize, Object), Option<Object>>,
 }
 
 impl Matching<'_> {
@@ -48,7 +48,7 @@ impl Matching<'_> {
             return Ok(Some(id));
         }
         for link in self.views[side].links(id)? {
-            let parent = self.folder(side, link.parent)?;
+            let parent = self.directory(side, link.parent)?;
             if let Some(other) = self.replacement(side, id, parent, &link.name)? {
                 return Ok(Some(other));
             }
@@ -56,7 +56,8 @@ impl Matching<'_> {
         Ok(None)
     }
 
-    /// The inode under `name` in the other version's folder `parent`, if it is of `id`'s kind and not on `id`'s side.
+    /// The inode under `name` in the other version's directory `parent`, if it is of `id`'s kind and not on `id`'s
+    /// side.
     fn replacement(&self, side: usize, id: Object, parent: Option<Object>, name: &[u8]) -> Result<Option<Object>> {
         let (ours, theirs) = (self.views[side], self.views[1 - side]);
         let Some(entry) = parent.map(|parent| theirs.entry(parent, name)).transpose()?.flatten() else {
@@ -65,14 +66,14 @@ impl Matching<'_> {
         Ok((entry.kind == ours.inode(id)?.kind && ours.linked_inode(entry.inode)?.is_none()).then_some(entry.inode))
     }
 
-    fn folder(&mut self, side: usize, mut id: Object) -> Result<Option<Object>> {
+    fn directory(&mut self, side: usize, mut id: Object) -> Result<Option<Object>> {
         let (mut below, mut seen) = (Vec::new(), HashSet::new());
         let mut other = loop {
-            if let Some(&known) = self.folders.get(&(side, id)) {
+            if let Some(&known) = self.directories.get(&(side, id)) {
                 break known;
             }
             if self.views[1 - side].linked_inode(id)?.is_some() {
-                self.folders.insert((side, id), Some(id));
+                self.directories.insert((side, id), Some(id));
                 break Some(id);
             }
             let link = self.views[side].links(id)?.pop().filter(|_| seen.insert(id)).ok_or_else(|| endless(id))?;
@@ -80,7 +81,7 @@ impl Matching<'_> {
         };
         for (id, name) in below.into_iter().rev() {
             other = self.replacement(side, id, other, &name)?;
-            self.folders.insert((side, id), other);
+            self.directories.insert((side, id), other);
         }
         Ok(other)
     }
@@ -99,7 +100,7 @@ pub(super) struct Identities<'a> {
 impl<'a> Identities<'a> {
     pub(super) fn new(fs: &'a Filesystem, views: [&'a View; 3]) -> Self {
         let [base_and_source, base_and_target] =
-            [SOURCE, TARGET].map(|side| Matching { views: [views[BASE], views[side]], folders: HashMap::new() });
+            [SOURCE, TARGET].map(|side| Matching { views: [views[BASE], views[side]], directories: HashMap::new() });
         Self { fs, views, base_and_source, base_and_target, known: HashMap::new(), by_id: HashMap::new() }
     }
 
@@ -128,7 +129,7 @@ impl<'a> Identities<'a> {
         if side == SOURCE { &mut self.base_and_source } else { &mut self.base_and_target }.counterpart(1, inode)
     }
 
-    /// Finds the identity of an inode, or else returns a folder whose identity that needs first.
+    /// Finds the identity of an inode, or else returns a directory whose identity that needs first.
     fn identify(&mut self, side: usize, inode: Object) -> Result<Option<Object>> {
         if self.known.contains_key(&(side, inode)) {
             return Ok(None);
@@ -159,7 +160,7 @@ impl<'a> Identities<'a> {
     fn twin_in_target(&mut self, inode: Object, links: &[Link]) -> Result<Option<Object>> {
         let [_, source, target] = self.views;
         let mut suitors = Vec::from_iter(target.linked_inode(inode)?.map(|_| inode));
-        let sides = Matching { views: [source, target], folders: HashMap::new() };
+        let sides = Matching { views: [source, target], directories: HashMap::new() };
         for link in links {
             let parent = self.known[&(SOURCE, link.parent)].inodes[TARGET];
             suitors.extend(sides.replacement(0, inode, parent, &link.name)?);

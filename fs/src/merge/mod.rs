@@ -1,7 +1,7 @@
 //! Three-way merge by file.
 //!
-//! 1. [`base`] finds the latest states that both sides contain, by their [`notes`]. The newest is the base, and [`doubt`]
-//!    finds the files for which it will not do.
+//! 1. [`base`] finds the latest states that both sides contain, by their [`notes`]. The newest is the base, and
+//!    [`doubt`] finds the files for which it will not do.
 //! 2. [`identity`] tells which inodes of base, source and target are one file.
 //! 3. [`plan`] merges the names, and [`fields`] the contents and attributes, of each file that the source changed. The
 //!    target is only looked at where the source leads, so its own changes cost nothing.
@@ -68,9 +68,9 @@ pub enum ConflictKind {
     BothRenamed,
     /// The sides put different files at this name.
     NameTaken,
-    /// One side put it in a folder that the other deleted.
+    /// One side put it in a directory that the other deleted.
     FolderDeleted,
-    /// With the renames of both sides, this folder would be inside itself.
+    /// With the renames of both sides, this directory would be inside itself.
     Cycle,
     /// Earlier merges leave it open which side changed it.
     BaseUnknown,

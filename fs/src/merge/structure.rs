@@ -81,7 +81,7 @@ impl Planner<'_> {
             };
             let (brought, holder) = (self.file(side, id)?, self.file(TARGET, files[1])?);
             if untouched
-                && !brought.inode.is_folder()
+                && !brought.inode.is_directory()
                 && brought.inode.mode == holder.inode.mode
                 && brought.has_contents_of(&holder, &Scope::Everywhere, true)?
                 && let Some(fate) = self.fates.get_mut(&files[0])
@@ -122,23 +122,23 @@ impl Planner<'_> {
             .filter(|(_, id)| self.fates[id].kind == Kind::Directory)
             .map(|(link, id)| (id, link))
             .collect();
-        // For each folder passed: where that climb started, and after how many steps.
+        // For each directory passed: where that climb started, and after how many steps.
         let (mut passed, mut flaws) = (HashMap::new(), Vec::new());
         for &start in moved.keys() {
             let (mut climb, mut next) = (Vec::new(), Some(start));
-            while let Some(folder) = next.filter(|&folder| folder != ROOT_INODE) {
-                if let Some(&(origin, steps)) = passed.get(&folder) {
+            while let Some(directory) = next.filter(|&directory| directory != ROOT_INODE) {
+                if let Some(&(origin, steps)) = passed.get(&directory) {
                     let files: Vec<Object> = if origin == start { climb.split_off(steps) } else { Vec::new() };
                     let place = |id| self.fates[id].target_links.first().or(moved.get(id).copied()).cloned();
                     let places = files.iter().filter(|id| moved.contains_key(id)).filter_map(place);
                     flaws.extend(places.map(|at| Flaw { kind: ConflictKind::Cycle, at, files: files.clone() }));
                     break;
                 }
-                passed.insert(folder, (start, climb.len()));
-                climb.push(folder);
-                next = match self.fates.get(&folder) {
+                passed.insert(directory, (start, climb.len()));
+                climb.push(directory);
+                next = match self.fates.get(&directory) {
                     Some(fate) => fate.links.first().map(|link| link.parent),
-                    None => self.views[TARGET].linked_inode(folder)?.map(|inode| inode.parent),
+                    None => self.views[TARGET].linked_inode(directory)?.map(|inode| inode.parent),
                 };
             }
         }

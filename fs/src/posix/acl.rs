@@ -92,7 +92,7 @@ impl Edit<'_> {
         if name == ACCESS_ACL {
             return self.set_access_acl(node, &acl);
         }
-        require(node.is_folder(), libc::EACCES, "only a folder has a default ACL")?;
+        require(node.is_directory(), libc::EACCES, "only a directory has a default ACL")?;
         self.write_xattr(node, name, Some(value)).map(drop)
     }
 
@@ -103,13 +103,13 @@ impl Edit<'_> {
         self.set_access_acl(node, &acl)
     }
 
-    /// Narrows the mode of a new file by its folder's default ACL, or without one by the umask.
-    pub(super) fn inherit_permissions(&mut self, folder: &Node, node: &mut Node, umask: u16) -> Result<()> {
-        let Some(mut acl) = self.acl(folder, DEFAULT_ACL)? else {
+    /// Narrows the mode of a new file by its directory's default ACL, or without one by the umask.
+    pub(super) fn inherit_permissions(&mut self, directory: &Node, node: &mut Node, umask: u16) -> Result<()> {
+        let Some(mut acl) = self.acl(directory, DEFAULT_ACL)? else {
             node.mode &= !(umask & 0o777);
             return Ok(());
         };
-        if node.is_folder() {
+        if node.is_directory() {
             self.write_xattr(node, DEFAULT_ACL, Some(&acl.bytes))?;
         }
         acl.set_permissions(acl.permissions() & node.mode);

@@ -20,7 +20,7 @@ const GROUP_EXECUTE: u16 = 0o010;
 pub struct SetAttributes {
     /// Permissions, with the set-id and sticky bits. An access ACL follows them.
     pub mode: Option<u16>,
-    /// The owner. Anything but a folder loses its set-id bits and capabilities with it.
+    /// The owner. Anything but a directory loses its set-id bits and capabilities with it.
     pub uid: Option<u32>,
     /// The group, with the same effect.
     pub gid: Option<u32>,
@@ -71,7 +71,7 @@ impl Edit<'_> {
             node.mtime = self.now;
         }
         let new_owner = uid.is_some() || gid.is_some();
-        if !node.is_folder() && (new_owner || size.is_some() || clear_set_id) {
+        if !node.is_directory() && (new_owner || size.is_some() || clear_set_id) {
             self.drop_privileges(node, new_owner || clear_set_id)?;
         }
         if let Some(mode) = mode {

@@ -3,7 +3,7 @@
 use stratafs_engine::Object;
 
 use super::attributes::SET_GID;
-use super::lookup::require_folder;
+use super::lookup::require_directory;
 use crate::edit::{Edit, METADATA, Node};
 use crate::error::require;
 use crate::name::check_name;
@@ -16,10 +16,10 @@ pub(crate) const MAX_LINKS: u32 = 65_000;
 /// The longest target of a symlink.
 const MAX_TARGET_BYTES: usize = 4095;
 
-/// Refuses a name that `folder` cannot be given.
-pub(crate) fn check_new_name(folder: Object, name: &[u8]) -> Result<()> {
+/// Refuses a name that `directory` cannot be given.
+pub(crate) fn check_new_name(directory: Object, name: &[u8]) -> Result<()> {
     check_name(name)?;
-    let reserved = folder == ROOT_INODE && (name == SNAPSHOTS_FOLDER || name == BRANCHES_FOLDER);
+    let reserved = directory == ROOT_INODE && (name == SNAPSHOTS_FOLDER || name == BRANCHES_FOLDER);
     require(!reserved, libc::EEXIST, "the name is reserved at the root of a version")
 }
 
@@ -34,35 +34,35 @@ pub(crate) fn require_same_version(a: NodeId, b: NodeId) -> Result<()> {
 }
 
 impl Filesystem {
-    /// Makes a file of any kind. The caller's umask, or else the folder's default ACL, is applied to `mode`.
+    /// Makes a file of any kind. The caller's umask, or else the directory's default ACL, is applied to `mode`.
     pub fn make(
         &self,
-        folder: NodeId,
+        directory: NodeId,
         name: &[u8],
         content: Content<'_>,
         mode: u16,
         caller: Caller,
     ) -> Result<Attributes> {
-        let branch = folder.handle();
-        let node = self.change(branch, METADATA, |edit| edit.make(folder.object(), name, content, mode, caller))?;
+        let branch = directory.handle();
+        let node = self.change(branch, METADATA, |edit| edit.make(directory.object(), name, content, mode, caller))?;
         Ok(node.attributes(branch.node(node.id)))
     }
 
     /// Makes a regular file without a name, as `O_TMPFILE` does. It is an orphan until it is [linked](Self::link).
-    pub fn make_unnamed(&self, folder: NodeId, mode: u16, caller: Caller) -> Result<Attributes> {
-        self.change(folder.handle(), METADATA, |edit| {
-            let parent = edit.node(folder.object())?;
-            require_folder(&parent)?;
+    pub fn make_unnamed(&self, directory: NodeId, mode: u16, caller: Caller) -> Result<Attributes> {
+        self.change(directory.handle(), METADATA, |edit| {
+            let parent = edit.node(directory.object())?;
+            require_directory(&parent)?;
             let mut node = edit.new_child(&parent, Content::File, mode, caller)?;
             edit.store(&mut node)?;
-            Ok(node.attributes(folder.handle().node(node.id)))
+            Ok(node.attributes(directory.handle().node(node.id)))
         })
     }
 
     /// Gives a file another name.
-    pub fn link(&self, node: NodeId, folder: NodeId, name: &[u8]) -> Result<Attributes> {
-        require_same_version(node, folder)?;
-        let linked = self.change(node.handle(), METADATA, |edit| edit.link(node.object(), folder.object(), name))?;
+    pub fn link(&self, node: NodeId, directory: NodeId, name: &[u8]) -> Result<Attributes> {
+        require_same_version(node, directory)?;
+        let linked = self.change(node.handle(), METADATA, |edit| edit.link(node.object(), directory.object(), name))?;
         Ok(linked.attributes(node))
     }
 }
@@ -70,56 +70,62 @@ impl Filesystem {
 impl Edit<'_> {
     pub(crate) fn make(
         &mut self,
-        folder: Object,
+        directory: Object,
         name: &[u8],
         content: Content<'_>,
         mode: u16,
         caller: Caller,
     ) -> Result<Node> {
-        let mut folder = self.folder_with_room(folder, name)?;
-        let mut node = self.new_child(&folder, content, mode, caller)?;
-        self.add_entry(&mut folder, name, &mut node)?;
+        let mut directory = self.directory_with_room(directory, name)?;
+        let mut node = self.new_child(&directory, content, mode, caller)?;
+        self.add_entry(&mut directory, name, &mut node)?;
         Ok(node)
     }
 
-    pub(crate) fn link(&mut self, id: Object, folder: Object, name: &[u8]) -> Result<Node> {
-        let mut folder = self.folder_with_room(folder, name)?;
+    pub(crate) fn link(&mut self, id: Object, directory: Object, name: &[u8]) -> Result<Node> {
+        let mut directory = self.directory_with_room(directory, name)?;
         let mut node = self.node(id)?;
-        require(!node.is_folder(), libc::EPERM, "a folder cannot have a second name")?;
+        require(!node.is_directory(), libc::EPERM, "a directory cannot have a second name")?;
         require(node.links < MAX_LINKS, libc::EMLINK, "the file has too many links")?;
-        self.add_entry(&mut folder, name, &mut node)?;
+        self.add_entry(&mut directory, name, &mut node)?;
         Ok(node)
     }
 
-    /// A folder that has not been removed.
-    pub(super) fn live_folder(&mut self, id: Object) -> Result<Node> {
-        let folder = self.node(id)?;
-        require_folder(&folder)?;
-        require(folder.links > 0, libc::ENOENT, "the folder has been removed")?;
-        Ok(folder)
+    /// A directory that has not been removed.
+    pub(super) fn live_directory(&mut self, id: Object) -> Result<Node> {
+        let directory = self.node(id)?;
+        require_directory(&directory)?;
+        require(directory.links > 0, libc::ENOENT, "the directory has been removed")?;
+        Ok(directory)
     }
 
-    fn folder_with_room(&mut self, id: Object, name: &[u8]) -> Result<Node> {
+    fn directory_with_room(&mut self, id: Object, name: &[u8]) -> Result<Node> {
         check_new_name(id, name)?;
-        let folder = self.live_folder(id)?;
-        require(folder.size == 0 || self.entry(id, name)?.is_none(), libc::EEXIST, "the name is taken")?;
-        Ok(folder)
+        let directory = self.live_directory(id)?;
+        require(directory.size == 0 || self.entry(id, name)?.is_none(), libc::EEXIST, "the name is taken")?;
+        Ok(directory)
     }
 
-    fn add_entry(&mut self, folder: &mut Node, name: &[u8], node: &mut Node) -> Result<()> {
-        self.attach(folder, name, node, None)?;
+    fn add_entry(&mut self, directory: &mut Node, name: &[u8], node: &mut Node) -> Result<()> {
+        self.attach(directory, name, node, None)?;
         node.ctime = self.now;
-        folder.modified(self.now);
+        directory.modified(self.now);
         self.store(node)?;
-        self.store(folder)
+        self.store(directory)
     }
 
-    /// Starts an inode with what it inherits from `folder`. The caller stores it.
-    pub(super) fn new_child(&mut self, folder: &Node, content: Content<'_>, mode: u16, caller: Caller) -> Result<Node> {
+    /// Starts an inode with what it inherits from `directory`. The caller stores it.
+    pub(super) fn new_child(
+        &mut self,
+        directory: &Node,
+        content: Content<'_>,
+        mode: u16,
+        caller: Caller,
+    ) -> Result<Node> {
         let mut inode =
             Inode { uid: caller.uid, gid: caller.gid, ..Inode::new(content.kind(), mode & 0o7777, self.now) };
-        if folder.mode & SET_GID != 0 {
-            inode.gid = folder.gid;
+        if directory.mode & SET_GID != 0 {
+            inode.gid = directory.gid;
             inode.mode |= if inode.kind == Kind::Directory { SET_GID } else { 0 };
         }
         let mut node = self.new_node(self.fs.new_inode_number()?, inode);
@@ -131,7 +137,7 @@ impl Edit<'_> {
             (node.mode, node.size) = (0o777, target.len() as u64);
             self.put(Key::Target(node.id), target)?;
         } else {
-            self.inherit_permissions(folder, &mut node, caller.umask)?;
+            self.inherit_permissions(directory, &mut node, caller.umask)?;
         }
         Ok(node)
     }

@@ -44,7 +44,7 @@ pub struct WriteOptions {
 }
 
 pub(super) fn require_file(inode: &Inode) -> Result<()> {
-    require(!inode.is_folder(), libc::EISDIR, "it is a folder")?;
+    require(!inode.is_directory(), libc::EISDIR, "it is a directory")?;
     require(inode.kind == Kind::File, libc::EINVAL, "not a regular file")
 }
 

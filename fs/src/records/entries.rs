@@ -1,6 +1,6 @@
-//! The two records of each entry in a folder: one found by name, and one in the order of listing.
+//! The two records of each entry in a directory: one found by name, and one in the order of listing.
 //!
-//! An entry's *cookie* is its place in the listing. Cookies come from a counter in the folder and are never reused,
+//! An entry's *cookie* is its place in the listing. Cookies come from a counter in the directory and are never reused,
 //! so an offset stays valid whatever is added or removed.
 
 use stratafs_engine::codec::{Decoder, Encode};
@@ -12,7 +12,7 @@ use crate::Kind;
 /// The cookies before this one belong to `.` and `..`.
 pub const FIRST_COOKIE: u64 = 3;
 
-/// What a name in a folder stands for.
+/// What a name in a directory stands for.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct NameEntry {
     pub inode: Object,
@@ -30,7 +30,7 @@ impl NameEntry {
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let mut input = Decoder::new(bytes, "folder entry");
+        let mut input = Decoder::new(bytes, "directory entry");
         let entry = Self { inode: take_inode(&mut input)?, kind: take_kind(&mut input)?, cookie: input.varint()? };
         input.finish().map(|()| entry)
     }
@@ -54,7 +54,7 @@ impl<'a> ListEntry<'a> {
     }
 
     pub fn decode(bytes: &'a [u8]) -> Result<Self> {
-        let input = &mut Decoder::new(bytes, "folder listing");
+        let input = &mut Decoder::new(bytes, "directory listing");
         Ok(Self { inode: take_inode(input)?, kind: take_kind(input)?, name: take_name(input)? })
     }
 }

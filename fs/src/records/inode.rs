@@ -54,9 +54,9 @@ pub struct Inode {
     pub flags: Flags,
     pub uid: u32,
     pub gid: u32,
-    /// 0 for an orphan. A folder has 2, and one for each folder in it.
+    /// 0 for an orphan. A directory has 2, and one for each directory in it.
     pub links: u32,
-    /// The bytes of a file or of a symlink's target, or the entries of a folder.
+    /// The bytes of a file or of a symlink's target, or the entries of a directory.
     pub size: u64,
     /// The sum of [`xattr_charge`](super::xattr_charge) over its extended attributes.
     pub xattr_bytes: u64,
@@ -64,9 +64,9 @@ pub struct Inode {
     pub allocated_bytes: u64,
     /// Devices only.
     pub rdev: u32,
-    /// Folders only. The root is its own parent.
+    /// Directories only. The root is its own parent.
     pub parent: Object,
-    /// Folders only: greater than the cookie of any entry that it ever had.
+    /// Directories only: greater than the cookie of any entry that it ever had.
     pub next_cookie: u64,
     pub ctime: Timestamp,
     pub mtime: Timestamp,
@@ -103,13 +103,13 @@ impl Inode {
         self.links == 0 || self.flags.contains(Flags::TRIMMING)
     }
 
-    pub(crate) fn is_folder(&self) -> bool {
+    pub(crate) fn is_directory(&self) -> bool {
         self.kind == Kind::Directory
     }
 
     pub(crate) fn attributes(&self, node: NodeId) -> Attributes {
         let Self { kind, mode, links, uid, gid, rdev, atime, mtime, ctime, btime, .. } = *self;
-        let size = if self.is_folder() { BLOCK_BYTES as u64 } else { self.size };
+        let size = if self.is_directory() { BLOCK_BYTES as u64 } else { self.size };
         let blocks = self.allocated_bytes.div_ceil(512);
         Attributes { node, kind, mode, links, uid, gid, rdev, size, blocks, atime, mtime, ctime, btime }
     }

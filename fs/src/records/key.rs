@@ -1,7 +1,7 @@
 //! The keys of a version.
 //!
-//! All that belongs to one inode is adjacent. The entries of folders lie apart from inodes, so that a `chmod` does not
-//! land among them and a listing reads nothing else.
+//! All that belongs to one inode is adjacent. The entries of directories lie apart from inodes, so that a `chmod` does
+//! not land among them and a listing reads nothing else.
 
 use stratafs_engine::codec::{Decoder, Encode};
 use stratafs_engine::{Object, Result, Version};
@@ -31,9 +31,9 @@ pub enum Key<'a> {
     /// Holds the target of a symlink.
     Target(Object),
     /// Holds a [`NameEntry`](super::NameEntry).
-    Name { folder: Object, name: &'a [u8] },
+    Name { directory: Object, name: &'a [u8] },
     /// Holds a [`ListEntry`](super::ListEntry).
-    List { folder: Object, cookie: u64 },
+    List { directory: Object, cookie: u64 },
     /// Holds the [`MergeRecord`](super::MergeRecord) of that source.
     Merged(Handle),
     /// An earlier state of a merged source. Holds nothing.
@@ -49,7 +49,7 @@ pub enum Prefix {
     Links(Object),
     /// The extended attributes of an inode.
     Xattrs(Object),
-    /// The entries of a folder, by name.
+    /// The entries of a directory, by name.
     Names(Object),
     /// Every [`Key::Merged`], each followed by its [`Key::MergedEarlier`].
     Merged,
@@ -74,7 +74,7 @@ impl Prefix {
             Self::Inodes => vec![INODES],
             Self::Links(inode) => of_inode(inode, LINK, 0),
             Self::Xattrs(inode) => of_inode(inode, XATTR, 0),
-            Self::Names(folder) => start(NAMES, folder.0, 0),
+            Self::Names(directory) => start(NAMES, directory.0, 0),
             Self::Merged => vec![MERGED],
         }
     }
@@ -97,13 +97,13 @@ impl<'a> Key<'a> {
                 key
             }
             Self::Target(inode) => of_inode(inode, TARGET, 0),
-            Self::Name { folder, name } => {
-                let mut key = start(NAMES, folder.0, name.len());
+            Self::Name { directory, name } => {
+                let mut key = start(NAMES, directory.0, name.len());
                 key.extend_from_slice(name);
                 key
             }
-            Self::List { folder, cookie } => {
-                let mut key = start(LISTS, folder.0, 0);
+            Self::List { directory, cookie } => {
+                let mut key = start(LISTS, directory.0, 0);
                 key.put_ordered(cookie);
                 key
             }
@@ -121,8 +121,8 @@ impl<'a> Key<'a> {
         let input = &mut decoder;
         let key = match input.u8()? {
             INODES => Self::take_inode_part(input)?,
-            NAMES => Self::Name { folder: take_ordered_inode(input)?, name: take_name(input)? },
-            LISTS => Self::List { folder: take_ordered_inode(input)?, cookie: input.ordered()? },
+            NAMES => Self::Name { directory: take_ordered_inode(input)?, name: take_name(input)? },
+            LISTS => Self::List { directory: take_ordered_inode(input)?, cookie: input.ordered()? },
             MERGED => match take_ordered_handle(input)? {
                 source if input.is_empty() => Self::Merged(source),
                 source => Self::MergedEarlier { source, state: Version(input.ordered()?) },

@@ -16,16 +16,16 @@ fn sample_inodes() -> Vec<Inode> {
 }
 
 fn sample_keys() -> [Key<'static>; 8] {
-    let (inode, folder, name) = (Object(300), Object(1), &b"\xffname"[..]);
+    let (inode, directory, name) = (Object(300), Object(1), &b"\xffname"[..]);
     [
         Key::Inode(inode),
-        Key::Link { inode, parent: folder, name },
+        Key::Link { inode, parent: directory, name },
         Key::Xattr { inode, name, chunk: 0 },
         Key::Target(inode),
-        Key::List { folder, cookie: 1 << 40 },
+        Key::List { directory, cookie: 1 << 40 },
         Key::Merged(Handle::MAX),
         Key::MergedEarlier { source: Handle::MAX, state: Version(300) },
-        Key::Name { folder, name },
+        Key::Name { directory, name },
     ]
 }
 

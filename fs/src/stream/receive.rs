@@ -1,7 +1,7 @@
 //! Applying a stream, to a hidden version that gets its name only when all of it has been checked.
 //!
 //! A stream is untrusted. Each record is refused unless it keeps the version's records consistent, and the end is
-//! refused unless the folders form one tree.
+//! refused unless the directories form one tree.
 
 use std::collections::{BTreeSet, HashSet};
 use std::io::Read;
@@ -45,7 +45,7 @@ impl Filesystem {
             batch: Batch::new(self, hidden.version, None),
             files: vec![ROOT_INODE],
             nameless: BTreeSet::new(),
-            moved_folders: Vec::new(),
+            moved_directories: Vec::new(),
         };
         if base.is_none() {
             receiver.batch.edit(0)?.make_root(Caller::default())?;
@@ -84,7 +84,7 @@ struct Receiver<'a> {
     files: Vec<Object>,
     /// What has no name now, and is removed unless it gets one.
     nameless: BTreeSet<Object>,
-    moved_folders: Vec<Object>,
+    moved_directories: Vec<Object>,
 }
 
 impl Receiver<'_> {
@@ -114,10 +114,10 @@ impl Receiver<'_> {
         self.base.ok_or_else(|| malformed("it uses a base that it has not named"))
     }
 
-    fn find(&mut self, Name { folder, name }: Name<'_>) -> Result<()> {
-        let folder = self.id(folder)?;
-        check_new_name(folder, name).map_err(malformed)?;
-        let entry = self.fs.engine.view(self.base()?)?.entry(folder, name)?;
+    fn find(&mut self, Name { directory, name }: Name<'_>) -> Result<()> {
+        let directory = self.id(directory)?;
+        check_new_name(directory, name).map_err(malformed)?;
+        let entry = self.fs.engine.view(self.base()?)?.entry(directory, name)?;
         self.files.push(entry.ok_or_else(|| malformed("it names a file that the base does not have"))?.inode);
         Ok(())
     }
@@ -136,31 +136,31 @@ impl Receiver<'_> {
         edit.store(&mut node)
     }
 
-    fn unlink(&mut self, Name { folder, name }: Name<'_>) -> Result<()> {
-        let folder = self.id(folder)?;
-        check_new_name(folder, name).map_err(malformed)?;
+    fn unlink(&mut self, Name { directory, name }: Name<'_>) -> Result<()> {
+        let directory = self.id(directory)?;
+        check_new_name(directory, name).map_err(malformed)?;
         let edit = self.batch.edit(0)?;
-        let entry = edit.entry(folder, name)?.ok_or_else(|| malformed("it removes a name that is not there"))?;
-        let (mut folder, mut node) = (edit.node(folder)?, edit.node(entry.inode)?);
-        edit.detach(&mut folder, name, &mut node, entry.cookie)?;
-        self.nameless.extend((node.is_folder() || node.links == 0).then_some(node.id));
+        let entry = edit.entry(directory, name)?.ok_or_else(|| malformed("it removes a name that is not there"))?;
+        let (mut directory, mut node) = (edit.node(directory)?, edit.node(entry.inode)?);
+        edit.detach(&mut directory, name, &mut node, entry.cookie)?;
+        self.nameless.extend((node.is_directory() || node.links == 0).then_some(node.id));
         edit.store(&mut node)?;
-        edit.store(&mut folder)
+        edit.store(&mut directory)
     }
 
-    fn link(&mut self, Name { folder, name }: Name<'_>, file: FileNumber) -> Result<()> {
-        let (folder, id) = (self.id(folder)?, self.id(file)?);
-        check_new_name(folder, name).map_err(malformed)?;
+    fn link(&mut self, Name { directory, name }: Name<'_>, file: FileNumber) -> Result<()> {
+        let (directory, id) = (self.id(directory)?, self.id(file)?);
+        check_new_name(directory, name).map_err(malformed)?;
         let edit = self.batch.edit(0)?;
-        let (mut folder, mut node) = (edit.node(folder)?, edit.node(id)?);
-        ensure(folder.is_folder() && folder.id != id, "it puts a name in what cannot hold it")?;
-        ensure(edit.entry(folder.id, name)?.is_none(), "it gives one name to two files")?;
+        let (mut directory, mut node) = (edit.node(directory)?, edit.node(id)?);
+        ensure(directory.is_directory() && directory.id != id, "it puts a name in what cannot hold it")?;
+        ensure(edit.entry(directory.id, name)?.is_none(), "it gives one name to two files")?;
         let was_nameless = self.nameless.remove(&id);
-        ensure(if node.is_folder() { was_nameless } else { node.links < MAX_LINKS }, "a file has too many names")?;
-        self.moved_folders.extend(node.is_folder().then_some(id));
-        edit.attach(&mut folder, name, &mut node, None)?;
+        ensure(if node.is_directory() { was_nameless } else { node.links < MAX_LINKS }, "a file has too many names")?;
+        self.moved_directories.extend(node.is_directory().then_some(id));
+        edit.attach(&mut directory, name, &mut node, None)?;
         edit.store(&mut node)?;
-        edit.store(&mut folder)
+        edit.store(&mut directory)
     }
 
     fn set_status(&mut self, id: Object, status: Status) -> Result<()> {
@@ -247,14 +247,14 @@ impl Receiver<'_> {
         let view = self.fs.engine.view(self.version)?;
         for &id in &self.nameless {
             let inode = view.inode(id)?;
-            ensure(!inode.is_folder() || inode.size == 0, "it removes a folder that is not empty")?;
+            ensure(!inode.is_directory() || inode.size == 0, "it removes a directory that is not empty")?;
         }
         let mut rooted = HashSet::from([ROOT_INODE]);
-        for mut folder in self.moved_folders.into_iter().filter(|folder| !self.nameless.contains(folder)) {
+        for mut directory in self.moved_directories.into_iter().filter(|directory| !self.nameless.contains(directory)) {
             let mut path = HashSet::new();
-            while !rooted.contains(&folder) {
-                ensure(path.insert(folder), "it puts a folder inside itself")?;
-                folder = view.inode(folder)?.parent;
+            while !rooted.contains(&directory) {
+                ensure(path.insert(directory), "it puts a directory inside itself")?;
+                directory = view.inode(directory)?.parent;
             }
             rooted.extend(path);
         }

@@ -37,10 +37,10 @@ impl From<&Inode> for Status {
     }
 }
 
-/// A name in a folder.
+/// A name in a directory.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Name<'a> {
-    pub(super) folder: FileNumber,
+    pub(super) directory: FileNumber,
     pub(super) name: &'a [u8],
 }
 
@@ -87,12 +87,12 @@ pub(super) enum Record<'a> {
 
 impl<'a> Name<'a> {
     fn encode(self, out: &mut Vec<u8>) {
-        out.put_varint(self.folder.0);
+        out.put_varint(self.directory.0);
         out.put_bytes(self.name);
     }
 
     fn decode(input: &mut Decoder<'a>) -> Result<Self> {
-        Ok(Self { folder: FileNumber(input.varint()?), name: input.bytes()? })
+        Ok(Self { directory: FileNumber(input.varint()?), name: input.bytes()? })
     }
 }
 

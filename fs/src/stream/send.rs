@@ -37,8 +37,9 @@ impl Filesystem {
         let mut frames = FrameWriter::start(out)?;
         let base_identity = other.as_ref().map(|base| (base.uuid, &base.name[..]));
         frames.push(&Record::Begin { uuid: own.uuid, created: own.created, name: &own.name, base: base_identity });
-        let folders = HashMap::from([(ROOT_INODE, FileNumber::ROOT)]);
-        let mut sender = Sender { fs: self, snapshot, base, frames, folders, numbered: 0, origins: Origins::default() };
+        let directories = HashMap::from([(ROOT_INODE, FileNumber::ROOT)]);
+        let mut sender =
+            Sender { fs: self, snapshot, base, frames, directories, numbered: 0, origins: Origins::default() };
         match base {
             Some(base) => {
                 let candidates = self.candidates(&self.view(base)?, &self.view(snapshot)?)?;
@@ -116,7 +117,7 @@ struct Sender<'a> {
     snapshot: Handle,
     base: Option<Handle>,
     frames: FrameWriter<'a>,
-    folders: HashMap<Object, FileNumber>,
+    directories: HashMap<Object, FileNumber>,
     numbered: u64,
     origins: Origins,
 }
@@ -153,8 +154,8 @@ impl Sender<'_> {
         for (&id, scope) in candidates {
             let views = self.views()?;
             for link in links_only_in(views.base.as_ref(), Some(&views.new), id)? {
-                let folder = self.number(&views, link.parent)?;
-                self.frames.push(&Record::Unlink(Name { folder, name: &link.name }));
+                let directory = self.number(&views, link.parent)?;
+                self.frames.push(&Record::Unlink(Name { directory, name: &link.name }));
             }
             if let Some(file) = File::find(&views.new, id)?.filter(|file| file.inode.allocated_bytes > 0) {
                 views.visit_changes(&file, scope, 0, |changed| {
@@ -175,9 +176,9 @@ impl Sender<'_> {
         Ok(std::array::from_fn(|n| changed.window.location(n).filter(|_| (shared & changed.written) >> n & 1 == 1)))
     }
 
-    /// Has the receiver find or create a file, unless it is a folder that it knows already.
+    /// Has the receiver find or create a file, unless it is a directory that it knows already.
     fn number(&mut self, views: &Views, id: Object) -> Result<FileNumber> {
-        if let Some(&known) = self.folders.get(&id) {
+        if let Some(&known) = self.directories.get(&id) {
             return Ok(known);
         }
         let Some(old) = views.old(id)? else {
@@ -185,13 +186,13 @@ impl Sender<'_> {
             let target = if inode.kind == Kind::Symlink { views.new.target(id)? } else { Vec::new() };
             return Ok(self.introduce(
                 id,
-                inode.is_folder(),
+                inode.is_directory(),
                 &Record::Create { kind: inode.kind, rdev: inode.rdev, target: &target },
             ));
         };
         let (mut path, mut seen, mut next) = (Vec::new(), HashSet::new(), id);
-        let mut folder = loop {
-            if let Some(&known) = self.folders.get(&next) {
+        let mut directory = loop {
+            if let Some(&known) = self.directories.get(&next) {
                 break known;
             }
             let link = old.view.links(next)?.pop().filter(|_| seen.insert(next));
@@ -199,15 +200,16 @@ impl Sender<'_> {
             path.push((std::mem::replace(&mut next, link.parent), link.name));
         };
         for (step, name) in path.iter().rev() {
-            folder = self.introduce(*step, *step != id || old.inode.is_folder(), &Record::Find(Name { folder, name }));
+            directory =
+                self.introduce(*step, *step != id || old.inode.is_directory(), &Record::Find(Name { directory, name }));
         }
-        Ok(folder)
+        Ok(directory)
     }
 
-    fn introduce(&mut self, id: Object, is_folder: bool, record: &Record<'_>) -> FileNumber {
+    fn introduce(&mut self, id: Object, is_directory: bool, record: &Record<'_>) -> FileNumber {
         self.frames.push(record);
         self.numbered += 1;
-        self.folders.extend(is_folder.then_some((id, FileNumber(self.numbered))));
+        self.directories.extend(is_directory.then_some((id, FileNumber(self.numbered))));
         FileNumber(self.numbered)
     }
 
@@ -240,8 +242,8 @@ impl Sender<'_> {
         let Some(new) = File::find(&views.new, subject.id)? else { return Ok(None) };
         let old = views.old(subject.id)?;
         for link in links_only_in(Some(&views.new), views.base.as_ref(), subject.id)? {
-            let (folder, file) = (self.number(views, link.parent)?, self.number_of(views, subject)?);
-            self.frames.push(&Record::Link(Name { folder, name: &link.name }, file));
+            let (directory, file) = (self.number(views, link.parent)?, self.number_of(views, subject)?);
+            self.frames.push(&Record::Link(Name { directory, name: &link.name }, file));
         }
         let xattrs = new.xattrs()?;
         let xattrs_differ = xattrs != old.map(|old| old.xattrs()).transpose()?.unwrap_or_default();

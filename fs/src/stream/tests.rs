@@ -31,8 +31,8 @@ impl Image {
         Self::new(IndexKind::Stratified, Compression::None)
     }
 
-    fn make(&self, folder: NodeId, name: &str, content: Content<'_>) -> NodeId {
-        self.fs.make(folder, name.as_bytes(), content, 0o750, Caller { uid: 7, gid: 8, umask: 0 }).unwrap().node
+    fn make(&self, directory: NodeId, name: &str, content: Content<'_>) -> NodeId {
+        self.fs.make(directory, name.as_bytes(), content, 0o750, Caller { uid: 7, gid: 8, umask: 0 }).unwrap().node
     }
 
     fn write(&self, file: NodeId, offset: u64, length: usize) {
@@ -127,7 +127,7 @@ fn a_chain_of_streams_reproduces_each_snapshot_on_any_index_and_compression() {
         sender.fill(3 << 20);
         let (fs, root, at) = (&sender.fs, sender.main.root(), |path| sender.find(sender.main, path));
         let first = sender.snapshot(sender.main, "first");
-        // The folders change places, and one name passes to another file.
+        // The directories change places, and one name passes to another file.
         fs.rename(at("outer"), b"inner", root, b"inner", Rename::Replace).unwrap();
         fs.rename(root, b"outer", at("inner"), b"outer", Rename::Replace).unwrap();
         fs.rename(at("inner/outer"), b"small", root, b"copy", Rename::Replace).unwrap();
@@ -189,8 +189,8 @@ fn a_bad_stream_names_its_fault_and_leaves_nothing() {
     let (full, incremental) =
         (sender.send(first, None), sender.send(sender.snapshot(sender.main, "next"), Some(first)));
     let altered = |at: usize| [&full[..at], &[!full[at]], &full[at + 1..]].concat();
-    let folder = Record::Create { kind: Kind::Directory, rdev: 0, target: b"" };
-    let link = |folder, name, file| Record::Link(Name { folder: FileNumber(folder), name }, FileNumber(file));
+    let directory = Record::Create { kind: Kind::Directory, rdev: 0, target: b"" };
+    let link = |directory, name, file| Record::Link(Name { directory: FileNumber(directory), name }, FileNumber(file));
     let before = receiver.footprint();
     for (stream, fault) in [
         (Vec::new(), "is empty"),
@@ -200,11 +200,11 @@ fn a_bad_stream_names_its_fault_and_leaves_nothing() {
         (altered(2 << 20), "checksum is wrong"),
         ([&full[..], &full[..]].concat(), "one stream at a time"),
         (incremental.clone(), "\"first\", which this image does not have"),
-        (stream_of(&[folder.clone(), folder.clone(), link(1, b"a", 2), link(2, b"b", 1)]), "inside itself"),
-        (stream_of(&[folder.clone(), link(0, b"a", 1), link(0, b"b", 1)]), "too many names"),
-        (stream_of(&[folder.clone(), folder.clone(), link(1, b"a", 2)]), "not empty"),
-        (stream_of(&[folder.clone(), link(0, b"../a", 1)]), "cannot hold"),
-        (stream_of(&[folder.clone(), link(0, b".snapshots", 1)]), "reserved"),
+        (stream_of(&[directory.clone(), directory.clone(), link(1, b"a", 2), link(2, b"b", 1)]), "inside itself"),
+        (stream_of(&[directory.clone(), link(0, b"a", 1), link(0, b"b", 1)]), "too many names"),
+        (stream_of(&[directory.clone(), directory.clone(), link(1, b"a", 2)]), "not empty"),
+        (stream_of(&[directory.clone(), link(0, b"../a", 1)]), "cannot hold"),
+        (stream_of(&[directory.clone(), link(0, b".snapshots", 1)]), "reserved"),
         (stream_of(&[link(0, b"a", 9)]), "not introduced"),
     ] {
         let error = receiver.receive(&stream).unwrap_err();

@@ -47,11 +47,11 @@ fn a_changed_program_loses_its_privileges() {
 }
 
 #[test]
-fn a_set_gid_folder_hands_down_its_group() {
+fn a_set_gid_directory_hands_down_its_group() {
     on_both(|image| {
-        let folder = image.main().run("mkdir d; chmod d 2777").set("d", |set| set.gid = Some(9)).node;
+        let directory = image.main().run("mkdir d; chmod d 2777").set("d", |set| set.gid = Some(9)).node;
         let made = [(b"f", Content::File), (b"d", Content::Directory)].map(|(name, content)| {
-            let made = image.make(folder, name, content, 0o777, Caller::new(1, 2).with_umask(0o027)).unwrap();
+            let made = image.make(directory, name, content, 0o777, Caller::new(1, 2).with_umask(0o027)).unwrap();
             (made.uid, made.gid, made.mode)
         });
         assert_eq!(made, [(1, 9, 0o750), (1, 9, 0o2750)]);
@@ -116,8 +116,8 @@ fn a_default_acl_is_inherited_in_place_of_the_umask() {
         image.set_xattr(root, DEFAULT, &with_user(7, 7, 5), XattrOptions::default()).unwrap();
         let file = image.make(root, b"f", Content::File, 0o666, caller).unwrap();
         assert_eq!((file.mode, image.xattr(file.node, ACCESS).unwrap()), (0o664, Some(with_user(6, 6, 4))));
-        let folder = image.make(root, b"d", Content::Directory, 0o777, caller).unwrap();
-        assert_eq!((folder.mode, image.xattr(folder.node, DEFAULT).unwrap()), (0o775, Some(with_user(7, 7, 5))));
+        let directory = image.make(root, b"d", Content::Directory, 0o777, caller).unwrap();
+        assert_eq!((directory.mode, image.xattr(directory.node, DEFAULT).unwrap()), (0o775, Some(with_user(7, 7, 5))));
     });
 }
 

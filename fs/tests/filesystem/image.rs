@@ -118,14 +118,14 @@ impl Tree<'_> {
     }
 
     pub fn place<'p>(&self, path: &'p str) -> (NodeId, &'p [u8]) {
-        let (folder, name) =
+        let (directory, name) =
             path.rsplit_once('/').map_or((self.root(), path), |(above, name)| (self.node(above), name));
-        (folder, name.as_bytes())
+        (directory, name.as_bytes())
     }
 
     pub fn find(&self, path: &str) -> Option<Attributes> {
-        let (folder, name) = self.place(path);
-        self.fs.lookup(folder, name).unwrap()
+        let (directory, name) = self.place(path);
+        self.fs.lookup(directory, name).unwrap()
     }
 
     pub fn stat(&self, path: &str) -> Attributes {
@@ -137,8 +137,8 @@ impl Tree<'_> {
     }
 
     pub fn make(&self, path: &str, content: Content<'_>) -> NodeId {
-        let (folder, name) = self.place(path);
-        self.fs.make(folder, name, content, 0o755, ROOT).unwrap().node
+        let (directory, name) = self.place(path);
+        self.fs.make(directory, name, content, 0o755, ROOT).unwrap().node
     }
 
     /// Makes or overwrites a file.
@@ -162,8 +162,8 @@ impl Tree<'_> {
     }
 
     pub fn rename(&self, from: &str, to: &str, mode: Rename) -> Result<Option<NodeId>> {
-        let ((folder, name), (new_folder, new_name)) = (self.place(from), self.place(to));
-        self.fs.rename(folder, name, new_folder, new_name, mode)
+        let ((directory, name), (new_directory, new_name)) = (self.place(from), self.place(to));
+        self.fs.rename(directory, name, new_directory, new_name, mode)
     }
 
     pub fn snapshot(&self, name: &str) -> Self {
@@ -184,7 +184,7 @@ impl Tree<'_> {
     }
 
     fn command(&self, words: &[&str]) -> Option<NodeId> {
-        let (folder, name) = self.place(words.get(1)?);
+        let (directory, name) = self.place(words.get(1)?);
         match *words {
             ["mkdir", path] => _ = self.make(path, Content::Directory),
             ["symlink", path, target] => _ = self.make(path, Content::Symlink(target.as_bytes())),
@@ -195,8 +195,8 @@ impl Tree<'_> {
                 self.fs.set_xattr(self.node(path), key.as_bytes(), value.as_bytes(), XattrOptions::default()).unwrap();
             }
             ["ln", from, to] => _ = self.fs.link(self.node(from), self.place(to).0, self.place(to).1).unwrap(),
-            ["rm", _] => return self.fs.unlink(folder, name).unwrap(),
-            ["rmdir", _] => return self.fs.remove_folder(folder, name).unwrap(),
+            ["rm", _] => return self.fs.unlink(directory, name).unwrap(),
+            ["rmdir", _] => return self.fs.remove_folder(directory, name).unwrap(),
             ["mv", from, to] => return self.rename(from, to, Rename::Replace).unwrap(),
             ["save", path, text] => _ = self.run(&format!("put saving {text}; mv saving {path}")),
             _ => panic!("no such command: {words:?}"),
@@ -205,30 +205,30 @@ impl Tree<'_> {
     }
 
     /// The name and the offset of each entry after `offset`.
-    pub fn list(&self, folder: NodeId, offset: u64) -> Vec<(String, u64)> {
+    pub fn list(&self, directory: NodeId, offset: u64) -> Vec<(String, u64)> {
         let mut entries = Vec::new();
         let visit = |entry: Entry<'_>| {
             entries.push((Escaped(entry.name).to_string(), entry.offset));
             true
         };
-        self.fs.read_folder(folder, offset, visit).unwrap();
+        self.fs.read_folder(directory, offset, visit).unwrap();
         entries
     }
 
-    /// The whole tree on one line, as `folder/ file=text link->target`, with the mode of a file if it is not 755.
+    /// The whole tree on one line, as `directory/ file=text link->target`, with the mode of a file if it is not 755.
     /// Checks the link counts, and that no inode is left over.
     pub fn show(&self) -> String {
         let (mut shown, mut pending) = (Vec::new(), vec![(String::new(), self.root())]);
         let mut links = BTreeMap::from([(self.root(), 2)]);
-        while let Some((prefix, folder)) = pending.pop() {
-            for (name, _) in self.list(folder, 2) {
+        while let Some((prefix, directory)) = pending.pop() {
+            for (name, _) in self.list(directory, 2) {
                 let path = format!("{prefix}{name}");
                 let Attributes { node, kind, mode, .. } = self.stat(&path);
                 assert!(self.fs.paths(node).unwrap().contains(&path.clone().into_bytes()));
                 *links.entry(node).or_default() += 1;
                 shown.push(match kind {
                     Kind::Directory => {
-                        [node, folder].iter().for_each(|node| *links.entry(*node).or_default() += 1);
+                        [node, directory].iter().for_each(|node| *links.entry(*node).or_default() += 1);
                         pending.push((format!("{path}/"), node));
                         format!("{path}/")
                     }

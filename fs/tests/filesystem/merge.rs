@@ -160,8 +160,8 @@ fn a_dry_run_only_tells_and_a_real_one_spares_open_orphans() {
 fn scramble(image: &Image, tree: Tree<'_>, random: &mut fastrand::Rng, count: usize) {
     for _ in 0..count {
         let shown = tree.show();
-        let folders: Vec<_> = shown.split(' ').filter(|item| item.ends_with('/')).chain([""]).collect();
-        let mut path = || format!("{}{}", folders[random.usize(..folders.len())], random.char('a'..='c'));
+        let directories: Vec<_> = shown.split(' ').filter(|item| item.ends_with('/')).chain([""]).collect();
+        let mut path = || format!("{}{}", directories[random.usize(..directories.len())], random.char('a'..='c'));
         let (path, other, text) = (path(), path(), random.u8(..3));
         match (tree.find(&path).map(|found| found.kind), random.u8(..5)) {
             (None, 0..3) => _ = tree.run(&format!("mkdir {path}")),

@@ -24,10 +24,10 @@ fn every_kind_of_file_survives_a_crash() {
 fn bad_names_give_the_errors_of_ext4() {
     on_both(|image| {
         let main = image.main().run("mkdir d; put d/f x");
-        let (root, folder, file) = (main.root(), main.node("d"), main.node("d/f"));
-        let make = |folder, name: &[u8]| image.make(folder, name, Content::File, 0o644, ROOT);
+        let (root, directory, file) = (main.root(), main.node("d"), main.node("d/f"));
+        let make = |directory, name: &[u8]| image.make(directory, name, Content::File, 0o644, ROOT);
         make(root, &[0xff; 255]).unwrap();
-        make(folder, b".snapshots").unwrap();
+        make(directory, b".snapshots").unwrap();
         assert_eq!(errno(make(root, &[b'x'; 256])), ENAMETOOLONG);
         assert_eq!(errno(image.lookup(root, &[b'x'; 256])), ENAMETOOLONG);
         assert_eq!([&b"d"[..], b".snapshots", b".branches"].map(|name| errno(make(root, name))), [EEXIST; 3]);
@@ -37,8 +37,8 @@ fn bad_names_give_the_errors_of_ext4() {
         assert_eq!(errno(image.unlink(root, b"d")), EISDIR);
         assert_eq!(errno(image.unlink(root, b"missing")), ENOENT);
         assert_eq!(errno(image.remove_folder(root, b"d")), ENOTEMPTY);
-        assert_eq!(errno(image.remove_folder(folder, b"f")), ENOTDIR);
-        assert_eq!(errno(image.link(folder, root, b"again")), EPERM);
+        assert_eq!(errno(image.remove_folder(directory, b"f")), ENOTDIR);
+        assert_eq!(errno(image.link(directory, root, b"again")), EPERM);
         assert_eq!(errno(image.link(file, main.branch("other").root(), b"f")), EXDEV);
     });
 }
@@ -107,9 +107,9 @@ fn an_orphan_works_until_it_is_forgotten() {
         let file = image.unlink(main.root(), b"f").unwrap().unwrap();
         image.write(file, 3, b"er", WriteOptions::default()).unwrap();
         assert_eq!((&*image.read(file, 0, 9).unwrap(), image.attributes(file).unwrap().links), (&b"older"[..], 0));
-        let folder = image.remove_folder(main.root(), b"d").unwrap().unwrap();
-        assert_eq!(errno(image.make(folder, b"x", Content::File, 0, ROOT)), ENOENT);
-        [file, folder].into_iter().for_each(|orphan| image.forget(orphan).unwrap());
+        let directory = image.remove_folder(main.root(), b"d").unwrap().unwrap();
+        assert_eq!(errno(image.make(directory, b"x", Content::File, 0, ROOT)), ENOENT);
+        [file, directory].into_iter().for_each(|orphan| image.forget(orphan).unwrap());
         assert_eq!((errno(image.attributes(file)), main.show()), (ESTALE, String::new()));
     });
 }

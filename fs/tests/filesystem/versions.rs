@@ -114,7 +114,7 @@ fn a_rollback_keeps_later_snapshots_and_says_what_is_stale() {
         let orphan = image.make_unnamed(main.root(), 0, ROOT).unwrap().node;
         let nodes = [main.node("edited"), main.node("added"), orphan];
         let stale = image.rollback_invalidating(main.run("put added 3").handle, goal.handle, Some(b"kept")).unwrap();
-        assert_eq!((stale.nodes, stale.folders), (nodes.into(), vec![main.root()]));
+        assert_eq!((stale.nodes, stale.directories), (nodes.into(), vec![main.root()]));
         assert_eq!(stale.entries, ["added", "edited", "removed"].map(|name| (main.root(), name.into())));
         assert_eq!(errno(image.attributes(orphan)), ESTALE);
         image.crash();

@@ -16,11 +16,11 @@ impl Mender<'_> {
     pub(super) fn mend_file(&mut self, id: Object) -> Result<()> {
         let mut file = File::read(&self.view()?, id)?;
         if id == ROOT_INODE && file.kind() != Some(Kind::Directory) {
-            return self.recreate_folder(id);
+            return self.recreate_directory(id);
         }
         let Some(mut inode) = file.inode.filter(|inode| inode.kind != Kind::Symlink || file.target_bytes.is_some())
         else {
-            // A name that it still has is listed when its folder is mended.
+            // A name that it still has is listed when its directory is mended.
             if file.links.is_empty() && !self.unreadable.contains(&id) && !self.listed.contains(&id) {
                 self.lose(format!("<inode {}>: it had no name, and its inode was lost", id.0));
             }
@@ -124,16 +124,17 @@ impl Mender<'_> {
     }
 
     fn detach(&self, id: Object, link: &Link) -> Result<()> {
-        let listed =
-            records::entry(&self.view()?, link)?.map(|entry| Key::List { folder: link.parent, cookie: entry.cookie });
+        let listed = records::entry(&self.view()?, link)?
+            .map(|entry| Key::List { directory: link.parent, cookie: entry.cookie });
         self.set_link(link, listed.into_iter().chain([link.back_reference(id)]), None)?;
         // Otherwise the next round would count the entry as lost.
-        let folder = records::inode(&self.view()?, link.parent)?;
-        folder
-            .map_or(Ok(()), |folder| self.store(link.parent, &Inode { size: folder.size.saturating_sub(1), ..folder }))
+        let directory = records::inode(&self.view()?, link.parent)?;
+        directory.map_or(Ok(()), |directory| {
+            self.store(link.parent, &Inode { size: directory.size.saturating_sub(1), ..directory })
+        })
     }
 
-    /// Gives an inode a name in a folder: `name`, or that with a number if it is taken.
+    /// Gives an inode a name in a directory: `name`, or that with a number if it is taken.
     fn attach(&self, parent: Object, name: &str, inode: Object, kind: Kind) -> Result<Link> {
         let view = self.view()?;
         let mut link = Link { parent, name: name.into() };
@@ -143,13 +144,13 @@ impl Mender<'_> {
             }
             link.name = format!("{name}.{attempt}").into();
         }
-        let mut folder = records::inode(&view, parent)?.unwrap_or(Inode::new(Kind::Directory, 0o755, self.now));
+        let mut directory = records::inode(&view, parent)?.unwrap_or(Inode::new(Kind::Directory, 0o755, self.now));
         drop(view);
-        let cookie = folder.next_cookie;
-        folder.next_cookie += 1;
-        folder.size += 1;
-        folder.links = folder.links.saturating_add((kind == Kind::Directory).into());
-        self.store(parent, &folder)?;
+        let cookie = directory.next_cookie;
+        directory.next_cookie += 1;
+        directory.size += 1;
+        directory.links = directory.links.saturating_add((kind == Kind::Directory).into());
+        self.store(parent, &directory)?;
         self.set_link(&link, std::iter::empty(), Some(NameEntry { inode, kind, cookie })).map(|()| link)
     }
 

@@ -3,8 +3,8 @@
 //! Each round checks, and then puts right what it found in small transactions. A remedy need not leave everything
 //! consistent: the next round sees to what it upset. So no state is kept, and an interrupted repair just starts again.
 
+mod directory;
 mod file;
-mod folder;
 mod versions;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -83,7 +83,7 @@ struct Mender<'a> {
     keys_were_lost: bool,
     /// Files with damaged data.
     unreadable: BTreeSet<Object>,
-    /// Folders whose records were lost and have been made anew.
+    /// Directories whose records were lost and have been made anew.
     recreated: Vec<Object>,
     /// Inodes whose loss has been listed under a name.
     listed: BTreeSet<Object>,
@@ -107,8 +107,8 @@ impl Mender<'_> {
                 change(self.engine, |transaction| transaction.delete(self.version, key))?;
             }
             // Entries come first: they may give back its name to a file that would otherwise count as an orphan.
-            self.mend_folders(&findings.folders)?;
-            if findings.folders.is_empty() {
+            self.mend_directories(&findings.directories)?;
+            if findings.directories.is_empty() {
                 findings.files.iter().try_for_each(|&id| self.mend_file(id))?;
             }
         }

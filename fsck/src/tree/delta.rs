@@ -1,8 +1,8 @@
 //! Showing that a version is sound, given that its base is and which inodes differ.
 //!
 //! Each of them must agree with itself, its new links must have their entries and its old ones none, and what it adds
-//! to the counts of folders, less what it added in the base, must come to zero. So a change in a huge file or folder
-//! costs a few lookups.
+//! to the counts of directories, less what it added in the base, must come to zero. So a change in a huge file or
+//! directory costs a few lookups.
 
 use stratafs_engine::check::{Options, Step, WindowChanges};
 use stratafs_engine::{Engine, Error, Object, Result, View};
@@ -38,9 +38,9 @@ pub(super) fn is_sound(
         {
             return Ok(false);
         }
-        if let Some(folder) = new.inode.filter(|inode| inode.kind == Kind::Directory)
+        if let Some(directory) = new.inode.filter(|inode| inode.kind == Kind::Directory)
             && old.links != new.links
-            && roots.find_loop(view, id, folder)?.is_some()
+            && roots.find_loop(view, id, directory)?.is_some()
         {
             return Ok(false);
         }
@@ -71,10 +71,10 @@ fn agrees_with_itself(view: &View, file: &File) -> Result<bool> {
         tail => tail?,
     };
     let counter_is_sound = match file.inode.filter(|inode| inode.kind == Kind::Directory) {
-        Some(folder) => {
+        Some(directory) => {
             let [start, end] =
-                [folder.next_cookie, u64::MAX].map(|cookie| Key::List { folder: file.id, cookie }.encode());
-            folder.next_cookie >= FIRST_COOKIE && matches!(view.range(&start, &end).next(), Ok(None))
+                [directory.next_cookie, u64::MAX].map(|cookie| Key::List { directory: file.id, cookie }.encode());
+            directory.next_cookie >= FIRST_COOKIE && matches!(view.range(&start, &end).next(), Ok(None))
         }
         None => true,
     };
@@ -83,7 +83,7 @@ fn agrees_with_itself(view: &View, file: &File) -> Result<bool> {
 
 fn links_agree([base, view]: [&View; 2], [old, new]: [&File; 2]) -> Result<bool> {
     let lists = |link: &Link, cookie: u64, kind: Kind| {
-        let listed = records::get(view, &Key::List { folder: link.parent, cookie }.encode())?;
+        let listed = records::get(view, &Key::List { directory: link.parent, cookie }.encode())?;
         Ok::<_, Error>(listed == Some(ListEntry { inode: new.id, kind, name: &link.name }.encode()))
     };
     let is_kept = |link: &Link, other: &File| old.kind() == new.kind() && other.links.binary_search(link).is_ok();

@@ -113,8 +113,8 @@ impl File {
         self.inode.map(|inode| inode.kind)
     }
 
-    /// The record with every field that follows from the inode's other records made to. A folder's counts of its
-    /// entries and subfolders follow from those of other inodes, and are left alone.
+    /// The record with every field that follows from the inode's other records made to. A directory's counts of its
+    /// entries and subdirectories follow from those of other inodes, and are left alone.
     pub(crate) fn derive(&self, mut inode: Inode, extents: &Extents) -> Inode {
         let xattrs = || self.xattrs.iter().filter(|xattr| xattr.is_whole());
         inode.xattr_bytes = xattrs().map(|xattr| xattr_charge(xattr.name.len(), xattr.value_bytes)).sum();
@@ -155,17 +155,17 @@ impl File {
             return has_remains.then(|| "its inode record is missing or malformed".into());
         };
         let (derived, names) = (self.derive(inode, extents), self.links.len());
-        let is_folder = inode.kind == Kind::Directory;
-        Some(if self.id == ROOT_INODE && (!is_folder || names > 0) {
-            "the root is not a folder, or has a name".into()
-        } else if is_folder && names > 1 {
-            format!("it is a folder with {names} names")
+        let is_directory = inode.kind == Kind::Directory;
+        Some(if self.id == ROOT_INODE && (!is_directory || names > 0) {
+            "the root is not a directory, or has a name".into()
+        } else if is_directory && names > 1 {
+            format!("it is a directory with {names} names")
         } else if derived.links != inode.links {
             format!("it has {names} names, and a link count of {}", inode.links)
         } else if derived.parent != inode.parent {
-            format!("it is in folder {}, and names folder {} as its parent", derived.parent.0, inode.parent.0)
-        } else if is_folder && inode.links == 0 && inode.size > 0 {
-            "it is a deleted folder that has entries".into()
+            format!("it is in directory {}, and names directory {} as its parent", derived.parent.0, inode.parent.0)
+        } else if is_directory && inode.links == 0 && inode.size > 0 {
+            "it is a deleted directory that has entries".into()
         } else if self.target_bytes.is_some() != (inode.kind == Kind::Symlink) {
             "it is a symlink without a target, or has a target and is none".into()
         } else if inode.kind != Kind::File && extents.allocated_bytes > 0 {

@@ -23,15 +23,15 @@ pub(crate) struct Findings {
     pub(crate) newest_inode: Object,
     /// Inodes whose own records are.
     pub(crate) files: BTreeSet<Object>,
-    /// Folders whose entries or counts are.
-    pub(crate) folders: BTreeSet<Object>,
+    /// Directories whose entries or counts are.
+    pub(crate) directories: BTreeSet<Object>,
     /// Keys that mean nothing.
     pub(crate) junk: Vec<Vec<u8>>,
 }
 
 impl Findings {
     pub(crate) fn is_sound(&self) -> bool {
-        self.files.is_empty() && self.folders.is_empty() && self.junk.is_empty()
+        self.files.is_empty() && self.directories.is_empty() && self.junk.is_empty()
     }
 }
 
@@ -56,7 +56,7 @@ struct Pass<'a, Windows: Iterator> {
     /// The inode whose records are being read.
     file: Option<File>,
     has_root: bool,
-    /// The folder whose listing is being read, and the cookie that its entries must stay below.
+    /// The directory whose listing is being read, and the cookie that its entries must stay below.
     listed: Option<(Object, u64)>,
 }
 
@@ -68,13 +68,13 @@ pub(crate) fn check_version(
     problems: &mut Problems,
 ) -> Result<Findings> {
     let view = &engine.view(named.record.version)?;
-    let (files, folders, junk) = Default::default();
+    let (files, directories, junk) = Default::default();
     let mut pass = Pass {
         names,
         named,
         view,
         problems,
-        findings: Findings { inodes: 0, newest_inode: Object(0), files, folders, junk },
+        findings: Findings { inodes: 0, newest_inode: Object(0), files, directories, junk },
         tally: Tally::new(options.aggregator_bytes()),
         roots: Roots::default(),
         windows: all_windows(view).peekable(),
@@ -88,8 +88,8 @@ pub(crate) fn check_version(
 
 impl<Windows: Iterator<Item = Result<(Object, u64, Window)>>> Pass<'_, Windows> {
     fn report(&mut self, inode: Object, is_of_entries: bool, what: impl Display) {
-        let Findings { files, folders, .. } = &mut self.findings;
-        let suspects = if is_of_entries { folders } else { files };
+        let Findings { files, directories, .. } = &mut self.findings;
+        let suspects = if is_of_entries { directories } else { files };
         if suspects.len() >= FINDING_LIMIT || suspects.insert(inode) {
             let (name, path) = (Escaped(&self.named.record.name), PathOf(self.view, inode));
             self.problems.push(format_args!("{name}: {path}: {what}"));
@@ -106,19 +106,19 @@ impl<Windows: Iterator<Item = Result<(Object, u64, Window)>>> Pass<'_, Windows> 
             return Ok(());
         }
         let is_valid = match key {
-            Some(Key::Name { folder, name }) => {
-                if folder == ROOT_INODE && [SNAPSHOTS_FOLDER, BRANCHES_FOLDER].contains(&name) {
-                    self.report(folder, true, "it has an entry with a reserved name");
+            Some(Key::Name { directory, name }) => {
+                if directory == ROOT_INODE && [SNAPSHOTS_FOLDER, BRANCHES_FOLDER].contains(&name) {
+                    self.report(directory, true, "it has an entry with a reserved name");
                 }
                 NameEntry::decode(value)
                     .ok()
-                    .map(|entry| self.tally.add_name(folder, name, entry))
+                    .map(|entry| self.tally.add_name(directory, name, entry))
                     .transpose()?
                     .is_some()
             }
-            Some(Key::List { folder, cookie }) => ListEntry::decode(value)
+            Some(Key::List { directory, cookie }) => ListEntry::decode(value)
                 .ok()
-                .map(|entry| self.take_listed(folder, cookie, entry))
+                .map(|entry| self.take_listed(directory, cookie, entry))
                 .transpose()?
                 .is_some(),
             Some(Key::Merged(_)) => MergeRecord::decode(value).is_ok(),
@@ -135,19 +135,19 @@ impl<Windows: Iterator<Item = Result<(Object, u64, Window)>>> Pass<'_, Windows> 
 
     fn take_listed(
         &mut self,
-        folder: Object,
+        directory: Object,
         cookie: u64,
         ListEntry { inode, kind, name }: ListEntry<'_>,
     ) -> Result<()> {
         let next_cookie = match self.listed {
-            Some((known, next_cookie)) if known == folder => next_cookie,
-            _ => records::inode(self.view, folder)?.map_or(u64::MAX, |inode| inode.next_cookie),
+            Some((known, next_cookie)) if known == directory => next_cookie,
+            _ => records::inode(self.view, directory)?.map_or(u64::MAX, |inode| inode.next_cookie),
         };
-        self.listed = Some((folder, next_cookie));
+        self.listed = Some((directory, next_cookie));
         if !(FIRST_COOKIE..next_cookie).contains(&cookie) {
-            self.report(folder, true, "an entry has a place in the listing that was never given out");
+            self.report(directory, true, "an entry has a place in the listing that was never given out");
         }
-        self.tally.add_listed(folder, name, NameEntry { inode, kind, cookie })
+        self.tally.add_listed(directory, name, NameEntry { inode, kind, cookie })
     }
 
     /// Sums the windows of the next object that has any, if it is not after `last`.
@@ -185,12 +185,12 @@ impl<Windows: Iterator<Item = Result<(Object, u64, Window)>>> Pass<'_, Windows> 
         } else if let Some(fault) = unfinished_fault(self.names, self.named, file) {
             self.report(file.id, false, fault);
         }
-        if let Some(folder) = file.inode.filter(|inode| inode.kind == Kind::Directory) {
-            if folder.next_cookie < FIRST_COOKIE {
+        if let Some(directory) = file.inode.filter(|inode| inode.kind == Kind::Directory) {
+            if directory.next_cookie < FIRST_COOKIE {
                 self.report(file.id, true, "its counter of places in the listing is too low");
             }
-            if let Some(looped) = self.roots.find_loop(self.view, file.id, folder)? {
-                self.report(looped, false, "it is a folder inside itself");
+            if let Some(looped) = self.roots.find_loop(self.view, file.id, directory)? {
+                self.report(looped, false, "it is a directory inside itself");
             }
         }
         self.tally.add_counts(file, 1)?;
@@ -206,7 +206,7 @@ impl<Windows: Iterator<Item = Result<(Object, u64, Window)>>> Pass<'_, Windows> 
             self.report(ROOT_INODE, false, "the root is missing");
         }
         for fault in std::mem::replace(&mut self.tally, Tally::new(0)).faults()? {
-            fault.map(|(folder, what)| self.report(folder, true, what))?;
+            fault.map(|(directory, what)| self.report(directory, true, what))?;
         }
         Ok(self.findings)
     }

@@ -1,8 +1,9 @@
 //! Sums for each inode that come to zero in a sound tree.
 //!
 //! Each link is stored three times: by name, in the listing, and as a back-reference. Each adds or subtracts a hash of
-//! what it says to the sum of its folder, so the three cancel exactly if they agree. Likewise, a folder's record takes
-//! away the entries and subfolders that the back-references to it add. No record is looked up for any of this.
+//! what it says to the sum of its directory, so the three cancel exactly if they agree. Likewise, a directory's record
+//! takes away the entries and subdirectories that the back-references to it add. No record is looked up for any of
+//! this.
 
 use stratafs_engine::cbt::Aggregator;
 use stratafs_engine::{Object, Result};
@@ -15,7 +16,7 @@ use super::File;
 #[derive(Clone, Copy)]
 pub(super) enum Sum {
     Entries,
-    Subfolders,
+    Subdirectories,
     Agreement,
     AllocatedBytes,
 }
@@ -24,7 +25,7 @@ const SUM_COUNT: usize = Sum::AllocatedBytes as usize + 1;
 
 pub(super) struct Tally {
     sums: Aggregator<1, SUM_COUNT>,
-    /// Neighbouring records are mostly of one folder, and are summed here first.
+    /// Neighbouring records are mostly of one directory, and are summed here first.
     pending: (Object, [u64; SUM_COUNT]),
 }
 
@@ -53,16 +54,16 @@ impl Tally {
         if sums == [0; SUM_COUNT] { Ok(()) } else { self.sums.add([inode.0], sums) }
     }
 
-    /// What an inode's records say of the counts of folders.
+    /// What an inode's records say of the counts of directories.
     pub(super) fn add_counts(&mut self, file: &File, sign: i64) -> Result<()> {
-        let folder = file.inode.filter(|inode| inode.kind == Kind::Directory);
+        let directory = file.inode.filter(|inode| inode.kind == Kind::Directory);
         for link in &file.links {
             self.add(link.parent, Sum::Entries, sign, 1)?;
-            self.add(link.parent, Sum::Subfolders, sign, folder.is_some().into())?;
+            self.add(link.parent, Sum::Subdirectories, sign, directory.is_some().into())?;
         }
-        folder.map_or(Ok(()), |folder| {
-            self.add(file.id, Sum::Entries, -sign, folder.size)?;
-            self.add(file.id, Sum::Subfolders, -sign, folder.links.saturating_sub(2).into())
+        directory.map_or(Ok(()), |directory| {
+            self.add(file.id, Sum::Entries, -sign, directory.size)?;
+            self.add(file.id, Sum::Subdirectories, -sign, directory.links.saturating_sub(2).into())
         })
     }
 
@@ -72,13 +73,13 @@ impl Tally {
             .try_for_each(|link| self.add(link.parent, Sum::Agreement, 1, hash(&link.name, file.id, file.kind(), None)))
     }
 
-    pub(super) fn add_name(&mut self, folder: Object, name: &[u8], entry: NameEntry) -> Result<()> {
-        self.add(folder, Sum::Agreement, -1, hash(name, entry.inode, Some(entry.kind), None))?;
-        self.add(folder, Sum::Agreement, 1, hash(name, entry.inode, Some(entry.kind), Some(entry.cookie)))
+    pub(super) fn add_name(&mut self, directory: Object, name: &[u8], entry: NameEntry) -> Result<()> {
+        self.add(directory, Sum::Agreement, -1, hash(name, entry.inode, Some(entry.kind), None))?;
+        self.add(directory, Sum::Agreement, 1, hash(name, entry.inode, Some(entry.kind), Some(entry.cookie)))
     }
 
-    pub(super) fn add_listed(&mut self, folder: Object, name: &[u8], entry: NameEntry) -> Result<()> {
-        self.add(folder, Sum::Agreement, -1, hash(name, entry.inode, Some(entry.kind), Some(entry.cookie)))
+    pub(super) fn add_listed(&mut self, directory: Object, name: &[u8], entry: NameEntry) -> Result<()> {
+        self.add(directory, Sum::Agreement, -1, hash(name, entry.inode, Some(entry.kind), Some(entry.cookie)))
     }
 
     /// The inodes whose sums are not zero, each with what that means.
@@ -87,7 +88,7 @@ impl Tally {
         let meaning = |sums: [u64; SUM_COUNT]| match sums {
             _ if sums[Sum::Agreement as usize] != 0 => "its names, its listing and the inodes in it disagree",
             _ if sums[Sum::Entries as usize] != 0 => "its count of entries is wrong",
-            _ if sums[Sum::Subfolders as usize] != 0 => "its link count does not match its subfolders",
+            _ if sums[Sum::Subdirectories as usize] != 0 => "its link count does not match its subdirectories",
             _ => "its count of allocated bytes is wrong",
         };
         Ok(self.sums.finish()?.map(move |row| row.map(|row| (Object(row.key[0]), meaning(row.value)))))

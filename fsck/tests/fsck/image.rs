@@ -50,8 +50,8 @@ impl Image {
     /// Every kind of record, in `main` and in its snapshot `old`.
     pub fn sample(index: IndexKind) -> Self {
         let image = Self::empty(index);
-        for folder in ["main/a", "main/a/b", "main/a/b/c", "main/empty"] {
-            image.make(folder, Content::Directory);
+        for directory in ["main/a", "main/a/b", "main/a/b/c", "main/empty"] {
+            image.make(directory, Content::Directory);
         }
         image.make("main/a/link", Content::Symlink(b"../large"));
         image.make("main/fifo", Content::Fifo);
@@ -85,7 +85,7 @@ impl Image {
     pub fn node(&self, path: &str) -> NodeId {
         let mut names = path.split('/');
         let root = self.handle(names.next().unwrap()).root();
-        names.fold(root, |folder, name| self.fs.lookup(folder, name.as_bytes()).unwrap().unwrap().node)
+        names.fold(root, |directory, name| self.fs.lookup(directory, name.as_bytes()).unwrap().unwrap().node)
     }
 
     pub fn inode(&self, path: &str) -> Object {
@@ -93,8 +93,8 @@ impl Image {
     }
 
     pub fn make(&self, path: &str, content: Content<'_>) -> NodeId {
-        let (folder, name) = path.rsplit_once('/').unwrap();
-        self.fs.make(self.node(folder), name.as_bytes(), content, 0o755, Caller::default()).unwrap().node
+        let (directory, name) = path.rsplit_once('/').unwrap();
+        self.fs.make(self.node(directory), name.as_bytes(), content, 0o755, Caller::default()).unwrap().node
     }
 
     pub fn write(&self, path: &str, bytes: &[u8]) -> NodeId {
@@ -104,9 +104,9 @@ impl Image {
     }
 
     pub fn remove(&self, path: &str) {
-        let (folder, name) = path.rsplit_once('/').unwrap();
+        let (directory, name) = path.rsplit_once('/').unwrap();
         self.fs
-            .unlink(self.node(folder), name.as_bytes())
+            .unlink(self.node(directory), name.as_bytes())
             .unwrap()
             .into_iter()
             .for_each(|node| self.fs.forget(node).unwrap());

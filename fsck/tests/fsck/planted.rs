@@ -36,18 +36,20 @@ fn harmless(problem: &str, plant: impl Fn(&Image)) {
 }
 
 /// Removes all three records of a link.
-fn cut(image: &Image, folder: Object, name: &[u8]) {
-    let NameEntry { inode, cookie, .. } = NameEntry::decode(&image.get(Key::Name { folder, name })).unwrap();
-    for key in [Key::Name { folder, name }, Key::List { folder, cookie }, Key::Link { inode, parent: folder, name }] {
+fn cut(image: &Image, directory: Object, name: &[u8]) {
+    let NameEntry { inode, cookie, .. } = NameEntry::decode(&image.get(Key::Name { directory, name })).unwrap();
+    for key in
+        [Key::Name { directory, name }, Key::List { directory, cookie }, Key::Link { inode, parent: directory, name }]
+    {
         image.set(inode, key, None);
     }
 }
 
-fn add_folder_link(image: &Image, folder: Object, name: &[u8], inode: Object) {
+fn add_directory_link(image: &Image, directory: Object, name: &[u8], inode: Object) {
     let (kind, cookie) = (Kind::Directory, 77);
-    image.set(inode, Key::Name { folder, name }, Some(&NameEntry { inode, kind, cookie }.encode()));
-    image.set(inode, Key::List { folder, cookie }, Some(&ListEntry { inode, kind, name }.encode()));
-    image.set(inode, Key::Link { inode, parent: folder, name }, Some(&[]));
+    image.set(inode, Key::Name { directory, name }, Some(&NameEntry { inode, kind, cookie }.encode()));
+    image.set(inode, Key::List { directory, cookie }, Some(&ListEntry { inode, kind, name }.encode()));
+    image.set(inode, Key::Link { inode, parent: directory, name }, Some(&[]));
 }
 
 fn set_global(image: &Image, key: GlobalKey<'_>, value: Option<&[u8]>) {
@@ -100,10 +102,10 @@ fn any_one_record_of_a_link_brings_back_the_others() {
     for kept in 0..3 {
         for lose_both in [false, true] {
             harmless("disagree", |image| {
-                let cookie = NameEntry::decode(&image.get(Key::Name { folder: ROOT_INODE, name })).unwrap().cookie;
+                let cookie = NameEntry::decode(&image.get(Key::Name { directory: ROOT_INODE, name })).unwrap().cookie;
                 let keys = [
-                    Key::Name { folder: ROOT_INODE, name },
-                    Key::List { folder: ROOT_INODE, cookie },
+                    Key::Name { directory: ROOT_INODE, name },
+                    Key::List { directory: ROOT_INODE, cookie },
                     Key::Link { inode: LARGE, parent: ROOT_INODE, name },
                 ];
                 (1..=1 + usize::from(lose_both)).for_each(|step| image.set(LARGE, keys[(kept + step) % 3], None));
@@ -121,7 +123,7 @@ fn a_file_without_a_name_moves_to_lost_and_found() {
 }
 
 #[test]
-fn folders_inside_themselves_move_to_lost_and_found() {
+fn directories_inside_themselves_move_to_lost_and_found() {
     let changes = [
         "-main/a/b",
         "-main/a/b/c",
@@ -134,20 +136,20 @@ fn folders_inside_themselves_move_to_lost_and_found() {
     case("inside itself", &changes, &["the name of lost+found/#3 (in main)"], |image| {
         image.alter("main/a/b", |inode| inode.parent = C);
         cut(image, A, b"b");
-        add_folder_link(image, C, b"loop", B);
+        add_directory_link(image, C, b"loop", B);
     });
 }
 
 #[test]
-fn a_folder_loses_its_second_name() {
-    harmless("a folder with 2 names", |image| add_folder_link(image, ROOT_INODE, b"again", C));
+fn a_directory_loses_its_second_name() {
+    harmless("a directory with 2 names", |image| add_directory_link(image, ROOT_INODE, b"again", C));
 }
 
 #[test]
 fn an_entry_with_a_reserved_name_is_removed() {
     harmless("reserved name", |image| {
         image.alter("main", |inode| inode.next_cookie = 100);
-        add_folder_link(image, ROOT_INODE, b".snapshots", C);
+        add_directory_link(image, ROOT_INODE, b".snapshots", C);
     });
 }
 
@@ -165,9 +167,9 @@ fn a_file_whose_inode_is_lost_is_listed_under_each_name() {
 }
 
 #[test]
-fn a_folder_whose_inode_is_lost_keeps_its_entries() {
+fn a_directory_whose_inode_is_lost_keeps_its_entries() {
     for (id, path, problem) in [(B, "a/b", "missing or malformed"), (ROOT_INODE, ".", "the root is missing")] {
-        let lost = format!("{path}: the owner, mode and times of the folder (in main)");
+        let lost = format!("{path}: the owner, mode and times of the directory (in main)");
         case(problem, &[], &[&lost], |image| image.set(id, Key::Inode(id), None));
     }
 }

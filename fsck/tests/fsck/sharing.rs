@@ -17,9 +17,9 @@ fn large(index: IndexKind) -> Image {
     (0..FILES).for_each(|number| _ = image.write(&format!("main/a/{number}"), &noise(number, 200)));
     for number in 0..60 {
         if number < 10 {
-            let folder = image.make(&format!("main/folder-{number}"), Content::Directory);
+            let directory = image.make(&format!("main/directory-{number}"), Content::Directory);
             let name = number.to_string();
-            image.fs.rename(image.node("main/a"), name.as_bytes(), folder, b"moved", Rename::Replace).unwrap();
+            image.fs.rename(image.node("main/a"), name.as_bytes(), directory, b"moved", Rename::Replace).unwrap();
             image.remove(&format!("main/a/{}", number + 100));
             image.fs.write(image.node("main/large"), number * 50_000, &[1; 9000], Default::default()).unwrap();
             let mut attributes = SetAttributes::default();
@@ -46,15 +46,15 @@ fn what_versions_share_is_examined_once_and_faults_in_the_rest_are_found_with_an
             |image| image.alter("main/large", |inode| inode.allocated_bytes += 4096),
             |image| {
                 image.write("main/a/fresh", b"");
-                image.set(image.inode("main/a"), Key::Name { folder: image.inode("main/a"), name: b"fresh" }, None);
+                image.set(image.inode("main/a"), Key::Name { directory: image.inode("main/a"), name: b"fresh" }, None);
             },
             |image| {
-                let folder = image.inode("main/a");
-                let entry = NameEntry::decode(&image.get(Key::Name { folder, name: b"600" })).unwrap();
-                let key = Key::List { folder, cookie: entry.cookie };
+                let directory = image.inode("main/a");
+                let entry = NameEntry::decode(&image.get(Key::Name { directory, name: b"600" })).unwrap();
+                let key = Key::List { directory, cookie: entry.cookie };
                 let listed = image.get(key);
                 image.remove("main/a/600");
-                image.set(folder, key, Some(&listed));
+                image.set(directory, key, Some(&listed));
             },
         ];
         for plant in plants {

@@ -53,7 +53,7 @@ pub fn diff(old: &Tree, new: &Tree) -> Vec<Difference> {
     lines.into_iter().map(difference).collect()
 }
 
-/// The links that have no counterpart of the same inode. One in the same folder goes before one with the same path.
+/// The links that have no counterpart of the same inode. One in the same directory goes before one with the same path.
 fn only_in<'a>(links: &'a [Link], others: &[Link]) -> Vec<&'a Link> {
     let is_in = |link: &Link, all: &[Link]| all.iter().any(|it| it.inode == link.inode && same_entry(it, link));
     let others_left: Vec<_> = others.iter().filter(|other| !is_in(other, links)).collect();
@@ -62,7 +62,7 @@ fn only_in<'a>(links: &'a [Link], others: &[Link]) -> Vec<&'a Link> {
 }
 
 fn same_entry(a: &Link, b: &Link) -> bool {
-    a.folder == b.folder && a.name == b.name
+    a.directory == b.directory && a.name == b.name
 }
 
 fn meet(a: &Link, b: &Link) -> bool {

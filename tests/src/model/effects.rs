@@ -15,12 +15,14 @@ impl Model {
                     Kind::CharDevice | Kind::BlockDevice => node.rdev = detail,
                     _ => {}
                 }
-                self.insert(at.folder.handle(), fresh, node);
+                self.insert(at.directory.handle(), fresh, node);
                 self.attach(at, fresh, now);
             }
-            Op::MakeUnnamed { folder } => self.insert(folder.handle(), fresh, Node::new(Kind::File, 0o600, 0, now)),
+            Op::MakeUnnamed { directory } => {
+                self.insert(directory.handle(), fresh, Node::new(Kind::File, 0o600, 0, now))
+            }
             Op::Link { node, ref at } => self.attach(at, node.inode(), now),
-            Op::Unlink(ref at) | Op::RemoveFolder(ref at) => drop(self.detach(at, now)),
+            Op::Unlink(ref at) | Op::RemoveDirectory(ref at) => drop(self.detach(at, now)),
             Op::Rename { ref from, ref to, mode } => self.rename(from, to, mode, now, fresh),
             Op::Forget(node) if self.node(node).is_some_and(|node| node.links == 0) => {
                 self.tree_mut(node.handle()).0.remove(&node.inode());
@@ -85,8 +87,8 @@ impl Model {
     }
 
     fn rename(&mut self, from: &Place, to: &Place, mode: RenameMode, now: Timestamp, fresh: u64) {
-        let version = from.folder.handle();
-        let occupant = |at: &Place| self.tree(version).entry(at.folder.inode(), &at.name);
+        let version = from.directory.handle();
+        let occupant = |at: &Place| self.tree(version).entry(at.directory.inode(), &at.name);
         if occupant(from) == occupant(to) {
             return;
         }
@@ -124,10 +126,10 @@ impl Model {
     }
 
     fn attach(&mut self, at: &Place, inode: u64, now: Timestamp) {
-        self.tree_mut(at.folder.handle()).attach(at.folder.inode(), &at.name, inode, now);
+        self.tree_mut(at.directory.handle()).attach(at.directory.inode(), &at.name, inode, now);
     }
 
     fn detach(&mut self, at: &Place, now: Timestamp) -> Option<u64> {
-        self.tree_mut(at.folder.handle()).detach(at.folder.inode(), &at.name, now)
+        self.tree_mut(at.directory.handle()).detach(at.directory.inode(), &at.name, now)
     }
 }

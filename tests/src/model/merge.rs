@@ -112,9 +112,9 @@ impl<'a> Side<'a> {
         let (moved, places, paths) = Default::default();
         let mut side = Self { tree, edited, moved, places, paths };
         for (one, other) in [(base, tree), (tree, base)] {
-            for link in one.links().into_iter().filter(|it| other.entry(it.folder, &it.name) != Some(it.inode)) {
+            for link in one.links().into_iter().filter(|it| other.entry(it.directory, &it.name) != Some(it.inode)) {
                 side.moved.insert(link.inode);
-                side.places.insert((link.folder, link.name));
+                side.places.insert((link.directory, link.name));
                 side.paths.insert(link.path);
             }
         }
@@ -127,14 +127,14 @@ impl<'a> Side<'a> {
         // A name that leads to a new inode may stand for the old one, as after saving by rename.
         let is_replaced = |inode: &u64| {
             let mut links = base.links().into_iter().filter(|link| link.inode == *inode);
-            links.any(|link| other.tree.entry(link.folder, &link.name).is_some_and(|now| now != *inode))
+            links.any(|link| other.tree.entry(link.directory, &link.name).is_some_and(|now| now != *inode))
         };
         self.edited.is_disjoint(&other.edited)
             && self.moved.is_disjoint(&other.moved)
             && self.places.is_disjoint(&other.places)
             && self.paths.is_disjoint(&other.paths)
             && self.edited.iter().all(|inode| survives(inode) && !is_replaced(inode))
-            && self.places.iter().all(|(folder, _)| survives(folder))
+            && self.places.iter().all(|(directory, _)| survives(directory))
     }
 }
 
@@ -158,16 +158,16 @@ pub fn judge(base: &Tree, source: &Tree, target: &Tree) -> Verdict {
             merged.0.insert(inode, Node { entries, ..Node::clone(node) }.into());
         }
     }
-    for (folder, name) in &theirs.places {
-        let entries = &mut merged.edit(*folder).entries;
-        match source.entry(*folder, name) {
+    for (directory, name) in &theirs.places {
+        let entries = &mut merged.edit(*directory).entries;
+        match source.entry(*directory, name) {
             Some(inode) => entries.insert(name.clone(), inode),
             None => entries.remove(name),
         };
     }
     merged.0 =
         merged.0.into_iter().filter(|&(inode, _)| base.get(inode).is_none() || source.get(inode).is_some()).collect();
-    // Folders that were moved into each other are cut off from the root.
+    // Directories that were moved into each other are cut off from the root.
     let reached: BTreeSet<_> = merged.links().iter().map(|link| link.inode).chain([ROOT]).collect();
     if reached.len() == merged.0.len() { Verdict::Clean(merged) } else { Verdict::Open }
 }
@@ -180,13 +180,13 @@ pub fn lost_file(base: &Tree, sides: [&Tree; 2], merged: &Tree) -> Option<u64> {
 }
 
 /// The tree without what a merge is free to choose: inode numbers, the times of change and birth, and those of
-/// folders. Link counts go too, since `fsck` checks them.
+/// directories. Link counts go too, since `fsck` checks them.
 pub fn comparable(tree: &Tree) -> Tree {
     let mut tree = tree.renumbered();
     for inode in ROOT..ROOT + tree.0.len() as u64 {
         let (node, never) = (tree.edit(inode), Timestamp::default());
         (node.links, node.ctime, node.btime) = (1, never, never);
-        if node.is_folder() {
+        if node.is_directory() {
             (node.atime, node.mtime) = (never, never);
         }
     }

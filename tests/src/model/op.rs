@@ -36,7 +36,8 @@ pub struct Pattern {
 }
 
 impl Pattern {
-    /// The bytes, of which a shorter pattern has the first. Depending on the seed they are noise, compress well, or are a mixture of both and of zeros.
+    /// The bytes, of which a shorter pattern has the first. Depending on the seed they are noise, compress well, or are
+    /// a mixture of both and of zeros.
     pub fn bytes(self) -> Vec<u8> {
         let mut rng = Rng::with_seed(self.seed);
         let mut bytes = vec![0; self.length.next_multiple_of(600)];
@@ -53,11 +54,11 @@ impl Pattern {
     }
 }
 
-/// A name in a folder.
+/// A name in a directory.
 #[derive(Clone, Debug)]
 #[allow(missing_docs)]
 pub struct Place {
-    pub folder: NodeId,
+    pub directory: NodeId,
     pub name: Name,
 }
 
@@ -84,14 +85,14 @@ pub enum Op {
         detail: u32,
     },
     MakeUnnamed {
-        folder: NodeId,
+        directory: NodeId,
     },
     Link {
         node: NodeId,
         at: Place,
     },
     Unlink(Place),
-    RemoveFolder(Place),
+    RemoveDirectory(Place),
     Rename {
         from: Place,
         to: Place,
@@ -250,7 +251,7 @@ impl Op {
             Allocate { length, .. } => Some(length),
             CopyRange { length, .. } => Some(length.min(8 << 20)),
             Merge { .. } | RoundTrip { .. } => Some(32 << 20),
-            Unlink(_) | RemoveFolder(_) | Forget(_) | DeleteVersion(_) | Read { .. } | Diff { .. } => None,
+            Unlink(_) | RemoveDirectory(_) | Forget(_) | DeleteVersion(_) | Read { .. } | Diff { .. } => None,
             Scrub | Sync | Checkpoint | Maintain(_) | Reclaim | Grow(_) | Reopen => None,
             _ => Some(0),
         }

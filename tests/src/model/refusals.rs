@@ -23,15 +23,15 @@ impl<'a> Check<'a> {
     fn op(&mut self, op: &Op) {
         match op {
             Op::Make { at, .. } => self.vacant(at),
-            Op::MakeUnnamed { folder } => drop(self.writable(*folder)),
+            Op::MakeUnnamed { directory } => drop(self.writable(*directory)),
             Op::Link { node, at } => {
-                self.refuse(node.handle() != at.folder.handle(), EXDEV);
-                let is_folder = self.writable(*node).is_some_and(Node::is_folder);
-                self.refuse(is_folder, EPERM);
+                self.refuse(node.handle() != at.directory.handle(), EXDEV);
+                let is_directory = self.writable(*node).is_some_and(Node::is_directory);
+                self.refuse(is_directory, EPERM);
                 self.vacant(at);
             }
             Op::Unlink(at) => self.removable(at, false),
-            Op::RemoveFolder(at) => self.removable(at, true),
+            Op::RemoveDirectory(at) => self.removable(at, true),
             Op::Rename { from, to, mode } => self.rename(from, to, *mode),
             Op::CopyRange { from, from_offset, node, offset, length } => {
                 let available = self.existing(*from).map_or(0, |source| source.contents.size_bytes());
@@ -86,10 +86,10 @@ impl<'a> Check<'a> {
     /// What is at a place that is about to change.
     fn occupant(&mut self, at: &Place) -> Option<(NodeId, &'a Node)> {
         self.refuse(at.name.0.len() > 255, ENAMETOOLONG);
-        let folder = self.writable(at.folder)?;
-        self.refuse(!folder.is_folder(), ENOTDIR);
-        self.refuse(folder.links == 0, ENOENT);
-        let node = NodeId::new(at.folder.handle(), *folder.entries.get(&at.name)?);
+        let directory = self.writable(at.directory)?;
+        self.refuse(!directory.is_directory(), ENOTDIR);
+        self.refuse(directory.links == 0, ENOENT);
+        let node = NodeId::new(at.directory.handle(), *directory.entries.get(&at.name)?);
         Some((node, self.model.node(node)?))
     }
 
@@ -98,9 +98,9 @@ impl<'a> Check<'a> {
         self.refuse(is_taken || is_reserved(at), EEXIST);
     }
 
-    fn removable(&mut self, at: &Place, as_folder: bool) {
+    fn removable(&mut self, at: &Place, as_directory: bool) {
         let Some((_, node)) = self.occupant(at) else { return self.refuse(true, ENOENT) };
-        self.refuse(node.is_folder() != as_folder, if as_folder { ENOTDIR } else { EISDIR });
+        self.refuse(node.is_directory() != as_directory, if as_directory { ENOTDIR } else { EISDIR });
         self.refuse(!node.entries.is_empty(), ENOTEMPTY);
     }
 
@@ -108,22 +108,22 @@ impl<'a> Check<'a> {
         let (source, target) = (self.occupant(from), self.occupant(to));
         self.refuse(source.is_none() || mode == RenameMode::Exchange && target.is_none(), ENOENT);
         self.refuse(is_reserved(to) || mode == RenameMode::NoReplace && target.is_some(), EEXIST);
-        if from.folder.handle() != to.folder.handle() {
+        if from.directory.handle() != to.directory.handle() {
             return self.refuse(true, EXDEV);
         }
         let Some((source_id, source)) = source else { return };
-        let tree = self.model.tree(from.folder.handle());
-        self.refuse(tree.encloses(source_id.inode(), to.folder.inode()), EINVAL);
+        let tree = self.model.tree(from.directory.handle());
+        self.refuse(tree.encloses(source_id.inode(), to.directory.inode()), EINVAL);
         match target {
             Some((id, _)) if mode == RenameMode::Exchange => {
-                self.refuse(tree.encloses(id.inode(), from.folder.inode()), EINVAL);
+                self.refuse(tree.encloses(id.inode(), from.directory.inode()), EINVAL);
             }
-            Some((id, _)) if id != source_id => self.removable(to, source.is_folder()),
+            Some((id, _)) if id != source_id => self.removable(to, source.is_directory()),
             _ => {}
         }
     }
 }
 
 fn is_reserved(at: &Place) -> bool {
-    at.folder.inode() == ROOT && matches!(&at.name.0[..], b".snapshots" | b".branches")
+    at.directory.inode() == ROOT && matches!(&at.name.0[..], b".snapshots" | b".branches")
 }

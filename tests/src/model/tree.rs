@@ -1,4 +1,4 @@
-//! The files and folders of one version in the reference model.
+//! The files and directories of one version in the reference model.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use stratafs_fs::{Kind, Timestamp};
 
 use super::{Contents, Name};
 
-/// The inode number of every root folder.
+/// The inode number of every root directory.
 pub const ROOT: u64 = 1;
 
 /// Everything that can be seen of an inode.
@@ -41,15 +41,15 @@ impl Node {
         Self { kind, mode, uid, gid, rdev: 0, links: 0, atime, mtime, ctime, btime, contents, xattrs, entries }
     }
 
-    /// Whether it is a folder.
-    pub fn is_folder(&self) -> bool {
+    /// Whether it is a directory.
+    pub fn is_directory(&self) -> bool {
         self.kind == Kind::Directory
     }
 
     /// Whether a user would call it changed. Links, entries and the times that follow from them do not count.
     pub fn differs_from(&self, other: &Self) -> bool {
         (self.mode, self.uid, self.gid, &self.xattrs) != (other.mode, other.uid, other.gid, &other.xattrs)
-            || !self.is_folder()
+            || !self.is_directory()
                 && (self.atime, self.mtime, &self.contents) != (other.atime, other.mtime, &other.contents)
     }
 
@@ -63,7 +63,7 @@ impl Node {
 #[allow(missing_docs)]
 pub struct Link {
     pub path: Vec<u8>,
-    pub folder: u64,
+    pub directory: u64,
     pub name: Name,
     pub inode: u64,
 }
@@ -83,9 +83,9 @@ impl Tree {
         Arc::make_mut(&mut self.0[&inode])
     }
 
-    /// The inode that a folder has under a name.
-    pub fn entry(&self, folder: u64, name: &Name) -> Option<u64> {
-        self.get(folder)?.entries.get(name).copied()
+    /// The inode that a directory has under a name.
+    pub fn entry(&self, directory: u64, name: &Name) -> Option<u64> {
+        self.get(directory)?.entries.get(name).copied()
     }
 
     /// The nodes that have no name.
@@ -98,19 +98,19 @@ impl Tree {
         self.orphans().fold(self.clone(), |tree, inode| Self(tree.0.without(&inode)))
     }
 
-    /// Whether `inode` is `folder` or lies below it.
-    pub fn encloses(&self, folder: u64, inode: u64) -> bool {
-        folder == inode || self.0[&folder].entries.values().any(|&child| self.encloses(child, inode))
+    /// Whether `inode` is `directory` or lies below it.
+    pub fn encloses(&self, directory: u64, inode: u64) -> bool {
+        directory == inode || self.0[&directory].entries.values().any(|&child| self.encloses(child, inode))
     }
 
     /// Every name in the tree, sorted by path.
     pub fn links(&self) -> Vec<Link> {
-        let (mut links, mut folders) = (Vec::new(), vec![(ROOT, Vec::new())]);
-        while let Some((folder, prefix)) = folders.pop() {
-            for (name, &inode) in &self.0[&folder].entries {
+        let (mut links, mut directories) = (Vec::new(), vec![(ROOT, Vec::new())]);
+        while let Some((directory, prefix)) = directories.pop() {
+            for (name, &inode) in &self.0[&directory].entries {
                 let path = [&prefix[..], &name.0].concat();
-                folders.push((inode, [&path[..], b"/"].concat()));
-                links.push(Link { path, folder, name: name.clone(), inode });
+                directories.push((inode, [&path[..], b"/"].concat()));
+                links.push(Link { path, directory, name: name.clone(), inode });
             }
         }
         links.sort();
@@ -142,26 +142,26 @@ impl Tree {
         Some(format!("inode {inode} differs{data}\n   found    {found:?}\n   expected {expected:?}"))
     }
 
-    pub(super) fn attach(&mut self, folder: u64, name: &Name, inode: u64, now: Timestamp) {
+    pub(super) fn attach(&mut self, directory: u64, name: &Name, inode: u64, now: Timestamp) {
         let node = self.edit(inode);
-        let is_folder = node.is_folder();
-        node.links += if is_folder { 2 } else { 1 };
+        let is_directory = node.is_directory();
+        node.links += if is_directory { 2 } else { 1 };
         node.ctime = now;
-        let folder = self.edit(folder);
-        folder.entries.insert(name.clone(), inode);
-        folder.links += u32::from(is_folder);
-        folder.modified(now);
+        let directory = self.edit(directory);
+        directory.entries.insert(name.clone(), inode);
+        directory.links += u32::from(is_directory);
+        directory.modified(now);
     }
 
-    pub(super) fn detach(&mut self, folder: u64, name: &Name, now: Timestamp) -> Option<u64> {
-        let inode = self.edit(folder).entries.remove(name)?;
+    pub(super) fn detach(&mut self, directory: u64, name: &Name, now: Timestamp) -> Option<u64> {
+        let inode = self.edit(directory).entries.remove(name)?;
         let node = self.edit(inode);
-        let is_folder = node.is_folder();
-        node.links -= if is_folder { 2 } else { 1 };
+        let is_directory = node.is_directory();
+        node.links -= if is_directory { 2 } else { 1 };
         node.ctime = now;
-        let folder = self.edit(folder);
-        folder.links -= u32::from(is_folder);
-        folder.modified(now);
+        let directory = self.edit(directory);
+        directory.links -= u32::from(is_directory);
+        directory.modified(now);
         Some(inode)
     }
 }

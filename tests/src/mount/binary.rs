@@ -7,7 +7,7 @@ use std::process::Command;
 use std::sync::LazyLock;
 
 thread_local! {
-    /// Where the binary is for a thread whose user may not enter the build folder.
+    /// Where the binary is for a thread whose user may not enter the build directory.
     pub(super) static REACHABLE: OnceCell<PathBuf> = const { OnceCell::new() };
 }
 

@@ -1,6 +1,6 @@
 //! Real mounts for tests, made by the real binary.
 //!
-//! A test works in a [`Sandbox`]: a temporary folder with a mount point `mnt`, in which it runs shell scripts and
+//! A test works in a [`Sandbox`]: a temporary directory with a mount point `mnt`, in which it runs shell scripts and
 //! ordinary file calls. A sandbox that outlives its time has its daemons killed, which frees whatever waits on them.
 #![allow(clippy::unwrap_used, reason = "a failure here fails a test")]
 
@@ -28,9 +28,9 @@ pub use user::{as_ordinary_user, as_root, as_stranger};
 const TIME_LIMIT: Duration = Duration::from_secs(180);
 const PRELUDE: &str = include_str!("prelude.sh");
 
-/// A temporary folder to mount in. Dropping it unmounts and deletes everything.
+/// A temporary directory to mount in. Dropping it unmounts and deletes everything.
 pub struct Sandbox {
-    folder: tempfile::TempDir,
+    directory: tempfile::TempDir,
     /// Descriptors, so that a recycled process id is never signalled.
     daemons: Arc<Mutex<Vec<std::os::fd::OwnedFd>>>,
     _alive: mpsc::Sender<()>,
@@ -47,7 +47,7 @@ pub fn on_both_indexes(test: impl Fn(&Sandbox)) {
 }
 
 impl Sandbox {
-    /// A sandbox that holds only the empty folder `mnt`.
+    /// A sandbox that holds only the empty directory `mnt`.
     pub fn empty() -> Self {
         Self::with_time_limit(TIME_LIMIT)
     }
@@ -56,11 +56,11 @@ impl Sandbox {
     pub fn with_time_limit(limit: Duration) -> Self {
         binary();
         user::enter_private_namespace();
-        let folder = tempfile::Builder::new().prefix("stratafs-").tempdir().unwrap();
-        fs::set_permissions(&folder, Permissions::from_mode(0o755)).unwrap();
-        fs::create_dir(folder.path().join("mnt")).unwrap();
+        let directory = tempfile::Builder::new().prefix("stratafs-").tempdir().unwrap();
+        fs::set_permissions(&directory, Permissions::from_mode(0o755)).unwrap();
+        fs::create_dir(directory.path().join("mnt")).unwrap();
         let (alive, dropped) = mpsc::channel();
-        let sandbox = Self { folder, daemons: Arc::default(), _alive: alive };
+        let sandbox = Self { directory, daemons: Arc::default(), _alive: alive };
         let (daemons, test) = (sandbox.daemons.clone(), thread::current().name().unwrap_or("a test").to_string());
         thread::spawn(move || {
             if dropped.recv_timeout(limit) == Err(RecvTimeoutError::Timeout) {
@@ -85,7 +85,7 @@ impl Sandbox {
 
     /// The absolute path of something in the sandbox.
     pub fn path(&self, relative: impl AsRef<Path>) -> PathBuf {
-        self.folder.path().join(relative)
+        self.directory.path().join(relative)
     }
 
     /// Mounts an image, under the sandbox's time limit. Returns the daemon's process id.
@@ -120,7 +120,7 @@ impl Sandbox {
         let (binary, inherited) = (binary(), std::env::var("PATH").unwrap_or_default());
         let path = format!("{}:{inherited}:/usr/sbin:/sbin", binary.parent().unwrap().display());
         let mut command = Command::new(program);
-        command.current_dir(&self.folder).env("PATH", path).env("LC_ALL", "C").stdin(Stdio::null());
+        command.current_dir(&self.directory).env("PATH", path).env("LC_ALL", "C").stdin(Stdio::null());
         command
     }
 
@@ -143,7 +143,7 @@ impl Sandbox {
 impl Drop for Sandbox {
     fn drop(&mut self) {
         for entry in MountEntry::all().unwrap_or_default().iter().rev() {
-            if entry.mount_point.starts_with(&self.folder) {
+            if entry.mount_point.starts_with(&self.directory) {
                 fuse::unmount(&entry.mount_point, true).ok();
             }
         }

@@ -45,9 +45,9 @@ pub fn as_ordinary_user(test: impl FnOnce() + Send) {
 
 /// From within [`as_root`], runs `part` as a user who owns nothing, and sees the caller's mounts.
 pub fn as_stranger(part: impl FnOnce() + Send) {
-    let folder = tempfile::tempdir().unwrap();
-    let reachable = folder.path().join("stratafs");
-    fs::set_permissions(&folder, Permissions::from_mode(0o755)).unwrap();
+    let directory = tempfile::tempdir().unwrap();
+    let reachable = directory.path().join("stratafs");
+    fs::set_permissions(&directory, Permissions::from_mode(0o755)).unwrap();
     // Copied by another process: a descriptor that a concurrent fork inherited would make the file busy.
     assert!(Command::new("install").arg(binary()).arg(&reachable).status().unwrap().success());
     on_own_thread(|| {
@@ -73,7 +73,7 @@ pub fn as_root(test: impl FnOnce() + Send) {
 }
 
 fn on_own_thread(work: impl FnOnce() + Send) {
-    // Built now, while the build folder is still writable.
+    // Built now, while the build directory is still writable.
     binary();
     let builder = thread::Builder::new().name(thread::current().name().unwrap_or("test").into());
     if let Err(cause) = thread::scope(|scope| builder.spawn_scoped(scope, work).unwrap().join()) {

@@ -1,7 +1,7 @@
 //! Draws operations that make sense in the present state of the model, and a few that must be refused.
 //!
 //! Each run leaves out some kinds of operation and favours others, which reaches states that an even mix never does:
-//! deep chains of versions, folders that only grow, logs that are never synced. Names and offsets come from small
+//! deep chains of versions, directories that only grow, logs that are never synced. Names and offsets come from small
 //! sets, so that operations collide, and lie near the edges of blocks and windows, where the mistakes are.
 
 use fastrand::Rng;
@@ -36,10 +36,10 @@ type Draw = fn(&mut Dice) -> Option<Op>;
 const KINDS: &[(u32, Draw)] = &[
     (24, |dice| dice.make()),
     (30, |dice| dice.write()),
-    (2, |dice| Some(Op::MakeUnnamed { folder: dice.branch()?.root() })),
-    (4, |dice| Some(Op::Link { node: dice.node(|node| !node.is_folder())?, at: dice.place()? })),
-    (9, |dice| Some(Op::Unlink(dice.entry(|node| !node.is_folder())?))),
-    (3, |dice| Some(Op::RemoveFolder(dice.entry(Node::is_folder)?))),
+    (2, |dice| Some(Op::MakeUnnamed { directory: dice.branch()?.root() })),
+    (4, |dice| Some(Op::Link { node: dice.node(|node| !node.is_directory())?, at: dice.place()? })),
+    (9, |dice| Some(Op::Unlink(dice.entry(|node| !node.is_directory())?))),
+    (3, |dice| Some(Op::RemoveDirectory(dice.entry(Node::is_directory)?))),
     (10, |dice| dice.rename()),
     (20, |dice| Some(Op::Forget(dice.node(|node| node.links == 0)?))),
     (4, |dice| dice.set_attributes()),
@@ -165,7 +165,7 @@ impl Dice<'_> {
 
     fn place(&mut self) -> Option<Place> {
         let any_kind = self.one_in(50);
-        Some(Place { folder: self.node(|node| node.is_folder() || any_kind)?, name: self.name() })
+        Some(Place { directory: self.node(|node| node.is_directory() || any_kind)?, name: self.name() })
     }
 
     /// Nearly always a place that holds a node of the kind wanted.
@@ -174,9 +174,10 @@ impl Dice<'_> {
             return self.place();
         }
         let tree = self.model.tree(self.version);
-        let entries = tree.0.iter().flat_map(|(folder, node)| node.entries.iter().map(move |entry| (folder, entry)));
-        let (&folder, (name, _)) = self.pick(entries.filter(|(_, (_, inode))| wanted(&tree.0[*inode])))?;
-        Some(Place { folder: NodeId::new(self.version, folder), name: name.clone() })
+        let entries =
+            tree.0.iter().flat_map(|(directory, node)| node.entries.iter().map(move |entry| (directory, entry)));
+        let (&directory, (name, _)) = self.pick(entries.filter(|(_, (_, inode))| wanted(&tree.0[*inode])))?;
+        Some(Place { directory: NodeId::new(self.version, directory), name: name.clone() })
     }
 
     /// From 1 to `limit`, with each order of magnitude about as likely as any other.

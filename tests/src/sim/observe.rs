@@ -64,7 +64,7 @@ pub fn observe_tree(filesystem: &Filesystem, version: Handle) -> Result<Tree> {
             continue;
         }
         let mut node = observe_node(filesystem, &attributes)?;
-        if node.is_folder() {
+        if node.is_directory() {
             for (name, child) in list(filesystem, attributes.node, parent)? {
                 node.entries.insert(name, child.node.inode());
                 pending.push((child, attributes.node));
@@ -75,17 +75,17 @@ pub fn observe_tree(filesystem: &Filesystem, version: Handle) -> Result<Tree> {
     Ok(tree)
 }
 
-fn list(filesystem: &Filesystem, folder: NodeId, parent: NodeId) -> Result<BTreeMap<Name, Attributes>> {
+fn list(filesystem: &Filesystem, directory: NodeId, parent: NodeId) -> Result<BTreeMap<Name, Attributes>> {
     let mut listed = Vec::new();
-    filesystem.read_folder(folder, 0, |entry| {
+    filesystem.read_folder(directory, 0, |entry| {
         listed.push((Name::new(entry.name), entry.node, entry.kind));
         true
     })?;
-    let dots = [(Name::new("."), folder, Kind::Directory), (Name::new(".."), parent, Kind::Directory)];
-    let contradiction = |what| Error::new(CONTRADICTION, format!("the listing of {folder:?} {what}: {listed:?}"));
+    let dots = [(Name::new("."), directory, Kind::Directory), (Name::new(".."), parent, Kind::Directory)];
+    let contradiction = |what| Error::new(CONTRADICTION, format!("the listing of {directory:?} {what}: {listed:?}"));
     let mut entries = BTreeMap::new();
     for (name, node, kind) in listed.strip_prefix(&dots).ok_or_else(|| contradiction("has wrong dots"))? {
-        let found = filesystem.lookup(folder, &name.0)?.filter(|found| (found.node, found.kind) == (*node, *kind));
+        let found = filesystem.lookup(directory, &name.0)?.filter(|found| (found.node, found.kind) == (*node, *kind));
         if entries.insert(name.clone(), found.ok_or_else(|| contradiction("disagrees with lookup"))?).is_some() {
             return Err(contradiction("repeats a name"));
         }
@@ -93,7 +93,7 @@ fn list(filesystem: &Filesystem, folder: NodeId, parent: NodeId) -> Result<BTree
     Ok(entries)
 }
 
-/// A node, without the entries that it has if it is a folder.
+/// A node, without the entries that it has if it is a directory.
 pub fn observe_node(filesystem: &Filesystem, attributes: &Attributes) -> Result<Node> {
     let &Attributes { node, kind, mode, uid, gid, rdev, links, atime, mtime, ctime, btime, size, .. } = attributes;
     let contents = match kind {

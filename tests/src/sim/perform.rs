@@ -26,12 +26,12 @@ pub(super) fn perform(world: &World, op: &Op) -> Checked<Done> {
     let (filesystem, model, engine) = (&*world.filesystem, &world.model, world.filesystem.engine());
     match *op {
         Op::Make { ref at, kind, mode, owner, detail } => return Ok(make(filesystem, at, kind, mode, owner, detail)?),
-        Op::MakeUnnamed { folder } => {
-            return Ok(Done::Made(filesystem.make_unnamed(folder, 0o600, Caller::default())?.node.inode()));
+        Op::MakeUnnamed { directory } => {
+            return Ok(Done::Made(filesystem.make_unnamed(directory, 0o600, Caller::default())?.node.inode()));
         }
-        Op::Link { node, ref at } => drop(filesystem.link(node, at.folder, &at.name.0)?),
-        Op::Unlink(ref at) => expect_orphan(model, at, filesystem.unlink(at.folder, &at.name.0)?)?,
-        Op::RemoveFolder(ref at) => expect_orphan(model, at, filesystem.remove_folder(at.folder, &at.name.0)?)?,
+        Op::Link { node, ref at } => drop(filesystem.link(node, at.directory, &at.name.0)?),
+        Op::Unlink(ref at) => expect_orphan(model, at, filesystem.unlink(at.directory, &at.name.0)?)?,
+        Op::RemoveDirectory(ref at) => expect_orphan(model, at, filesystem.remove_folder(at.directory, &at.name.0)?)?,
         Op::Rename { ref from, ref to, mode } => return rename(filesystem, model, from, to, mode),
         Op::Forget(node) => filesystem.forget(node)?,
         Op::SetAttributes { node, mode, owner, times } => {
@@ -126,7 +126,7 @@ fn make(filesystem: &Filesystem, at: &Place, kind: Kind, mode: u16, owner: u32, 
         Kind::Socket => Content::Socket,
     };
     let caller = Caller::new(owner, owner);
-    Ok(Done::Made(filesystem.make(at.folder, &at.name.0, content, mode, caller)?.node.inode()))
+    Ok(Done::Made(filesystem.make(at.directory, &at.name.0, content, mode, caller)?.node.inode()))
 }
 
 fn rename(filesystem: &Filesystem, model: &Model, from: &Place, to: &Place, mode: RenameMode) -> Checked<Done> {
@@ -136,22 +136,22 @@ fn rename(filesystem: &Filesystem, model: &Model, from: &Place, to: &Place, mode
         RenameMode::Exchange => Rename::Exchange,
         RenameMode::Whiteout => Rename::Whiteout { replace: true, caller: Caller::default() },
     };
-    let orphan = filesystem.rename(from.folder, &from.name.0, to.folder, &to.name.0, flags)?;
+    let orphan = filesystem.rename(from.directory, &from.name.0, to.directory, &to.name.0, flags)?;
     if mode == RenameMode::Exchange || occupant(model, from) == occupant(model, to) {
         return expect_none(orphan.map(|orphan| format!("called {orphan:?} an orphan"))).map(|()| Done::Whole);
     }
     expect_orphan(model, to, orphan)?;
-    let whiteout = if mode == RenameMode::Whiteout { filesystem.lookup(from.folder, &from.name.0)? } else { None };
+    let whiteout = if mode == RenameMode::Whiteout { filesystem.lookup(from.directory, &from.name.0)? } else { None };
     Ok(whiteout.map_or(Done::Whole, |whiteout| Done::Made(whiteout.node.inode())))
 }
 
 fn occupant(model: &Model, at: &Place) -> Option<NodeId> {
-    Some(NodeId::new(at.folder.handle(), *model.node(at.folder)?.entries.get(&at.name)?))
+    Some(NodeId::new(at.directory.handle(), *model.node(at.directory)?.entries.get(&at.name)?))
 }
 
 /// A node that is not reported when it loses its last name is never forgotten, and its space never returns.
 fn expect_orphan(model: &Model, removed: &Place, found: Option<NodeId>) -> Checked {
-    let is_last_name = |&node: &NodeId| model.node(node).is_some_and(|node| node.is_folder() || node.links == 1);
+    let is_last_name = |&node: &NodeId| model.node(node).is_some_and(|node| node.is_directory() || node.links == 1);
     let expected = occupant(model, removed).filter(is_last_name);
     expect_none((found != expected).then(|| format!("the orphan is {found:?}, not {expected:?}")))
 }
@@ -160,14 +160,14 @@ fn expect_orphan(model: &Model, removed: &Place, found: Option<NodeId>) -> Check
 pub(super) fn expect_invalidated(invalidation: &Invalidation, branch: Handle, old: &Tree, new: &Tree) -> Checked {
     for (&inode, before) in old.0.iter().filter(|(inode, node)| new.get(**inode) != Some(node)) {
         let node = NodeId::new(branch, inode);
-        if !invalidation.nodes.contains(&node) && !invalidation.folders.contains(&node) {
+        if !invalidation.nodes.contains(&node) && !invalidation.directories.contains(&node) {
             return Err(Failure::wrong(format!("inode {inode} changed and was not invalidated")));
         }
         let Some(after) = new.get(inode) else { continue };
         for name in before.entries.keys().chain(after.entries.keys()) {
             let is_stale = before.entries.get(name) != after.entries.get(name);
             if is_stale && !invalidation.entries.contains(&(node, name.0.to_vec())) {
-                return Err(Failure::wrong(format!("{name:?} in folder {inode} changed and was not invalidated")));
+                return Err(Failure::wrong(format!("{name:?} in directory {inode} changed and was not invalidated")));
             }
         }
     }

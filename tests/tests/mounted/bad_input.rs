@@ -29,7 +29,7 @@ fn a_refused_mount_makes_no_image() {
         Sandbox::empty().sh(r#"
             touch file
             fails 1 'nowhere: .*does not exist' stratafs mount data.img nowhere --create 64M
-            fails 1 'file: .*not a folder' stratafs mount data.img file --create 64M
+            fails 1 'file: .*not a directory' stratafs mount data.img file --create 64M
             fails 1 'may not write' stratafs mount data.img /usr --create 64M
             fails 1 'IMAGE DIR' stratafs mount mnt data.img --create 64M
             fails 1 'small' stratafs mount data.img mnt --create 1M

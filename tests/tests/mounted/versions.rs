@@ -1,9 +1,9 @@
-//! The life of a version, through the commands and through the two folders.
+//! The life of a version, through the commands and through the two directories.
 
 use stratafs_tests::mount::{Sandbox, on_both_indexes};
 
 #[test]
-fn the_two_folders_make_rename_and_remove_versions() {
+fn the_two_directories_make_rename_and_remove_versions() {
     on_both_indexes(|sandbox| {
         sandbox.sh(r#"
             cd mnt

@@ -106,7 +106,7 @@ fn audit(filesystem: &Filesystem, model: &Model) -> Checked<Vec<NodeId>> {
 
 fn audit_node(filesystem: &Filesystem, node: NodeId, expected: &Node) -> Checked {
     let mut found = observe_node(filesystem, &filesystem.attributes(node)?)?;
-    if found.is_folder() {
+    if found.is_directory() {
         filesystem
             .read_folder(node, 2, |entry| found.entries.insert(Name::new(entry.name), entry.node.inode()).is_none())?;
         // Short names come and go all the time, so each has an older value that must not show.

@@ -101,7 +101,7 @@ fn carry_on(world: &mut World, script: &Script, failed: Call) -> Checked {
     }
     let position = world.device.position();
     let (branch, _) = world.model.versions.iter().find(|(_, version)| version.kind == VersionKind::Branch).unwrap();
-    let refusal = world.step(&Op::MakeUnnamed { folder: branch.root() }).err().and_then(|failure| failure.errno);
+    let refusal = world.step(&Op::MakeUnnamed { directory: branch.root() }).err().and_then(|failure| failure.errno);
     expect_none((!matches!(refusal, Some(EIO | EROFS))).then(|| format!("a change gave {refusal:?}")))?;
     // If this claims success, the cut that follows holds it to that.
     let _ = world.step(&Op::Sync);
@@ -116,7 +116,7 @@ fn a_failure_during_recovery_loses_nothing(index: IndexKind) {
     let mut world = World::new(script.setup.clone()).unwrap();
     script.play(&mut world, usize::MAX).unwrap();
     let root = world.model.versions.iter().find(|(_, it)| it.kind == VersionKind::Branch).unwrap().0.root();
-    [Op::MakeUnnamed { folder: root }, Op::Sync].iter().for_each(|op| world.step(op).unwrap());
+    [Op::MakeUnnamed { directory: root }, Op::Sync].iter().for_each(|op| world.step(op).unwrap());
     let expected = world.model.without_orphans();
 
     let recover = |fault| {

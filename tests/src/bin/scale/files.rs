@@ -1,4 +1,4 @@
-//! Few against many files, which are empty and a thousand to a folder.
+//! Few against many files, which are empty and a thousand to a directory.
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -13,16 +13,18 @@ use crate::report::{Target, bound, compare, comparison, count};
 use crate::{Result, Run};
 
 const IMAGE_BYTES: u64 = 32 << 30;
-const FILES_PER_FOLDER: u64 = 1000;
-const CREATES_PER_FOLDER: u64 = 100;
+const FILES_PER_DIRECTORY: u64 = 1000;
+const CREATES_PER_DIRECTORY: u64 = 100;
 const FSCK_MEMORY_MIB: u64 = 256;
 const FSCK_SNAPSHOTS: u64 = 1000;
 
 /// The small and the large tree.
 fn trees(run: &Run) -> [Tree; 2] {
-    let small = if run.shrink >= 100 { FILES_PER_FOLDER } else { 100_000 };
-    let tree =
-        |files: u64| Tree { file_count: files.next_multiple_of(FILES_PER_FOLDER), files_per_folder: FILES_PER_FOLDER };
+    let small = if run.shrink >= 100 { FILES_PER_DIRECTORY } else { 100_000 };
+    let tree = |files: u64| Tree {
+        file_count: files.next_multiple_of(FILES_PER_DIRECTORY),
+        files_per_directory: FILES_PER_DIRECTORY,
+    };
     [small, run.scaled(10_000_000, small)].map(tree)
 }
 
@@ -37,13 +39,13 @@ fn small_image(run: &Run, tree: Tree, snapshot_count: u64) -> Result<PathBuf> {
     })
 }
 
-/// Files a second, for files of 100 bytes in folders that exist, with the final sync.
-fn create((daemon, tree): &mut (Daemon, Tree), folder_count: u64) -> Result<[f64; 1]> {
+/// Files a second, for files of 100 bytes in directories that exist, with the final sync.
+fn create((daemon, tree): &mut (Daemon, Tree), directory_count: u64) -> Result<[f64; 1]> {
     let mut paths = Vec::new();
-    for _ in 0..folder_count {
-        let folder = tree.folder_of(daemon.random.u64(..tree.file_count));
-        let folder = daemon.path(&folder);
-        paths.extend((0..CREATES_PER_FOLDER).map(|_| folder.join(daemon.new_name())));
+    for _ in 0..directory_count {
+        let directory = tree.directory_of(daemon.random.u64(..tree.file_count));
+        let directory = daemon.path(&directory);
+        paths.extend((0..CREATES_PER_DIRECTORY).map(|_| directory.join(daemon.new_name())));
     }
     let time = seconds(|| {
         paths.iter().try_for_each(|path| fs::write(path, [b'x'; 100]))?;
@@ -88,7 +90,7 @@ pub(crate) fn measure(run: &Run) -> Result<Option<Daemon>> {
         compare(&format!("{label} (ms)"), times, Target::AtMost(3.0));
     }
     let [rates] = alternate(&mut cases, run.rounds(7), |case| create(case, run.rounds(20)))?;
-    compare("Creates in random folders (/s)", rates, Target::AtLeast(0.7));
+    compare("Creates in random directories (/s)", rates, Target::AtLeast(0.7));
 
     let [_, (daemon, _)] = cases;
     [1, 8, 1, 8].into_iter().try_for_each(|thread_count| roam(&daemon.path("."), many, thread_count))?;

@@ -18,7 +18,7 @@ pub(crate) const MIB: u64 = 1 << 20;
 pub(crate) const PAGE: [u8; 4096] = [0x5a; 4096];
 
 pub(crate) struct Images {
-    folder: PathBuf,
+    directory: PathBuf,
     index: IndexKind,
     cache_mib: u64,
     _temporary: Option<TempDir>,
@@ -28,14 +28,14 @@ impl Images {
     pub(crate) fn new(keep: Option<PathBuf>, cow: bool, cache_mib: u64) -> Result<Self> {
         // `/tmp` is often in memory.
         let temporary = keep.is_none().then(|| TempDir::with_prefix_in("stratafs-scale-", "/var/tmp")).transpose()?;
-        let folder = keep.or_else(|| Some(temporary.as_ref()?.path().into())).unwrap_or_default();
-        fs::create_dir_all(&folder).map_err(|error| format!("{}: {error}", folder.display()))?;
+        let directory = keep.or_else(|| Some(temporary.as_ref()?.path().into())).unwrap_or_default();
+        fs::create_dir_all(&directory).map_err(|error| format!("{}: {error}", directory.display()))?;
         let index = if cow { IndexKind::Cow } else { IndexKind::Stratified };
-        Ok(Self { folder: folder.canonicalize()?, index, cache_mib, _temporary: temporary })
+        Ok(Self { directory: directory.canonicalize()?, index, cache_mib, _temporary: temporary })
     }
 
     fn path(&self, name: &str) -> PathBuf {
-        self.folder.join(format!("{name}-{}.img", self.index))
+        self.directory.join(format!("{name}-{}.img", self.index))
     }
 
     /// The image called `name`, which is built unless an earlier run has left it.
@@ -94,11 +94,11 @@ pub(crate) fn owner() -> Caller {
     Caller::new(rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw())
 }
 
-/// A tree whose files are numbered, and spread evenly over folders that are in groups of a hundred.
+/// A tree whose files are numbered, and spread evenly over directories that are in groups of a hundred.
 #[derive(Clone, Copy)]
 pub(crate) struct Tree {
     pub(crate) file_count: u64,
-    pub(crate) files_per_folder: u64,
+    pub(crate) files_per_directory: u64,
 }
 
 impl Tree {
@@ -107,13 +107,13 @@ impl Tree {
         format!("file-{:08x}", (file as u32).wrapping_mul(0x9e37_79b1))
     }
 
-    pub(crate) fn folder_of(self, file: u64) -> String {
-        let folder = file / self.files_per_folder;
-        format!("{}/{folder}", folder / 100)
+    pub(crate) fn directory_of(self, file: u64) -> String {
+        let directory = file / self.files_per_directory;
+        format!("{}/{directory}", directory / 100)
     }
 
     pub(crate) fn path_of(self, file: u64) -> String {
-        format!("{}/{}", self.folder_of(file), Self::file_name(file))
+        format!("{}/{}", self.directory_of(file), Self::file_name(file))
     }
 }
 
@@ -129,16 +129,16 @@ impl Builder {
     pub(crate) fn plant(&mut self, tree: Tree) -> Result<Vec<u64>> {
         let (root, owner) = (self.main.root(), owner());
         let mut bulk = self.fs.bulk(self.main)?;
-        let (mut group, mut folder, mut inodes) = (root, root, Vec::new());
+        let (mut group, mut directory, mut inodes) = (root, root, Vec::new());
         for file in 0..tree.file_count {
-            let number = file / tree.files_per_folder;
-            if file % (100 * tree.files_per_folder) == 0 {
+            let number = file / tree.files_per_directory;
+            if file % (100 * tree.files_per_directory) == 0 {
                 group = bulk.make(root, (number / 100).to_string().as_bytes(), Content::Directory, 0o755, owner)?;
             }
-            if file % tree.files_per_folder == 0 {
-                folder = bulk.make(group, number.to_string().as_bytes(), Content::Directory, 0o755, owner)?;
+            if file % tree.files_per_directory == 0 {
+                directory = bulk.make(group, number.to_string().as_bytes(), Content::Directory, 0o755, owner)?;
             }
-            inodes.push(bulk.make(folder, Tree::file_name(file).as_bytes(), Content::File, 0o644, owner)?.inode());
+            inodes.push(bulk.make(directory, Tree::file_name(file).as_bytes(), Content::File, 0o644, owner)?.inode());
         }
         bulk.finish()?;
         Ok(inodes)

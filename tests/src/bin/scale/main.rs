@@ -6,8 +6,8 @@
 
 mod aged;
 mod daemon;
+mod directory;
 mod files;
-mod folder;
 mod images;
 mod pair;
 mod report;
@@ -29,7 +29,7 @@ type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 struct Arguments {
     /// What to measure [default: all but fsck]
     subjects: Vec<Subject>,
-    /// Keep the images in this folder, and use the large ones that are there
+    /// Keep the images in this directory, and use the large ones that are there
     #[arg(long, value_name = "DIR")]
     keep: Option<PathBuf>,
     /// Build the large images and measure nothing
@@ -54,15 +54,15 @@ enum Subject {
     Star,
     /// 100,000 against 10 million files
     Files,
-    /// 1,000 against a million entries in a folder
-    Folder,
+    /// 1,000 against a million entries in a directory
+    Directory,
     /// A fresh image against one that is 80% full and has been overwritten ten times
     Aged,
     /// One file that is overwritten for ever
     Overwrite,
     /// Files that are created and deleted for ever
     Churn,
-    /// A folder that is used as a queue
+    /// A directory that is used as a queue
     Queue,
     /// The memory and time that fsck takes
     Fsck,
@@ -92,7 +92,7 @@ impl Run {
             Subject::Chain => versions::measure(self, versions::Shape::Chain),
             Subject::Star => versions::measure(self, versions::Shape::Star),
             Subject::Files => files::measure(self),
-            Subject::Folder => folder::measure(self),
+            Subject::Directory => directory::measure(self),
             Subject::Aged => aged::measure(self),
             Subject::Overwrite => steady::measure(self, steady::Load::Overwrite),
             Subject::Churn => steady::measure(self, steady::Load::Churn),

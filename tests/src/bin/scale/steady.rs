@@ -17,7 +17,7 @@ use crate::{Result, Run};
 
 const IMAGE_MIB: u64 = 1024;
 const FILE_MIB: u64 = 16;
-/// The files that a folder holds at any time.
+/// The files that a directory holds at any time.
 const BACKLOG: u64 = 1000;
 const STEPS_PER_ROUND: u64 = 1000;
 
@@ -27,7 +27,7 @@ pub(crate) enum Load {
     Overwrite,
     /// A step creates a file of a page, and deletes it.
     Churn,
-    /// A step creates such a file, and deletes the first that a listing of the folder shows.
+    /// A step creates such a file, and deletes the first that a listing of the directory shows.
     Queue,
 }
 
@@ -37,24 +37,24 @@ fn wear(builder: &mut Builder, load: Load, step_count: u64) -> Result {
         return (0..step_count).try_for_each(|_| builder.scribble(file, FILE_MIB));
     }
     let fs = &builder.fs;
-    let folder = fs.make(builder.main.root(), b"spool", Content::Directory, 0o755, owner())?.node;
+    let directory = fs.make(builder.main.root(), b"spool", Content::Directory, 0o755, owner())?.node;
     for step in 0..BACKLOG + step_count {
         let mut name = Tree::file_name(step).into_bytes();
-        let file = fs.make(folder, &name, Content::File, 0o644, owner())?.node;
+        let file = fs.make(directory, &name, Content::File, 0o644, owner())?.node;
         fs.write(file, 0, &PAGE, WriteOptions::default())?;
         if step >= BACKLOG {
             if load == Load::Queue {
-                name = first_name(builder, folder)?;
+                name = first_name(builder, directory)?;
             }
-            fs.unlink(folder, &name)?.map(|orphan| fs.forget(orphan)).transpose()?;
+            fs.unlink(directory, &name)?.map(|orphan| fs.forget(orphan)).transpose()?;
         }
     }
     Ok(())
 }
 
-fn first_name(builder: &Builder, folder: NodeId) -> Result<Vec<u8>> {
+fn first_name(builder: &Builder, directory: NodeId) -> Result<Vec<u8>> {
     let mut name = Vec::new();
-    builder.fs.read_folder(folder, 0, |entry| {
+    builder.fs.read_folder(directory, 0, |entry| {
         name = entry.name.to_vec();
         name.starts_with(b".")
     })?;
@@ -103,7 +103,7 @@ pub(crate) fn measure(run: &Run, load: Load) -> Result<Option<Daemon>> {
     let mut cases = [(run.images.mount(&name, &fresh)?, &*fresh), (run.images.mount(&name, &worn)?, &*worn)];
     let steps_per_round = match load {
         _ if run.shrink >= 100 => 20,
-        // The kernel reads hundreds of entries for each look at the folder.
+        // The kernel reads hundreds of entries for each look at the directory.
         Load::Queue => STEPS_PER_ROUND / 5,
         Load::Overwrite | Load::Churn => STEPS_PER_ROUND,
     };

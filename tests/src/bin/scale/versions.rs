@@ -10,7 +10,7 @@ use crate::pair::alternate;
 use crate::report::{Target, compare, comparison, count};
 use crate::{Result, Run};
 
-const TREE: Tree = Tree { file_count: 10_000, files_per_folder: 100 };
+const TREE: Tree = Tree { file_count: 10_000, files_per_directory: 100 };
 const DATA_MIB: u64 = 16;
 const FEW: u64 = 100;
 const STATS_PER_ROUND: u32 = 20;
@@ -46,11 +46,11 @@ struct Case {
 
 impl Case {
     fn new(mut daemon: Daemon, shape: Shape) -> Result<Self> {
-        let folder = if shape == Shape::Star { ".branches" } else { ".snapshots" };
+        let directory = if shape == Shape::Star { ".branches" } else { ".snapshots" };
         let mut old = Vec::new();
-        for entry in fs::read_dir(daemon.path(folder))? {
+        for entry in fs::read_dir(daemon.path(directory))? {
             let name = entry?.file_name().to_string_lossy().into_owned();
-            old.extend(name.starts_with('v').then(|| format!("{folder}/{name}")));
+            old.extend(name.starts_with('v').then(|| format!("{directory}/{name}")));
         }
         daemon.random.shuffle(&mut old);
         daemon.remount()?;
@@ -75,9 +75,9 @@ impl Case {
         Ok([snapshot, clone, delete, diff])
     }
 
-    /// The microseconds for a file that the kernel has not seen, in a version whose folder it has.
+    /// The microseconds for a file that the kernel has not seen, in a version whose directory it has.
     fn stat(&mut self, version: &str) -> Result<f64> {
-        let first = self.daemon.random.u64(..TREE.file_count) / TREE.files_per_folder * TREE.files_per_folder;
+        let first = self.daemon.random.u64(..TREE.file_count) / TREE.files_per_directory * TREE.files_per_directory;
         let path = |file| self.daemon.path(&format!("{version}/{}", TREE.path_of(first + u64::from(file))));
         fs::metadata(path(0))?;
         let stat_all = || Ok((1..=STATS_PER_ROUND).try_for_each(|file| fs::metadata(path(file)).map(drop))?);

@@ -30,16 +30,16 @@ on_both_indexes!(
 /// The images that are stored in need of repair.
 const BROKEN: [&str; 2] = ["lost", "repairing"];
 
-fn images_folder() -> PathBuf {
+fn images_directory() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("images")
 }
 
-/// A folder of images, streams and listings that were written together.
+/// A directory of images, streams and listings that were written together.
 struct Set(PathBuf);
 
 impl Set {
     fn released() -> Vec<Self> {
-        let paths = fs::read_dir(images_folder()).unwrap().map(|entry| entry.unwrap().path());
+        let paths = fs::read_dir(images_directory()).unwrap().map(|entry| entry.unwrap().path());
         let sets: Vec<_> = paths.filter(|path| path.is_dir()).map(Self).collect();
         assert!(!sets.is_empty());
         sets
@@ -214,7 +214,7 @@ fn a_released_index_of_dedup_finds_old_data(index: IndexKind) {
 fn a_new_set_can_be_written() {
     let temporary = tempfile::tempdir().unwrap();
     let set = match env::var_os("STRATAFS_NEW_SET") {
-        Some(name) => Set(images_folder().join(name)),
+        Some(name) => Set(images_directory().join(name)),
         None => Set(temporary.path().join("set")),
     };
     fs::create_dir(&set.0).unwrap();

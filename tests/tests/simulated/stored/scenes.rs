@@ -19,9 +19,10 @@ const RESERVE: Allocate = Allocate::Reserve { keep_size: true };
 /// An image, and the listing of what it must show.
 type Scene = (Disk, String);
 
-pub(super) fn write_all(folder: &Path) {
-    let pack = |file: String, bytes: &[u8]| fs::write(folder.join(file), zstd::encode_all(bytes, 12).unwrap()).unwrap();
-    let put_listing = |name: &str, listing: &str| fs::write(folder.join(format!("{name}.txt")), listing).unwrap();
+pub(super) fn write_all(directory: &Path) {
+    let pack =
+        |file: String, bytes: &[u8]| fs::write(directory.join(file), zstd::encode_all(bytes, 12).unwrap()).unwrap();
+    let put_listing = |name: &str, listing: &str| fs::write(directory.join(format!("{name}.txt")), listing).unwrap();
     let streams = streams();
     for (name, (stream, listing)) in ["full", "incremental"].into_iter().zip(&streams) {
         pack(format!("{name}.stream.zst"), stream);
@@ -47,15 +48,15 @@ pub(super) fn write_all(folder: &Path) {
 /// Gives `main` every kind of file, attribute and data.
 fn add_files(stage: &mut Stage) {
     let root = stage.main().root();
-    let folder = stage.make(root, "folder", Content::Directory);
-    stage.make(folder, "symlink", Content::Symlink(b"../target"));
-    stage.make(folder, "character", Content::CharDevice(0x103));
-    stage.make(folder, "block", Content::BlockDevice(0x1230_0845));
-    stage.make(folder, "fifo", Content::Fifo);
-    stage.make(folder, "socket", Content::Socket);
-    stage.make(folder, "empty", Content::File);
+    let directory = stage.make(root, "folder", Content::Directory);
+    stage.make(directory, "symlink", Content::Symlink(b"../target"));
+    stage.make(directory, "character", Content::CharDevice(0x103));
+    stage.make(directory, "block", Content::BlockDevice(0x1230_0845));
+    stage.make(directory, "fifo", Content::Fifo);
+    stage.make(directory, "socket", Content::Socket);
+    stage.make(directory, "empty", Content::File);
 
-    let linked = stage.file(folder, "linked", 100);
+    let linked = stage.file(directory, "linked", 100);
     stage.next().link(linked, root, b"hard link \xff\n").unwrap();
     stage.set(linked, |it| (it.uid, it.atime) = (Some(100_000), Some(Timestamp { seconds: 1 << 40, nanos: 0 })));
     stage.set(linked, |it| (it.mode, it.mtime) = (Some(0o7711), Some(Timestamp { seconds: -5 << 30, nanos: 1 })));
@@ -63,8 +64,8 @@ fn add_files(stage: &mut Stage) {
         stage.set_xattr(linked, &format!("user.{length}"), &text("attribute", length));
     }
     stage.set_xattr(linked, "security.capability", &[[0, 0, 0, 2], [0, 32, 0, 0], [0; 4], [0; 4], [0; 4]].concat());
-    stage.set_xattr(folder, "system.posix_acl_access", &acl());
-    stage.set_xattr(folder, "system.posix_acl_default", &acl());
+    stage.set_xattr(directory, "system.posix_acl_access", &acl());
+    stage.set_xattr(directory, "system.posix_acl_default", &acl());
 
     let sparse = stage.make(root, "sparse", Content::File);
     for (&compression, offset) in Compression::ALL.iter().zip([0, 120 << 10, 5 << 30]) {
@@ -90,7 +91,7 @@ fn acl() -> Vec<u8> {
 
 /// Changes what [`add_files`] made, in every way that a stream or a change record tells apart.
 fn change_files(stage: &Stage, branch: Handle) {
-    let [sparse, folder, linked] = ["sparse", "folder", "folder/linked"].map(|path| stage.find(branch, path));
+    let [sparse, directory, linked] = ["sparse", "folder", "folder/linked"].map(|path| stage.find(branch, path));
     stage.write(sparse, BLOCK + 1000, b"a patch");
     stage.write(sparse, 2 << 20, b"a new window");
     stage.allocate(sparse, 120 << 10, 2 * BLOCK, Allocate::Punch);
@@ -98,7 +99,7 @@ fn change_files(stage: &Stage, branch: Handle) {
     stage.write(stage.find(branch, "inline none"), 5, b"a patch");
     stage.set(stage.find(branch, "shared"), |it| it.size = Some(30_000));
     stage.set_xattr(linked, "user.0", b"no longer empty");
-    stage.remove(folder, "fifo");
+    stage.remove(directory, "fifo");
     let copy = stage.make(branch.root(), "copy", Content::File);
     stage.next().copy_range(sparse, 5 * BLOCK, copy, 0, 4 * BLOCK).unwrap();
 }

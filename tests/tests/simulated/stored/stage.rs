@@ -125,17 +125,17 @@ impl Stage {
     }
 
     pub(super) fn find(&self, version: Handle, path: &str) -> NodeId {
-        let step = |folder, name: &str| self.filesystem.lookup(folder, name.as_bytes()).unwrap().unwrap().node;
+        let step = |directory, name: &str| self.filesystem.lookup(directory, name.as_bytes()).unwrap().unwrap().node;
         path.split('/').fold(version.root(), step)
     }
 
-    pub(super) fn make(&self, folder: NodeId, name: &str, content: Content<'_>) -> NodeId {
+    pub(super) fn make(&self, directory: NodeId, name: &str, content: Content<'_>) -> NodeId {
         let caller = Caller::new(1000, 100);
-        self.next().make(folder, name.as_bytes(), content, 0o750, caller).unwrap().node
+        self.next().make(directory, name.as_bytes(), content, 0o750, caller).unwrap().node
     }
 
-    pub(super) fn file(&self, folder: NodeId, name: &str, length: usize) -> NodeId {
-        let file = self.make(folder, name, Content::File);
+    pub(super) fn file(&self, directory: NodeId, name: &str, length: usize) -> NodeId {
+        let file = self.make(directory, name, Content::File);
         self.write(file, 0, &text(name, length));
         file
     }
@@ -159,12 +159,12 @@ impl Stage {
     }
 
     /// Leaves an orphan if that was the file's last name.
-    pub(super) fn unlink(&self, folder: NodeId, name: &str) -> Option<NodeId> {
-        self.next().unlink(folder, name.as_bytes()).unwrap()
+    pub(super) fn unlink(&self, directory: NodeId, name: &str) -> Option<NodeId> {
+        self.next().unlink(directory, name.as_bytes()).unwrap()
     }
 
-    pub(super) fn remove(&self, folder: NodeId, name: &str) {
-        self.filesystem.forget(self.unlink(folder, name).unwrap()).unwrap();
+    pub(super) fn remove(&self, directory: NodeId, name: &str) {
+        self.filesystem.forget(self.unlink(directory, name).unwrap()).unwrap();
     }
 }
 

@@ -1,4 +1,4 @@
-//! Few against many entries in one folder.
+//! Few against many entries in one directory.
 //!
 //! The kernel would answer a repeated question by itself. So each round asks in a new snapshot, of which the kernel
 //! knows nothing, while the daemon's cache serves all versions alike.
@@ -36,15 +36,15 @@ fn look_up((daemon, tree): &mut Case) -> Result<[f64; 1]> {
 
 fn list((daemon, tree): &mut Case) -> Result<[f64; 1]> {
     in_snapshot(daemon, tree.file_count, |daemon, snapshot| {
-        let mut entries = fs::read_dir(daemon.path(snapshot).join(tree.folder_of(0)))?;
+        let mut entries = fs::read_dir(daemon.path(snapshot).join(tree.directory_of(0)))?;
         match entries.try_fold(0, |count, entry| entry.map(|_| count + 1))? {
             listed if listed == tree.file_count => Ok(()),
-            listed => Err(format!("a folder of {} entries listed {listed}", tree.file_count).into()),
+            listed => Err(format!("a directory of {} entries listed {listed}", tree.file_count).into()),
         }
     })
 }
 
-/// A large folder takes long enough to be listed once, and a small one is listed again to make up.
+/// A large directory takes long enough to be listed once, and a small one is listed again to make up.
 fn list_enough(case: &mut Case, entry_count: u64) -> Result<[f64; 1]> {
     let repeats = entry_count.div_ceil(case.1.file_count);
     (0..repeats).try_fold([0.0], |[mean], _| Ok([mean + list(case)?[0] / repeats as f64]))
@@ -52,16 +52,16 @@ fn list_enough(case: &mut Case, entry_count: u64) -> Result<[f64; 1]> {
 
 pub(crate) fn measure(run: &Run) -> Result<Option<Daemon>> {
     let [few, many] =
-        [FEW, run.scaled(1_000_000, 2 * FEW)].map(|count| Tree { file_count: count, files_per_folder: count });
-    let name = format!("folder-{}", many.file_count);
+        [FEW, run.scaled(1_000_000, 2 * FEW)].map(|count| Tree { file_count: count, files_per_directory: count });
+    let name = format!("directory-{}", many.file_count);
     let large = run.images.kept(&name, 4096 * MIB, |builder| builder.plant(many).map(drop))?;
     if run.build_only {
         return Ok(None);
     }
-    let small = run.images.fresh("folder", 4096 * MIB, |builder| builder.plant(few).map(drop))?;
-    let mut cases = [(run.images.mount("folder", &small)?, few), (run.images.mount("folder", &large)?, many)];
+    let small = run.images.fresh("directory", 4096 * MIB, |builder| builder.plant(few).map(drop))?;
+    let mut cases = [(run.images.mount("directory", &small)?, few), (run.images.mount("directory", &large)?, many)];
 
-    comparison("Entries in a folder", [few.file_count, many.file_count].map(count));
+    comparison("Entries in a directory", [few.file_count, many.file_count].map(count));
     let [cold] = alternate(&mut cases, run.rounds(5), |case| case.0.remount().and_then(|()| look_up(case)))?;
     let [listing] = alternate(&mut cases, 1, |case| list_enough(case, run.rounds(30) * FEW))?;
     // Enough to touch nearly every block of names and of inodes.

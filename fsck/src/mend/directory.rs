@@ -1,4 +1,4 @@
-//! Rebuilding the entries of folders.
+//! Rebuilding the entries of directories.
 //!
 //! Any one of a link's three records is enough to bring it back. Where they give one name to different inodes, the one
 //! with the most records wins, and the others end up in `lost+found` unless they have another name.
@@ -12,7 +12,7 @@ use stratafs_fs::{BRANCHES_FOLDER, Kind, MAX_FILE_BYTES, SNAPSHOTS_FOLDER};
 use super::Mender;
 use crate::records::{self, Link, PathOf, path_of_link};
 
-/// The records that give one name in a folder.
+/// The records that give one name in a directory.
 #[derive(Default)]
 struct Evidence {
     named: Option<NameEntry>,
@@ -33,49 +33,49 @@ impl Evidence {
 
 type Entries = BTreeMap<Vec<u8>, Evidence>;
 
-fn gather(view: &View, folders: &BTreeSet<Object>) -> Result<BTreeMap<Object, Entries>> {
-    let mut all: BTreeMap<_, _> = folders.iter().map(|&folder| (folder, Entries::new())).collect();
+fn gather(view: &View, directories: &BTreeSet<Object>) -> Result<BTreeMap<Object, Entries>> {
+    let mut all: BTreeMap<_, _> = directories.iter().map(|&directory| (directory, Entries::new())).collect();
     let mut note = |key: &[u8], value: &[u8]| {
-        let mut evidence = |folder, name: &[u8], note: &dyn Fn(&mut Evidence)| {
-            all.get_mut(&folder).into_iter().for_each(|entries| note(entries.entry(name.to_vec()).or_default()));
+        let mut evidence = |directory, name: &[u8], note: &dyn Fn(&mut Evidence)| {
+            all.get_mut(&directory).into_iter().for_each(|entries| note(entries.entry(name.to_vec()).or_default()));
         };
         match Key::decode(key) {
             Ok(Key::Link { inode, parent, name }) => evidence(parent, name, &|found| found.referring.push(inode)),
-            Ok(Key::Name { folder, name }) => {
-                evidence(folder, name, &|found| found.named = NameEntry::decode(value).ok())
+            Ok(Key::Name { directory, name }) => {
+                evidence(directory, name, &|found| found.named = NameEntry::decode(value).ok())
             }
-            Ok(Key::List { folder, cookie }) => {
+            Ok(Key::List { directory, cookie }) => {
                 if let Ok(ListEntry { inode, kind, name }) = ListEntry::decode(value) {
-                    evidence(folder, name, &|found| found.listed.push(NameEntry { inode, kind, cookie }));
+                    evidence(directory, name, &|found| found.listed.push(NameEntry { inode, kind, cookie }));
                 }
             }
             _ => {}
         }
         Ok(())
     };
-    if !folders.is_empty() {
+    if !directories.is_empty() {
         records::scan(view.prefix(&Prefix::Inodes.encode()), &mut note)?;
     }
-    for &folder in folders {
-        records::scan(view.prefix(&Prefix::Names(folder).encode()), &mut note)?;
-        records::scan(records::listing(view, folder), &mut note)?;
+    for &directory in directories {
+        records::scan(view.prefix(&Prefix::Names(directory).encode()), &mut note)?;
+        records::scan(records::listing(view, directory), &mut note)?;
     }
     Ok(all)
 }
 
 impl Mender<'_> {
-    pub(super) fn mend_folders(&mut self, folders: &BTreeSet<Object>) -> Result<()> {
-        let all = gather(&self.view()?, folders)?;
-        // A folder's record may be lost while its entries are not. It must be back before its own name is judged.
+    pub(super) fn mend_directories(&mut self, directories: &BTreeSet<Object>) -> Result<()> {
+        let all = gather(&self.view()?, directories)?;
+        // A directory's record may be lost while its entries are not. It must be back before its own name is judged.
         for (&id, entries) in &all {
             if records::inode(&self.view()?, id)?.is_none() && !entries.is_empty() && !self.unreadable.contains(&id) {
-                self.recreate_folder(id)?;
+                self.recreate_directory(id)?;
             }
         }
-        all.into_iter().try_for_each(|(id, entries)| self.mend_folder(id, &entries))
+        all.into_iter().try_for_each(|(id, entries)| self.mend_directory(id, &entries))
     }
 
-    pub(super) fn recreate_folder(&mut self, id: Object) -> Result<()> {
+    pub(super) fn recreate_directory(&mut self, id: Object) -> Result<()> {
         let root = records::inode(&self.view()?, ROOT_INODE)?;
         let (uid, gid) = root.map_or((0, 0), |root| (root.uid, root.gid));
         let mode = if id == ROOT_INODE { 0o755 } else { 0o700 };
@@ -87,33 +87,33 @@ impl Mender<'_> {
         Ok(())
     }
 
-    /// Lists the folders that were made anew, now that their paths are known.
+    /// Lists the directories that were made anew, now that their paths are known.
     pub(super) fn list_recreated(&mut self) -> Result<()> {
         for id in std::mem::take(&mut self.recreated) {
             let path = PathOf(&self.view()?, id).to_string();
             let entries = if self.keys_were_lost { ", and perhaps entries whose names are unknown" } else { "" };
-            self.lose(format!("{path}: the owner, mode and times of the folder{entries}"));
+            self.lose(format!("{path}: the owner, mode and times of the directory{entries}"));
         }
         Ok(())
     }
 
-    fn mend_folder(&mut self, id: Object, entries: &Entries) -> Result<()> {
-        let folder = records::inode(&self.view()?, id)?.filter(|inode| inode.kind == Kind::Directory);
+    fn mend_directory(&mut self, id: Object, entries: &Entries) -> Result<()> {
+        let directory = records::inode(&self.view()?, id)?.filter(|inode| inode.kind == Kind::Directory);
         let is_valid = |cookie: &u64| (FIRST_COOKIE..MAX_FILE_BYTES / 2).contains(cookie);
         let cookies = entries.values().flat_map(|found| &found.listed).map(|entry| entry.cookie.saturating_add(1));
-        let counter = folder.map(|folder| folder.next_cookie);
+        let counter = directory.map(|directory| directory.next_cookie);
         let mut next_cookie = cookies.chain(counter).filter(is_valid).max().unwrap_or(FIRST_COOKIE);
-        if let Some(missing @ 1..) = folder.and_then(|folder| folder.size.checked_sub(entries.len() as u64))
+        if let Some(missing @ 1..) = directory.and_then(|directory| directory.size.checked_sub(entries.len() as u64))
             && self.keys_were_lost
         {
             let path = PathOf(&self.view()?, id).to_string();
             self.lose(format!("{path}: {missing} of its entries, whose names are unknown"));
         }
-        let (mut size, mut subfolders) = (0, 0_u32);
+        let (mut size, mut subdirectories) = (0, 0_u32);
         for (name, found) in entries {
             let link = Link { parent: id, name: name.clone() };
             let is_reserved = id == ROOT_INODE && [SNAPSHOTS_FOLDER, BRANCHES_FOLDER].contains(&&name[..]);
-            let chosen = self.choose(&link, found)?.filter(|_| folder.is_some() && !is_reserved);
+            let chosen = self.choose(&link, found)?.filter(|_| directory.is_some() && !is_reserved);
             let entry = chosen.map(|(inode, kind)| {
                 let listed = found
                     .listed
@@ -124,12 +124,12 @@ impl Mender<'_> {
                 NameEntry { inode, kind, cookie: listed.unwrap_or(next_cookie - 1) }
             });
             size += u64::from(entry.is_some());
-            subfolders += u32::from(entry.is_some_and(|entry| entry.kind == Kind::Directory));
+            subdirectories += u32::from(entry.is_some_and(|entry| entry.kind == Kind::Directory));
             self.rewrite(&link, found, entry)?;
         }
-        folder.map_or(Ok(()), |folder| {
-            let links = if folder.links == 0 && size == 0 { 0 } else { subfolders.saturating_add(2) };
-            self.store(id, &Inode { size, links, next_cookie, ..folder })
+        directory.map_or(Ok(()), |directory| {
+            let links = if directory.links == 0 && size == 0 { 0 } else { subdirectories.saturating_add(2) };
+            self.store(id, &Inode { size, links, next_cookie, ..directory })
         })
     }
 
@@ -155,7 +155,7 @@ impl Mender<'_> {
         }) {
             return Ok(());
         }
-        let listed = found.listed.iter().map(|entry| Key::List { folder: link.parent, cookie: entry.cookie });
+        let listed = found.listed.iter().map(|entry| Key::List { directory: link.parent, cookie: entry.cookie });
         let referring = found.referring.iter().map(|&inode| link.back_reference(inode));
         self.set_link(link, listed.chain(referring), entry)
     }
@@ -172,7 +172,7 @@ impl Mender<'_> {
         let (named, listed) = (entry.encode(), ListEntry { inode, kind, name: &link.name }.encode());
         changes.extend([
             (link.name_key(), Some(&named[..])),
-            (Key::List { folder: link.parent, cookie }, Some(&listed[..])),
+            (Key::List { directory: link.parent, cookie }, Some(&listed[..])),
             (link.back_reference(inode), Some(&[][..])),
         ]);
         self.set(&changes)
