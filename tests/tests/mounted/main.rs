@@ -5,5 +5,6 @@ mod bad_input;
 mod branches;
 mod caches;
 mod lifecycle;
+mod names;
 mod privileged;
 mod versions;

@@ -1,8 +1,9 @@
 //! `status`: the daemon's figures, section by section. A key that ends in `_bytes` is shown as a size.
 
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use clap::Args;
 use serde_json::{Map, Value};
 use stratafs_fs::Escaped;
 use stratafs_fs::control::Command;
@@ -11,7 +12,25 @@ use crate::failure::Outcome;
 use crate::locate::Mounted;
 use crate::{output, size};
 
-pub(crate) fn status(dir: &Path, json: bool) -> Outcome {
+/// Show space, index levels, caches, I/O back end and errors seen
+#[derive(Args)]
+#[command(after_help = "Example:\n  stratafs status mnt")]
+pub(crate) struct Status {
+    /// Any path inside the mount
+    #[arg(default_value = ".")]
+    dir: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Status {
+    pub(crate) fn run(self) -> Outcome {
+        status(&self.dir, self.json)
+    }
+}
+
+fn status(dir: &Path, json: bool) -> Outcome {
     let sections: Vec<(String, Map<String, Value>)> = Mounted::holding(dir)?.ask("counting", &Command::Status)?;
     output::print(|out| {
         if json {

@@ -4,16 +4,31 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
+use clap::Args;
 use stratafs_engine::device::FileDevice;
 use stratafs_fs::control::{Client, Command};
 use stratafs_fs::fuse::{self, MountEntry};
 
+use super::mount::mount_of;
 use crate::failure::{About, Failure, Outcome, shown};
 use crate::locate::metered;
-use crate::mount::mount_of;
 use crate::{output, wreck};
 
-pub(crate) fn umount(path: &Path) -> Outcome {
+/// Unmount, and return when all is committed and the image is free
+#[derive(Args)]
+#[command(alias = "unmount", after_help = "Example:\n  stratafs umount mnt")]
+pub(crate) struct Umount {
+    /// The mount point, any path inside it, or the image
+    dir: PathBuf,
+}
+
+impl Umount {
+    pub(crate) fn run(self) -> Outcome {
+        umount(&self.dir)
+    }
+}
+
+fn umount(path: &Path) -> Outcome {
     let not_mounted = || Failure::about(path, "not a stratafs mount");
     let (entry, is_inside) = match mount_of(path) {
         Some(entry) => (entry, false),

@@ -1,10 +1,12 @@
 //! `mount`: checks what can be checked without touching the image, then opens it and serves it.
 
+use std::ffi::OsString;
 use std::io::ErrorKind;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, panic, thread};
 
+use clap::Args;
 use rustix::thread::{CapabilitySet, capabilities};
 use rustix::time::{ClockId, clock_gettime};
 use serde_json::Value;
@@ -13,16 +15,49 @@ use signal_hook::iterator::Signals;
 use stratafs_engine::Engine;
 use stratafs_engine::device::FileDevice;
 use stratafs_fs::control::Command;
-use stratafs_fs::fuse::{self, Mount, MountEntry};
+use stratafs_fs::fuse::{self, MountEntry};
 use stratafs_fs::{Filesystem, MAIN_BRANCH, Timestamp};
 
+use super::image;
 use crate::daemon::{self, Role};
 use crate::failure::{About, Failure, Outcome, shown};
 use crate::locate::Mounted;
 use crate::mount_options::Options;
-use crate::{arguments, helper, image, logging, wreck};
+use crate::{helper, logging, size, wreck};
 
-pub(crate) fn mount(arguments: &arguments::Mount) -> Outcome {
+/// Mount an image, and return when it is usable
+#[derive(Args)]
+#[command(after_help = "Example:\n  stratafs mount data.img mnt --create 10G -o cache=1G")]
+pub(crate) struct Mount {
+    /// An image file or a block device
+    image: PathBuf,
+    /// The directory to mount it on
+    dir: PathBuf,
+    /// Stay in the foreground until unmounted, logging to standard error
+    #[arg(long)]
+    foreground: bool,
+    /// Format the image first, if it does not exist
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    create: Option<u64>,
+    /// Separated by commas: ro, version=NAME, cache=SIZE, compress=none|lz4|zstd, allow_other, nosubtype, nouring, and
+    /// the generic options of mount(8)
+    #[arg(short)]
+    options: Vec<OsString>,
+    /// Ignore unknown options
+    #[arg(long, hide = true)]
+    sloppy: bool,
+    /// Check the arguments, but do not mount
+    #[arg(long, hide = true)]
+    fake: bool,
+}
+
+impl Mount {
+    pub(crate) fn run(self) -> Outcome {
+        mount(&self)
+    }
+}
+
+fn mount(arguments: &Mount) -> Outcome {
     let (image, dir) = (&arguments.image, &arguments.dir);
     let options = Options::parse(&arguments.options, arguments.sloppy)?;
     if arguments.fake {
@@ -65,7 +100,7 @@ fn mount_at(dir: &Path) -> Option<MountEntry> {
 }
 
 /// Refuses what would otherwise fail only after the image has been made, or opened for writing.
-fn check_request(arguments: &arguments::Mount, options: &Options) -> Outcome {
+fn check_request(arguments: &Mount, options: &Options) -> Outcome {
     let (image, dir) = (&arguments.image, &arguments.dir);
     if let Some(entry) = mount_at(dir).filter(|entry| entry.kind == "fuse.stratafs") {
         let cause =
@@ -100,10 +135,10 @@ fn check_version(device: Arc<FileDevice>, options: &Options) -> stratafs_fs::Res
     let (mut engine_options, mut fs_options) = (options.engine.clone(), stratafs_fs::Options::default());
     (engine_options.read_only, engine_options.background, fs_options.read_only) = (true, false, true);
     let fs = Filesystem::open(Engine::open(device, &engine_options)?, fs_options)?;
-    Mount::find_version(&fs, &options.mount.version).map(drop)
+    fuse::Mount::find_version(&fs, &options.mount.version).map(drop)
 }
 
-fn serve(arguments: &arguments::Mount, mut options: Options, ready: impl FnOnce() -> std::io::Result<()>) -> Outcome {
+fn serve(arguments: &Mount, mut options: Options, ready: impl FnOnce() -> std::io::Result<()>) -> Outcome {
     let image = &arguments.image;
     if arguments.create.is_some() && !image.try_exists().about(image)? {
         let mut format = stratafs_mkfs::Options::default();
@@ -125,7 +160,7 @@ fn serve(arguments: &arguments::Mount, mut options: Options, ready: impl FnOnce(
     let fs = Filesystem::open(Engine::open(device.clone(), &options.engine).about(image)?, fs_options).about(image)?;
 
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).about(image)?;
-    let mount = Mount::start(fs, &arguments.dir, options.mount).map_err(|cause| {
+    let mount = fuse::Mount::start(fs, &arguments.dir, options.mount).map_err(|cause| {
         Failure::new(format!("cannot mount {} on {}: {cause}", shown(image), shown(&arguments.dir)))
     })?;
     let stopper = mount.stopper();

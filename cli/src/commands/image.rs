@@ -1,14 +1,16 @@
 //! The commands that work on an image that is not mounted: `mkfs` and `fsck`.
 
 use std::ops::ControlFlow;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use clap::Args;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use stratafs_engine::device::FileDevice;
+use stratafs_engine::{Compression, IndexKind};
 
-use crate::arguments::{Fsck, Mkfs};
+use crate::arguments::one_of;
 use crate::failure::{About, Failure, Outcome, shown};
 use crate::progress::Meter;
 use crate::{output, size};
@@ -18,7 +20,39 @@ const FSCK_DAMAGE_LEFT: u8 = 4;
 const FSCK_COULD_NOT_RUN: u8 = 8;
 pub(crate) const FSCK_USAGE: u8 = 16;
 
-pub(crate) fn mkfs(arguments: Mkfs) -> Outcome {
+/// Format a sparse file or a block device
+#[derive(Args)]
+#[command(after_help = "Example:\n  stratafs mkfs data.img --size 10G --compress zstd --from ~/project")]
+pub(crate) struct Mkfs {
+    /// A file, made if it does not exist, or a block device
+    image: PathBuf,
+    /// The image's size [default: that of the existing file or device]
+    #[arg(long, value_parser = size::parse)]
+    size: Option<u64>,
+    /// The structure that holds all metadata
+    #[arg(long, default_value_t, value_parser = one_of(IndexKind::ALL))]
+    index: IndexKind,
+    /// How file data is compressed
+    #[arg(long, default_value_t, value_name = "METHOD", value_parser = one_of(Compression::ALL))]
+    compress: Compression,
+    /// A name for the image, which `status` shows
+    #[arg(long, short = 'L', value_name = "TEXT")]
+    label: Option<String>,
+    /// Fill the image with a copy of this directory
+    #[arg(long, value_name = "DIR")]
+    from: Option<PathBuf>,
+    /// Erase whatever the file or device holds
+    #[arg(long, short)]
+    force: bool,
+}
+
+impl Mkfs {
+    pub(crate) fn run(self) -> Outcome {
+        mkfs(self)
+    }
+}
+
+fn mkfs(arguments: Mkfs) -> Outcome {
     let mut options = stratafs_mkfs::Options::default();
     options.size_bytes = arguments.size;
     options.format.index = arguments.index;
@@ -52,7 +86,46 @@ fn copied(progress: stratafs_mkfs::Progress) -> String {
     format!("{} files of {}", progress.files, size::show(progress.bytes))
 }
 
-pub(crate) fn fsck(arguments: &Fsck) -> Outcome {
+/// Check or repair an image that is not mounted
+#[derive(Args)]
+#[command(after_help = "\
+Exit status: 0 clean, 1 repaired, 4 damage left, 8 could not run, 16 wrong usage.
+
+Example:
+  stratafs fsck -n --data data.img")]
+pub(crate) struct Fsck {
+    /// An image file or a block device
+    image: PathBuf,
+    /// Only check, and never write (the default)
+    #[arg(short = 'n', conflicts_with_all = ["preen", "yes"])]
+    no: bool,
+    /// Repair without asking, as at boot
+    #[arg(short = 'p', short_alias = 'a')]
+    preen: bool,
+    /// Repair without asking
+    #[arg(short = 'y')]
+    yes: bool,
+    /// Also read and verify all file data
+    #[arg(long)]
+    data: bool,
+    /// Check every version in full, not only where it is recorded to differ from another
+    #[arg(long)]
+    exhaustive: bool,
+    /// Keep within this much memory, using temporary files
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    memory: Option<u64>,
+    /// Accepted from fsck(8): every check is a full one
+    #[arg(short = 'f', hide = true)]
+    full: bool,
+}
+
+impl Fsck {
+    pub(crate) fn run(self) -> Outcome {
+        fsck(&self)
+    }
+}
+
+fn fsck(arguments: &Fsck) -> Outcome {
     let (image, repairs) = (&arguments.image, arguments.preen || arguments.yes);
     let could_not_run = |failure: Failure| failure.with_status(FSCK_COULD_NOT_RUN);
     let report = examine(arguments, repairs).map_err(could_not_run)?;

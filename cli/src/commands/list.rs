@@ -4,8 +4,9 @@
 //! step to the right. So a chain of any length stays flat, and no tree is indented more than log2 of its size.
 
 use std::collections::HashMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use clap::Args;
 use serde_json::{Value, json};
 use stratafs_fs::Escaped;
 use stratafs_fs::control::{Command, Listed};
@@ -18,7 +19,25 @@ use crate::size;
 /// A longer name pushes only its own row to the right.
 const MAX_COLUMN_CHARACTERS: usize = 48;
 
-pub(crate) fn list(dir: &Path, json: bool) -> Outcome {
+/// Draw the tree of versions, with the space that each sees and holds
+#[derive(Args)]
+#[command(after_help = "Example:\n  stratafs list mnt")]
+pub(crate) struct List {
+    /// Any path inside the mount
+    #[arg(default_value = ".")]
+    dir: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl List {
+    pub(crate) fn run(self) -> Outcome {
+        list(&self.dir, self.json)
+    }
+}
+
+fn list(dir: &Path, json: bool) -> Outcome {
     let versions: Vec<Listed> = Mounted::holding(dir)?.ask("counting", &Command::List)?;
     let indexes: HashMap<_, _> = versions.iter().map(|listed| listed.version.handle).zip(0..).collect();
     let parents: Vec<_> = versions.iter().map(|listed| indexes.get(&listed.parent?).copied()).collect();

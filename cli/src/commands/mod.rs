@@ -1,0 +1,63 @@
+//! The subcommands. Each is a struct of arguments with a `run` method, in a file of its own or of its small family.
+
+mod delete;
+mod diff;
+pub(crate) mod image;
+mod list;
+mod log;
+mod manuals;
+mod merge;
+mod mount;
+mod retain;
+mod rollback;
+mod snapshot;
+mod status;
+mod stream;
+mod umount;
+mod upkeep;
+
+use crate::failure::Outcome;
+
+/// Defines `Command` with one variant for each struct, and the dispatch to its `run`.
+macro_rules! commands {
+    ($($module:ident::$name:ident,)*) => {
+        #[derive(clap::Subcommand)]
+        pub(crate) enum Command {
+            $($name($module::$name),)*
+        }
+
+        impl Command {
+            pub(crate) fn run(self) -> Outcome {
+                match self {
+                    $(Self::$name(command) => command.run(),)*
+                }
+            }
+        }
+    };
+}
+
+// In the order of `--help`. A command is called by its struct's name in lower case.
+commands! {
+    image::Mkfs,
+    mount::Mount,
+    umount::Umount,
+    snapshot::Snapshot,
+    snapshot::Clone,
+    delete::Delete,
+    rollback::Rollback,
+    list::List,
+    diff::Diff,
+    log::Log,
+    merge::Merge,
+    status::Status,
+    upkeep::Sync,
+    upkeep::Scrub,
+    image::Fsck,
+    stream::Send,
+    stream::Receive,
+    retain::Retain,
+    upkeep::Dedup,
+    upkeep::Grow,
+    manuals::Manuals,
+    manuals::Completions,
+}

@@ -1,0 +1,104 @@
+//! Finds a version by its name, and suggests the nearest name for one that is mistyped.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use stratafs_fs::control::{Command, Listed, Version};
+use stratafs_fs::{BRANCHES_FOLDER, Escaped, MAX_NAME_BYTES, NodeId, SNAPSHOTS_FOLDER};
+
+use super::Mounted;
+use crate::failure::{Failure, Outcome};
+
+/// A version's name as the user wrote it.
+#[derive(Clone, Copy)]
+pub(super) struct Name<'a> {
+    text: &'a OsStr,
+    /// Set if the name came after `.snapshots/` or `.branches/`.
+    is_snapshot: Option<bool>,
+}
+
+/// Whether a word is one file name, with no slash.
+pub(super) fn is_bare(word: &Path) -> bool {
+    word.file_name() == Some(word.as_os_str())
+}
+
+/// Splits `NAME`, `DIR/.snapshots/NAME` or `DIR/.branches/NAME` into a directory of the mount and the name.
+pub(super) fn split(word: &Path) -> Option<(&Path, Name<'_>)> {
+    let (text, parent) = (word.file_name()?, word.parent()?);
+    if is_bare(word) {
+        return Some((Path::new("."), Name { text, is_snapshot: None }));
+    }
+    let is_snapshot = match parent.file_name()?.as_bytes() {
+        SNAPSHOTS_FOLDER => true,
+        BRANCHES_FOLDER => false,
+        _ => return None,
+    };
+    let directory = parent.parent().filter(|directory| *directory != Path::new("")).unwrap_or(Path::new("."));
+    Some((directory, Name { text, is_snapshot: Some(is_snapshot) }))
+}
+
+impl Mounted {
+    pub(super) fn version_named(&self, name: Name) -> Outcome<u32> {
+        let is_meant = |version: &Version| {
+            *version.name == *name.text.as_bytes() && name.is_snapshot.is_none_or(|kind| kind == version.is_snapshot)
+        };
+        // A lookup costs the same however many versions there are, so the whole list comes last.
+        let in_directory = |directory| self.root.join(OsStr::from_bytes(directory)).join(name.text);
+        for path in [in_directory(BRANCHES_FOLDER), in_directory(SNAPSHOTS_FOLDER), self.root.clone()] {
+            if let Ok(metadata) = fs::metadata(path)
+                && let Some(version) = Some(self.describe(NodeId(metadata.ino()).handle().0)?).filter(is_meant)
+            {
+                return Ok(version.handle);
+            }
+        }
+        let versions = self.versions()?;
+        if let Some(version) = versions.iter().find(|version| is_meant(version)) {
+            return Ok(version.handle);
+        }
+        let nearest = nearest(name.text.as_bytes(), versions.iter().map(|version| &*version.name));
+        let cause = match (nearest, name.is_snapshot) {
+            (Some(same), Some(true)) if same == name.text.as_bytes() => "that version is a branch".into(),
+            (Some(same), Some(false)) if same == name.text.as_bytes() => "that version is a snapshot".into(),
+            (Some(nearest), _) => format!("no such version; did you mean {}?", Escaped(nearest)),
+            (None, _) => "no such version; `stratafs list` shows them all".into(),
+        };
+        Err(Failure::about(&self.given, cause))
+    }
+
+    pub(crate) fn versions(&self) -> Outcome<Vec<Version>> {
+        let listed: Vec<Listed> = self.ask("listing", &Command::List)?;
+        Ok(listed.into_iter().map(|listed| listed.version).collect())
+    }
+}
+
+/// The name that `typed` is most likely a slip for: one that it begins, or that is a few edits away, ignoring case.
+fn nearest<'a>(typed: &[u8], names: impl Iterator<Item = &'a [u8]>) -> Option<&'a [u8]> {
+    let folded = |name: &[u8]| String::from_utf8_lossy(name).to_lowercase();
+    let word = folded(typed.get(..MAX_NAME_BYTES).unwrap_or(typed));
+    let most_edits = word.chars().count().div_ceil(3);
+    let candidates = names.filter_map(|name| {
+        let other = folded(name);
+        let edits = strsim::osa_distance(&word, &other);
+        (edits <= most_edits || other.starts_with(&word)).then_some((edits, name != typed, name))
+    });
+    candidates.min().map(|(.., name)| name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slip_gets_the_nearest_name_and_a_stranger_gets_none() {
+        let names = ["main", "before", "before-upgrade", "Idea"].map(str::as_bytes);
+        let nearest = |typed: &str| nearest(typed.as_bytes(), names.into_iter()).map(|it| str::from_utf8(it).unwrap());
+        for (typed, meant) in [("mian", "main"), ("befor", "before"), ("before-up", "before"), ("idea", "Idea")] {
+            assert_eq!(nearest(typed), Some(meant), "{typed}");
+        }
+        assert_eq!(nearest("bef"), Some("before"));
+        assert_eq!(nearest("tuesday"), None);
+    }
+}
