@@ -28,7 +28,7 @@ pub(crate) struct Options {
 
 impl Options {
     pub(crate) fn parse(lists: &[OsString], ignore_unknown: bool) -> Outcome<Self> {
-        let mut options = Self::default();
+        let mut options = Self { engine: stratafs_fs::engine_options(), ..Self::default() };
         for option in lists.iter().flat_map(|list| split(list.as_bytes())) {
             let refuse = |cause| Failure::usage(format!("mount option {}: {cause}", Escaped(&option)));
             if !options.apply(&option).map_err(refuse)? && !ignore_unknown {

@@ -48,6 +48,7 @@ pub mod device;
 mod engine;
 mod error;
 mod extent;
+mod feature;
 mod index;
 mod keys;
 mod options;
@@ -65,6 +66,7 @@ pub mod wb;
 pub use engine::{Engine, Intent, SpaceStats, Stats};
 pub use error::{Error, Result};
 pub use extent::Data;
+pub use feature::{Compatibility, Feature};
 pub use index::{Entry, IndexStats};
 pub use options::{
     Compression, FormatOptions, IndexKind, MAX_IMAGE_BYTES, MAX_LABEL_BYTES, MIN_IMAGE_BYTES, OpenOptions,

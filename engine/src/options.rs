@@ -4,7 +4,7 @@ use std::fmt;
 
 use uuid::Uuid;
 
-use crate::{BLOCK_BYTES, Error, Result};
+use crate::{BLOCK_BYTES, Error, Feature, Result};
 
 /// The size of the smallest image.
 pub const MIN_IMAGE_BYTES: u64 = 32 << 20;
@@ -104,6 +104,10 @@ pub struct FormatOptions {
     /// Whether the stratified B-tree splits arrays by version. Turning this off serves only to measure its worth.
     #[doc(hidden)]
     pub stratify: bool,
+    /// Features that the image uses from the start. [`Engine::info`](crate::Engine::info) leaves this empty: ask
+    /// [`Engine::is_enabled`](crate::Engine::is_enabled).
+    #[doc(hidden)]
+    pub features: Vec<Feature>,
 }
 
 impl Default for FormatOptions {
@@ -116,6 +120,7 @@ impl Default for FormatOptions {
             uuid: Uuid::new_v4(),
             level_ratio: 4,
             stratify: true,
+            features: Vec::new(),
         }
     }
 }
@@ -160,6 +165,9 @@ pub struct OpenOptions {
     /// Whether to do without the log, which suits filling a new image: every sync is then a checkpoint.
     #[doc(hidden)]
     pub unlogged: bool,
+    /// The features of the format that the caller understands. An image that uses any other is refused, or opens for
+    /// reading only, as the feature's [`Compatibility`](crate::Compatibility) says.
+    pub features: &'static [Feature],
 }
 
 impl Default for OpenOptions {
@@ -173,6 +181,7 @@ impl Default for OpenOptions {
             paranoid: false,
             salvage: false,
             unlogged: false,
+            features: &[],
         }
     }
 }

@@ -9,12 +9,12 @@
 //! use std::sync::Arc;
 //!
 //! use stratafs_engine::device::MemoryDevice;
-//! use stratafs_engine::{Engine, FormatOptions, OpenOptions};
-//! use stratafs_fs::{Caller, Content, Difference, Filesystem, MAIN_BRANCH, Options, WriteOptions};
+//! use stratafs_engine::{Engine, FormatOptions};
+//! use stratafs_fs::{Caller, Content, Difference, Filesystem, MAIN_BRANCH, Options, WriteOptions, engine_options};
 //!
 //! let device = Arc::new(MemoryDevice::new(64 << 20));
 //! Engine::format(device.clone(), &FormatOptions::default())?;
-//! let fs = Filesystem::create(Engine::open(device, &OpenOptions::default())?, Caller::default(), Options::default())?;
+//! let fs = Filesystem::create(Engine::open(device, &engine_options())?, Caller::default(), Options::default())?;
 //! let main = fs.version_named(MAIN_BRANCH)?.expect("a new filesystem has it").handle;
 //!
 //! let before = fs.snapshot(main, Some(b"before"))?;
@@ -32,6 +32,7 @@ pub mod control;
 mod dedup;
 mod edit;
 mod error;
+mod features;
 mod filesystem;
 pub mod fuse;
 mod merge;
@@ -49,6 +50,7 @@ mod versions;
 pub use compare::Difference;
 pub use dedup::DedupReport;
 pub use error::{Error, Result};
+pub use features::engine_options;
 pub use filesystem::{Filesystem, Options, StatFs};
 pub use merge::{Conflict, ConflictKind, Merge, MergeOptions, Side};
 pub use name::{BRANCHES_FOLDER, Escaped, MAIN_BRANCH, MAX_NAME_BYTES, SNAPSHOTS_FOLDER};

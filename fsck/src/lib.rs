@@ -81,6 +81,7 @@ impl Options {
             memory_bytes: self.memory_bytes.unwrap_or(DEFAULT_MEMORY_BYTES).max(MIN_MEMORY_BYTES),
             exhaustive: self.exhaustive,
             object_of_key,
+            features: stratafs_fs::engine_options().features,
             progress: self.progress.as_deref().unwrap_or(&|_, _, _| {}),
         }
     }

@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 use rustix::process::{getegid, geteuid};
 use stratafs_engine::device::{Device, FileDevice};
-use stratafs_engine::{Compression, Engine, FormatOptions, MIN_IMAGE_BYTES, OpenOptions, Uuid, check_image_size};
+use stratafs_engine::{Compression, Engine, FormatOptions, MIN_IMAGE_BYTES, Uuid, check_image_size};
 use stratafs_fs::{Caller, Escaped, Filesystem};
 
 use crate::source::Source;
@@ -139,7 +139,7 @@ fn build(
 
 fn format(device: Arc<FileDevice>, options: &Options) -> stratafs_fs::Result<Filesystem> {
     Engine::format(device.clone(), &options.format)?;
-    let mut open = OpenOptions::default();
+    let mut open = stratafs_fs::engine_options();
     open.background = options.from.is_some();
     open.unlogged = options.from.is_some();
     let owner = Caller::new(geteuid().as_raw(), getegid().as_raw());

@@ -31,7 +31,7 @@ impl Scene {
 
     fn open(&self) -> Filesystem {
         let device = Arc::new(FileDevice::open(&self.image, false).unwrap());
-        Filesystem::open(Engine::open(device, &OpenOptions::default()).unwrap(), Default::default()).unwrap()
+        Filesystem::open(Engine::open(device, &stratafs_fs::engine_options()).unwrap(), Default::default()).unwrap()
     }
 }
 
@@ -166,6 +166,6 @@ fn an_image_that_was_never_finished_does_not_open() {
     let scene = Scene::new();
     let device = Arc::new(FileDevice::create(&scene.image, scene.options.size_bytes, false).unwrap());
     format(device.clone(), &scene.options).unwrap().close().unwrap();
-    let opened = Filesystem::open(Engine::open(device, &OpenOptions::default()).unwrap(), Default::default());
+    let opened = Filesystem::open(Engine::open(device, &stratafs_fs::engine_options()).unwrap(), Default::default());
     assert!(opened.err().unwrap().to_string().contains("did not finish"));
 }

@@ -46,6 +46,8 @@ pub struct Options<'a> {
     pub exhaustive: bool,
     /// The object that the change record must have if this key changes.
     pub object_of_key: fn(&[u8]) -> Option<Object>,
+    /// The features of the format that the caller understands.
+    pub features: &'static [crate::Feature],
     /// Is told the phase, how much of it is done, and of how much.
     pub progress: &'a dyn Fn(&str, u64, u64),
 }
@@ -58,7 +60,8 @@ impl Options<'_> {
 
     /// How the image is opened: with no threads, and a cache within the budget.
     pub fn open_options(&self, read_only: bool) -> OpenOptions {
-        OpenOptions { read_only, cache_bytes: self.memory_bytes / 4, background: false, ..OpenOptions::default() }
+        let (cache_bytes, features) = (self.memory_bytes / 4, self.features);
+        OpenOptions { read_only, cache_bytes, features, background: false, ..OpenOptions::default() }
     }
 }
 

@@ -14,7 +14,7 @@ const OBJECTS: [Object; 3] = [Object(1), Object(2), Object(3)];
 
 fn options() -> Options<'static> {
     let object_of_key = |key: &[u8]| key.first().map(|&byte| Object(byte.into()));
-    Options { memory_bytes: 16 << 20, exhaustive: false, object_of_key, progress: &|_, _, _| {} }
+    Options { memory_bytes: 16 << 20, exhaustive: false, features: &[], object_of_key, progress: &|_, _, _| {} }
 }
 
 fn change(engine: &Engine, work: impl FnOnce(&mut Transaction)) {

@@ -4,7 +4,7 @@
 //!
 //! 1. `shortage`, `reclaiming`, `index_work`, `durable`, `writer`. Readers take none of them. Nothing that flushes the
 //!    device holds `writer`, except closing and the commit of a record too large for the log.
-//! 2. `tree`.
+//! 2. `tree`, `features`.
 //! 3. Those of the index: `saved` and then `state` if it is stratified, or else `durable` and then `live`. Then its
 //!    cache's.
 //! 4. The log's `flushed` and then `tail`, and those of the staging area and the read-ahead.
@@ -18,6 +18,7 @@ use parking_lot::{Mutex, RwLock};
 use super::background::Signals;
 use super::counters::{Ceilings, Counters};
 use crate::extent::{Readahead, RefId, Run, Source, Staging};
+use crate::feature::{Feature, FeatureSet};
 use crate::index::{Index, IndexConfig};
 use crate::store::{Catalog, Store, Superblock};
 use crate::versions::{Schedule, Tree};
@@ -34,6 +35,10 @@ pub(crate) struct Core {
     pub(crate) index: Box<dyn Index>,
     pub(crate) config: IndexConfig,
     pub(crate) compression: Compression,
+    /// The features that the caller understands.
+    pub(super) declared_features: &'static [Feature],
+    /// A copy of the superblock's features, which can be read while a checkpoint holds `durable`.
+    pub(super) features: RwLock<FeatureSet>,
     pub(crate) counters: Counters,
     pub(super) log: Log,
     pub(super) staging: Staging,

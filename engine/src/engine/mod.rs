@@ -6,6 +6,7 @@ mod checkpoint;
 mod commit;
 mod core;
 mod counters;
+mod features;
 mod maintenance;
 mod open;
 mod stats;

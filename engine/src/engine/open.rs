@@ -49,15 +49,16 @@ pub(super) fn format(device: Arc<dyn Device>, format: &FormatOptions) -> Result<
     let mut batch = Batch::default();
     batch.push(Op::Create { version: Version::GLOBAL });
     index.apply(&batch)?;
-    let superblock = Superblock {
+    let mut superblock = Superblock {
         format: format.clone(),
-        extensions: Default::default(),
+        features: Default::default(),
         total_blocks,
         generation,
         clean: true,
         log: LogStart { ring, epoch, position: 0 },
         catalog: Mirror::default(),
     };
+    format.features.iter().try_for_each(|&feature| superblock.add_feature(feature))?;
     let space = FIXED_EXTENTS.into_iter().chain([ring]).map(SpaceChange::Reserved).collect();
     let cut = Cut { index: index.freeze(), space, log_position: 0 };
     cut.publish(&store, &mut Durable { superblock, catalog: Catalog::default() })
@@ -71,7 +72,7 @@ pub(crate) fn repair_key() -> Vec<u8> {
 /// For repair, `in_use` has blocks to take whatever the free-space map says, and what can be derived may be damaged.
 pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Option<&[Extent]>) -> Result<Core> {
     let disk = Disk::new(device, options.read_only);
-    let (superblock, behind) = Superblock::read(&disk)?;
+    let (superblock, behind) = Superblock::read(&disk, options.features)?;
     let store = Arc::new(Store::new(disk, superblock.total_blocks));
     let catalog = Catalog::load(&store, superblock.catalog)?;
     let mut records = wal::recover(&store.disk, &superblock, options.salvage)?;
@@ -100,6 +101,8 @@ pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Optio
     store.set_debt(index.buffered().device_bytes);
     Ok(Core {
         compression: options.compression.unwrap_or(durable.superblock.format.compression),
+        declared_features: options.features,
+        features: RwLock::new(durable.superblock.features.clone()),
         counters: Counters::new(writer.ceilings),
         log: Log::new(&durable.superblock),
         background: options.background && !options.read_only,

@@ -8,6 +8,7 @@ use uuid::Uuid;
 use super::{Disk, Mirror};
 use crate::codec::{Decoder, Encode};
 use crate::device::AlignedBuf;
+use crate::feature::{Compatibility, Feature, FeatureSet, no_room_for};
 use crate::options::{Compression, FormatOptions, IndexKind, MAX_IMAGE_BYTES, MIN_IMAGE_BYTES};
 use crate::types::{BlockAddr, Extent, checksum};
 use crate::{BLOCK_BYTES, Error, Result};
@@ -32,19 +33,10 @@ pub(crate) struct LogStart {
     pub(crate) position: u64,
 }
 
-/// What a later release has added that this one can live with.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Extensions {
-    /// Features that may be ignored only for reading.
-    read_only_features: Vec<Vec<u8>>,
-    /// Everything after the incompatible features, which is written back as it is.
-    encoded: Vec<u8>,
-}
-
 #[derive(Clone, Debug)]
 pub(crate) struct Superblock {
     pub(crate) format: FormatOptions,
-    pub(crate) extensions: Extensions,
+    pub(crate) features: FeatureSet,
     pub(crate) total_blocks: u64,
     pub(crate) generation: u64,
     /// Whether the image was closed, so that the log is empty.
@@ -59,7 +51,7 @@ impl Superblock {
     pub(crate) fn for_test(size_bytes: u64) -> Self {
         Self {
             format: FormatOptions::default(),
-            extensions: Extensions::default(),
+            features: FeatureSet::default(),
             total_blocks: size_bytes / BLOCK_BYTES as u64,
             generation: 0,
             clean: false,
@@ -70,8 +62,11 @@ impl Superblock {
 
     /// Reads the newer copy, and says which copy must [catch up](Self::catch_up) with it. That is left until the rest
     /// of the image has proved to be there, since the device may have been given to another filesystem.
-    pub(crate) fn read(disk: &Disk) -> Result<(Self, Option<usize>)> {
+    pub(crate) fn read(disk: &Disk, declared: &[Feature]) -> Result<(Self, Option<usize>)> {
         let [first, second] = FIXED_EXTENTS.map(|extent| Self::read_copy(disk, extent.start));
+        for copy in [&first, &second].into_iter().flatten().flatten() {
+            copy.features.require_known(Compatibility::Incompatible, declared)?;
+        }
         let (newest, behind) = match (first, second) {
             (Err(error @ Error::Unrecognized(_)), _) | (_, Err(error @ Error::Unrecognized(_))) => return Err(error),
             (Ok(Some(first)), Ok(Some(second))) if first.generation == second.generation => (first, None),
@@ -87,7 +82,7 @@ impl Superblock {
             return Err(unrecognized(format!("the image is truncated: it has {has} of its {needs} bytes")));
         }
         if disk.check_writable().is_ok() {
-            refuse_features(&newest.extensions.read_only_features, " for writing; mount it with -o ro")?;
+            newest.features.require_known(Compatibility::ReadOnly, declared)?;
         }
         Ok((newest, behind))
     }
@@ -129,7 +124,21 @@ impl Superblock {
         Ok(())
     }
 
+    /// Fails if the block has no room for the feature's name. The superblock must not be written then.
+    pub(crate) fn add_feature(&mut self, feature: Feature) -> Result<()> {
+        self.features.insert(feature)?;
+        if self.encode_fields().len() > CHECKED_BYTES { Err(no_room_for(feature)) } else { Ok(()) }
+    }
+
     fn encode(&self) -> AlignedBuf {
+        let mut out = self.encode_fields();
+        debug_assert!(out.len() <= CHECKED_BYTES);
+        out.resize(CHECKED_BYTES, 0);
+        out.put_u64(checksum(&out));
+        AlignedBuf::padded(&out)
+    }
+
+    fn encode_fields(&self) -> Vec<u8> {
         let mut out = MAGIC.to_vec();
         out.put_u32(FORMAT_VERSION);
         out.extend_from_slice(self.format.uuid.as_bytes());
@@ -144,12 +153,8 @@ impl Superblock {
         out.extend([self.format.index as u8, self.format.compression as u8]);
         out.extend([self.format.stratify, self.clean].map(u8::from));
         out.put_bytes(self.format.label.as_bytes());
-        // This release defines no incompatible feature.
-        out.put_u8(0);
-        out.extend_from_slice(&self.extensions.encoded);
-        out.resize(CHECKED_BYTES, 0);
-        out.put_u64(checksum(&out));
-        AlignedBuf::padded(&out)
+        self.features.encode(&mut out);
+        out
     }
 
     fn decode(bytes: &[u8]) -> Result<Self> {
@@ -169,37 +174,34 @@ impl Superblock {
         let (node_bytes, level_ratio) = (decoder.u32()? as usize, decoder.u32()?);
         let [index, compression, stratify, clean] = decoder.array()?;
         let label = String::from_utf8(decoder.bytes()?.to_vec()).map_err(|_| decoder.malformed())?;
-        let incompatible = decode_names(decoder)?;
-        refuse_features(&incompatible, "")?;
-        let encoded = decoder.rest().to_vec();
-        let _compatible = decode_names(decoder)?;
-        let extensions = Extensions { read_only_features: decode_names(decoder)?, encoded };
-        let index = IndexKind::from_code(index).ok_or_else(|| decoder.malformed())?;
-        let compression = Compression::from_code(compression).ok_or_else(|| decoder.malformed())?;
+        let features = FeatureSet::decode(decoder)?;
         let format =
-            FormatOptions { index, node_bytes, compression, label, uuid, level_ratio, stratify: stratify != 0 };
-        decoder.require(
-            format.validate().is_ok()
-                && (MIN_IMAGE_BYTES..=MAX_IMAGE_BYTES).contains(&total_blocks.saturating_mul(BLOCK_BYTES as u64))
-                && (8..=MAX_LOG_BLOCKS).contains(&ring.blocks)
-                && ring.end().0 <= total_blocks
-                && position < 1 << 62,
-        )?;
+            IndexKind::from_code(index).zip(Compression::from_code(compression)).map(|(index, compression)| {
+                let stratify = stratify != 0;
+                FormatOptions {
+                    index,
+                    node_bytes,
+                    compression,
+                    label,
+                    uuid,
+                    level_ratio,
+                    stratify,
+                    features: Vec::new(),
+                }
+            });
+        let is_in_range = (MIN_IMAGE_BYTES..=MAX_IMAGE_BYTES)
+            .contains(&total_blocks.saturating_mul(BLOCK_BYTES as u64))
+            && (8..=MAX_LOG_BLOCKS).contains(&ring.blocks)
+            && ring.end().0 <= total_blocks
+            && position < 1 << 62;
+        let Some(format) = format.filter(|format| is_in_range && format.validate().is_ok()) else {
+            // A later release may have given these fields more values, and then has named a feature.
+            features.require_known(Compatibility::Incompatible, &[])?;
+            return Err(decoder.malformed());
+        };
         let log = LogStart { ring, epoch, position };
-        Ok(Self { format, extensions, total_blocks, generation, clean: clean != 0, log, catalog })
+        Ok(Self { format, features, total_blocks, generation, clean: clean != 0, log, catalog })
     }
-}
-
-fn decode_names(decoder: &mut Decoder<'_>) -> Result<Vec<Vec<u8>>> {
-    (0..decoder.u8()?).map(|_| decoder.bytes().map(<[u8]>::to_vec)).collect()
-}
-
-fn refuse_features(names: &[Vec<u8>], purpose: &str) -> Result<()> {
-    if names.is_empty() {
-        return Ok(());
-    }
-    let names = names.join(&b", "[..]).escape_ascii().to_string();
-    Err(unrecognized(format!("the image uses features that need a newer stratafs{purpose}: {names}")))
 }
 
 fn unrecognized(why: impl Into<String>) -> Error {

@@ -6,8 +6,13 @@ use stratafs_engine::check::{self, Options, Survey};
 use stratafs_engine::device::{AlignedBuf, Device, MemoryDevice};
 use stratafs_engine::{Engine, Error, FormatOptions, IndexKind, Intent};
 
-const OPTIONS: Options<'static> =
-    Options { memory_bytes: 16 << 20, exhaustive: false, object_of_key: |_| None, progress: &|_, _, _| {} };
+const OPTIONS: Options<'static> = Options {
+    memory_bytes: 16 << 20,
+    exhaustive: false,
+    object_of_key: |_| None,
+    features: &[],
+    progress: &|_, _, _| {},
+};
 const MARK: &[u8] = b"only in the leaf that will be lost";
 
 fn survey(device: &Arc<dyn Device>) -> Survey {

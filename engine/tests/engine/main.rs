@@ -2,5 +2,6 @@
 #![cfg(test)]
 
 mod damaged_replay;
+mod features;
 mod objects;
 mod unlogged;

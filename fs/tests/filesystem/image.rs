@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use stratafs_engine::device::MemoryDevice;
-use stratafs_engine::{Engine, FormatOptions, IndexKind, OpenOptions};
+use stratafs_engine::{Engine, FormatOptions, IndexKind};
 use stratafs_fs::records::{Key, Prefix};
 use stratafs_fs::*;
 
@@ -59,7 +59,9 @@ fn open(device: &Arc<MemoryDevice>, clock: &Arc<AtomicI64>) -> (Engine, Options)
         let nanos = clock.fetch_add(1, Relaxed);
         Timestamp { seconds: nanos / 1_000_000_000, nanos: (nanos % 1_000_000_000) as u32 }
     };
-    let engine = Engine::open(device.clone(), &with(|options: &mut OpenOptions| options.background = false));
+    let mut engine_options = stratafs_fs::engine_options();
+    engine_options.background = false;
+    let engine = Engine::open(device.clone(), &engine_options);
     (engine.unwrap(), with(|options: &mut Options| options.clock = Arc::new(now)))
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use stratafs_engine::device::{AlignedBuf, Device, MemoryDevice};
-use stratafs_engine::{Engine, FormatOptions, IndexKind, Intent, Object, OpenOptions, Touch, Transaction, Version};
+use stratafs_engine::{Engine, FormatOptions, IndexKind, Intent, Object, Touch, Transaction, Version};
 use stratafs_fs::records::{Inode, Key};
 use stratafs_fs::{Caller, Content, Filesystem, Handle, Kind, NodeId, VersionKind, WriteOptions, XattrOptions};
 use stratafs_fsck::{Options, Report};
@@ -34,7 +34,7 @@ pub struct Image {
 }
 
 fn open_engine(device: &Arc<MemoryDevice>) -> Engine {
-    let mut options = OpenOptions::default();
+    let mut options = stratafs_fs::engine_options();
     options.background = false;
     Engine::open(device.clone(), &options).unwrap()
 }

@@ -120,7 +120,7 @@ impl Setup {
     }
 
     fn engine_options(&self) -> OpenOptions {
-        let mut options = OpenOptions::default();
+        let mut options = stratafs_fs::engine_options();
         (options.buffer_bytes, options.cache_bytes) = (self.buffer_bytes, self.cache_bytes);
         options.compression = self.mount_compression;
         (options.background, options.paranoid) = (self.background, self.paranoid);

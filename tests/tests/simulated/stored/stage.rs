@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use stratafs_engine::{Compression, Engine, FormatOptions, IndexKind, MIN_IMAGE_BYTES, OpenOptions, Uuid};
+use stratafs_engine::{Compression, Engine, FormatOptions, IndexKind, MIN_IMAGE_BYTES, Uuid};
 use stratafs_fs::{
     Allocate, Caller, Clock, Content, Filesystem, Handle, NamedVersion, NodeId, Options, SetAttributes, Timestamp,
 };
@@ -40,7 +40,7 @@ pub(super) fn format_options(index: IndexKind, uuid: u128) -> FormatOptions {
 }
 
 fn open_engine(device: &Arc<SimDevice>, compression: Option<Compression>) -> Engine {
-    let mut options = OpenOptions::default();
+    let mut options = stratafs_fs::engine_options();
     (options.background, options.compression) = (false, compression);
     Engine::open(device.clone(), &options).unwrap()
 }
