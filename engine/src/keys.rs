@@ -15,11 +15,11 @@ pub(crate) enum Table {
     /// This and all that follow are in [`Version::GLOBAL`] alone. The next numbers to give out.
     Counters = b'c' as isize,
     /// References born in a version, by book and reference.
-    Held = b'h' as isize,
+    Livelist = b'h' as isize,
     /// References that a version inherited and dropped, by book and reference.
-    Lost = b'l' as isize,
+    Deadlist = b'l' as isize,
     /// The change record, by book, object and window.
-    Marks = b'm' as isize,
+    ChangeLog = b'm' as isize,
     /// Counts of blocks that have several references, by group of blocks.
     Shares = b's' as isize,
     /// The version tree, by version.

@@ -54,6 +54,7 @@ mod keys;
 mod options;
 #[doc(hidden)]
 pub mod part;
+mod runtime;
 mod store;
 mod transaction;
 mod types;
@@ -63,7 +64,7 @@ mod wal;
 #[doc(hidden)]
 pub mod wb;
 
-pub use engine::{Engine, Intent, SpaceStats, Stats};
+pub use engine::{Engine, SpaceStats, Stats};
 pub use error::{Error, Result};
 pub use extent::Data;
 pub use feature::{Compatibility, Feature};
@@ -71,6 +72,7 @@ pub use index::{Entry, IndexStats};
 pub use options::{
     Compression, FormatOptions, IndexKind, MAX_IMAGE_BYTES, MAX_LABEL_BYTES, MIN_IMAGE_BYTES, OpenOptions,
 };
+pub use runtime::Intent;
 pub use store::{ErrorStats, IoStats};
 pub use transaction::{Position, Transaction};
 pub use types::{BLOCK_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Object, Version};

@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::engine::Core;
 use crate::extent::{WindowRange, split_by_window};
 use crate::index::{Entry, Reader, Scan};
 use crate::keys::{Table, numbers, plain_key, prefix_range};
-use crate::store::Pin;
+use crate::runtime::Core;
+use crate::store::EpochGuard;
 use crate::{Data, Error, Object, Result, Version, WINDOW_BYTES, Window};
 
 /// One version as it was at one moment, whatever is committed later.
@@ -19,15 +19,15 @@ pub struct View {
     /// The data of a retired version may have been freed.
     held: bool,
     pub(crate) reader: Box<dyn Reader>,
-    _pin: Pin,
+    _epoch: EpochGuard,
 }
 
 impl View {
     pub(crate) fn new(core: &Arc<Core>, version: Version) -> Result<Self> {
         // The pin comes first: whatever is released after it waits for this view.
-        let pin = core.store.pin();
-        let held = version == Version::GLOBAL || core.tree.read().node(version)?.held;
-        Ok(Self { core: Arc::clone(core), version, held, reader: core.index.reader(version)?, _pin: pin })
+        let epoch = core.store.enter_epoch();
+        let held = version == Version::GLOBAL || core.tree.read().record(version)?.held;
+        Ok(Self { core: Arc::clone(core), version, held, reader: core.index.reader(version)?, _epoch: epoch })
     }
 
     /// The version that this shows.

@@ -6,12 +6,12 @@
 use super::walk::scan_table;
 use super::{Survey, describe_lost};
 use crate::cbt::Aggregator;
-use crate::extent::{Holding, Place};
+use crate::extent::{Place, RefBlocks};
 use crate::index::Finding;
 use crate::keys::{Table, numbers};
 use crate::store::{FIXED_EXTENTS, REGION_BLOCKS};
 use crate::types::{BlockAddr, Extent};
-use crate::versions::{Extras, GROUP_BLOCKS};
+use crate::versions::{GROUP_BLOCKS, ShareCounts};
 use crate::wal::SpaceChange;
 use crate::{BLOCK_BYTES, Engine, Result, Version};
 
@@ -61,9 +61,9 @@ impl Census {
         self.0.subtract([extent.end().0], value)
     }
 
-    pub(super) fn add_holding(&mut self, holding: Holding, claim: Claim) -> Result<()> {
-        let Place::Blocks(base) = holding.place else { return Ok(()) };
-        let mut mask = u64::from(holding.mask);
+    pub(super) fn add_holding(&mut self, ref_blocks: RefBlocks, claim: Claim) -> Result<()> {
+        let Place::Blocks(base) = ref_blocks.place else { return Ok(()) };
+        let mut mask = u64::from(ref_blocks.mask);
         while mask != 0 {
             let first = mask.trailing_zeros();
             let blocks = (mask >> first).trailing_ones();
@@ -100,7 +100,7 @@ impl Census {
         })?;
         outcome?;
 
-        let (ring, total_blocks) = (core.durable.lock().superblock.log.ring, core.store.room().total);
+        let (ring, total_blocks) = (core.last_checkpoint.lock().superblock.log.ring, core.store.headroom().total);
         FIXED_EXTENTS.into_iter().chain([ring]).try_for_each(|extent| self.add(extent, Claim::Structure, 1))?;
         for page in core.store.page_blocks() {
             self.add(page, Claim::Structure, 1)?;
@@ -122,7 +122,7 @@ impl Census {
             }?;
         }
         let damage = scan_table(&engine.view(Version::GLOBAL)?, Table::Shares.range(&[]), |key, value| {
-            let ([group], extras) = (numbers(key)?, Extras::decode(value)?);
+            let ([group], extras) = (numbers(key)?, ShareCounts::decode(value)?);
             let mut start = BlockAddr(group.saturating_mul(GROUP_BLOCKS as u64));
             for run in extras.0.chunk_by(|a, b| a == b) {
                 self.add(Extent { start, blocks: run.len() as u64 }, Claim::Extra, run[0])?;

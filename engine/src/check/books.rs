@@ -9,10 +9,10 @@ use super::blocks::{Census, Claim};
 use super::walk::{Path, Step, WindowChanges, compare, count_marks, scan_table, steps};
 use super::{Options, Survey};
 use crate::cbt::Aggregator;
-use crate::extent::{Holding, Place, RefId, WINDOW_BLOCKS};
+use crate::extent::{Place, RefBlocks, RefId, WINDOW_BLOCKS};
 use crate::keys::{Table, numbers};
 use crate::types::{BlockAddr, Extent};
-use crate::versions::{Node, Tree};
+use crate::versions::{VersionRecord, VersionTree};
 use crate::{Engine, Error, Object, Result, Version, View};
 
 /// Sets the size of inline contents apart from the address of a block.
@@ -22,12 +22,13 @@ const INLINE: u64 = 1 << 63;
 struct Balance(Aggregator<3, 2>);
 
 impl Balance {
-    fn add(&mut self, version: Version, holding: Holding, seen: bool) -> Result<()> {
-        let place = match holding.place {
+    fn add(&mut self, version: Version, ref_blocks: RefBlocks, seen: bool) -> Result<()> {
+        let place = match ref_blocks.place {
             Place::Blocks(base) => base.0,
             Place::Inline { stored_bytes } => INLINE | u64::from(stored_bytes),
         };
-        let (key, value) = ([version.0, holding.reference.0, place], [holding.mask, holding.mask.count_ones()]);
+        let (key, value) =
+            ([version.0, ref_blocks.reference.0, place], [ref_blocks.mask, ref_blocks.mask.count_ones()]);
         if seen { self.0.add(key, value.map(u64::from)) } else { self.0.subtract(key, value.map(u64::from)) }
     }
 }
@@ -35,17 +36,17 @@ impl Balance {
 /// What the records of one ledger add up to.
 #[derive(Default)]
 struct Sums {
-    held_count: u64,
-    held_bytes: u64,
-    lost_count: u64,
-    oldest_held: Option<RefId>,
+    live_count: u64,
+    live_bytes: u64,
+    dead_count: u64,
+    oldest_live: Option<RefId>,
 }
 
 pub(super) struct Audit<'a> {
     engine: &'a Engine,
     options: &'a Options<'a>,
     survey: &'a mut Survey,
-    tree: &'a Tree,
+    tree: &'a VersionTree,
     globals: &'a View,
     balance: Balance,
 }
@@ -77,38 +78,38 @@ impl Audit<'_> {
     /// Compares the totals in each node with its books, and counts the blocks that the ledgers hold.
     fn check_totals(&mut self, census: &mut Census) -> Result<()> {
         let mut ledgers = HashMap::<u64, Sums>::new();
-        for side in [Table::Held, Table::Lost] {
+        for side in [Table::Livelist, Table::Deadlist] {
             let damage = scan_table(self.globals, side.range(&[]), |key, value| {
-                let ([book, _], holding) = (numbers(key)?, Holding::decode(key, value)?);
-                let sums = ledgers.entry(book).or_default();
-                self.survey.newest_reference = self.survey.newest_reference.max(holding.reference);
-                if side == Table::Lost {
-                    sums.lost_count += 1;
+                let ([list, _], ref_blocks) = (numbers(key)?, RefBlocks::decode(key, value)?);
+                let sums = ledgers.entry(list).or_default();
+                self.survey.newest_reference = self.survey.newest_reference.max(ref_blocks.reference);
+                if side == Table::Deadlist {
+                    sums.dead_count += 1;
                     return Ok(());
                 }
-                sums.held_count += 1;
-                sums.held_bytes = sums.held_bytes.saturating_add(holding.stored_bytes());
-                sums.oldest_held.get_or_insert(holding.reference);
-                census.add_holding(holding, Claim::Data)
+                sums.live_count += 1;
+                sums.live_bytes = sums.live_bytes.saturating_add(ref_blocks.stored_bytes());
+                sums.oldest_live.get_or_insert(ref_blocks.reference);
+                census.add_holding(ref_blocks, Claim::Data)
             })?;
             self.faults(None, damage);
         }
-        let (mut marks, damage) = count_marks(self.globals)?;
+        let (mut change_log, damage) = count_marks(self.globals)?;
         self.faults(None, damage);
-        for (version, &Node { ledger, marks: own, .. }) in self.tree.nodes() {
-            let sums = ledgers.remove(&ledger.book.0).unwrap_or_default();
-            if (ledger.held_count, ledger.held_bytes, ledger.lost_count)
-                != (sums.held_count, sums.held_bytes, sums.lost_count)
-                || sums.oldest_held.is_some_and(|oldest| oldest < ledger.oldest_held)
+        for (version, &VersionRecord { ref_lists, change_log: own, .. }) in self.tree.records() {
+            let sums = ledgers.remove(&ref_lists.list.0).unwrap_or_default();
+            if (ref_lists.live_count, ref_lists.live_bytes, ref_lists.dead_count)
+                != (sums.live_count, sums.live_bytes, sums.dead_count)
+                || sums.oldest_live.is_some_and(|oldest| oldest < ref_lists.oldest_live)
             {
                 self.fault(format_args!("version {version}: the totals of its ledger are wrong"));
             }
-            if marks.remove(&own.book.0).unwrap_or(0) != own.count {
+            if change_log.remove(&own.list.0).unwrap_or(0) != own.count {
                 self.fault(format_args!("version {version}: the total of its change record is wrong"));
             }
         }
-        if let Some(book) = ledgers.keys().chain(marks.keys()).min() {
-            self.fault(format_args!("book {book} has records, and belongs to no version"));
+        if let Some(list) = ledgers.keys().chain(change_log.keys()).min() {
+            self.fault(format_args!("book {list} has records, and belongs to no version"));
         }
         Ok(())
     }
@@ -120,7 +121,7 @@ impl Audit<'_> {
             Some(_) => WindowChanges::exact(self.engine, step),
             None => WindowChanges::recorded(self.engine, step, self.options.aggregator_bytes() / 4)?,
         };
-        let base = step.base.map(|base| self.tree.node(base)).transpose()?;
+        let base = step.base.map(|base| self.tree.record(base)).transpose()?;
         let mut bytes = base.map_or([0; 2], |base| [base.logical_bytes, base.stored_bytes]);
         while let Some(batch) = windows.next_batch()? {
             self.faults(Some(version), batch.unreadable);
@@ -128,16 +129,16 @@ impl Audit<'_> {
                 for (window, seen) in [(&change.old, false), (&change.new, true)] {
                     let apply = if seen { u64::wrapping_add } else { u64::wrapping_sub };
                     bytes[0] = apply(bytes[0], window.logical_bytes());
-                    for holding in window.holdings() {
-                        bytes[1] = apply(bytes[1], holding.stored_bytes());
-                        self.survey.newest_reference = self.survey.newest_reference.max(holding.reference);
-                        self.balance.add(version, holding, seen)?;
+                    for ref_blocks in window.references() {
+                        bytes[1] = apply(bytes[1], ref_blocks.stored_bytes());
+                        self.survey.newest_reference = self.survey.newest_reference.max(ref_blocks.reference);
+                        self.balance.add(version, ref_blocks, seen)?;
                     }
                 }
                 self.require_mark(path.as_ref(), version, change.object, Some(change.index))?;
             }
         }
-        let node = self.tree.node(version)?;
+        let node = self.tree.record(version)?;
         if bytes != [node.logical_bytes, node.stored_bytes] {
             self.fault(format_args!("version {version}: its count of the bytes that it sees is wrong"));
         }
@@ -178,13 +179,17 @@ impl Audit<'_> {
             let is_down = down > up;
             let end = if is_down { &mut down } else { &mut up };
             let Some(version) = *end else { break };
-            let Node { parent, ledger, .. } = *self.tree.node(version)?;
+            let VersionRecord { parent, ref_lists, .. } = *self.tree.record(version)?;
             *end = parent;
-            for (side, count) in [(Table::Held, ledger.held_count), (Table::Lost, ledger.lost_count)] {
+            for (side, count) in [(Table::Livelist, ref_lists.live_count), (Table::Deadlist, ref_lists.dead_count)] {
                 if count > 0 {
                     // The check of the totals has reported what cannot be read.
-                    scan_table(self.globals, side.range(&[ledger.book.0]), |key, value| {
-                        self.balance.add(step.version, Holding::decode(key, value)?, is_down != (side == Table::Held))
+                    scan_table(self.globals, side.range(&[ref_lists.list.0]), |key, value| {
+                        self.balance.add(
+                            step.version,
+                            RefBlocks::decode(key, value)?,
+                            is_down != (side == Table::Livelist),
+                        )
                     })?;
                 }
             }

@@ -45,10 +45,10 @@ struct Reader<'a> {
 
 /// The engine may be in use meanwhile. `progress` gets the bytes done and an estimate of all, and cancels with false.
 pub fn verify_data(engine: &Engine, memory_bytes: usize, progress: &dyn Fn(u64, u64) -> bool) -> Result<DataSurvey> {
-    let held_bytes =
-        engine.core.tree.read().nodes().map(|(_, node)| node.ledger.held_bytes).fold(0, u64::saturating_add);
+    let live_bytes =
+        engine.core.tree.read().records().map(|(_, node)| node.ref_lists.live_bytes).fold(0, u64::saturating_add);
     let (survey, damage) = Default::default();
-    let mut reader = Reader { engine, memory_bytes, progress, total_bytes: held_bytes, survey, damage };
+    let mut reader = Reader { engine, memory_bytes, progress, total_bytes: live_bytes, survey, damage };
     let mut done = BTreeSet::new();
     for _ in 0..PASS_LIMIT {
         let mut interrupted = false;

@@ -25,7 +25,7 @@ pub fn verify_metadata(engine: &Engine) -> Result<MetadataSurvey> {
     if core.store.is_writable() {
         engine.checkpoint()?;
     }
-    for finding in core.store.verify_roots(&core.durable.lock().superblock)? {
+    for finding in core.store.verify_roots(&core.last_checkpoint.lock().superblock)? {
         match finding {
             RootFinding::Behind(what) | RootFinding::Healed(what) => survey.healed.push(what),
             RootFinding::Lost(what) => survey.problems.push(what),

@@ -23,13 +23,13 @@ pub use replaced::{Outcome, Replaced};
 pub use walk::{Step, WindowBatch, WindowChange, WindowChanges, all_windows, changed_objects, steps};
 
 use crate::device::Device;
-use crate::engine::repair_key;
 use crate::extent::RefId;
 use crate::index::LostRange;
 use crate::keys::Table;
+use crate::runtime::repair_key;
 use crate::store::RootFinding;
 use crate::types::Extent;
-use crate::versions::Tree;
+use crate::versions::VersionTree;
 use crate::{Engine, Error, Object, OpenOptions, Result, Version};
 
 /// Problems beyond this many are only counted.
@@ -151,7 +151,7 @@ pub fn open(device: &Arc<dyn Device>, options: &Options<'_>) -> Result<(Engine, 
             survey.problems.push(Error::Damaged(cause));
             let engine = Engine::open_damaged(Arc::clone(device), &read_only, &[])?;
             // A version that has lost its record has no change record to go by, and may see blocks that were freed.
-            survey.exhaustive = Tree::load(&*engine.core.index).is_err();
+            survey.exhaustive = VersionTree::load(&*engine.core.index).is_err();
             engine
         }
         outcome => outcome?,
@@ -168,7 +168,7 @@ pub fn inspect(engine: &Engine, options: &Options<'_>, survey: &mut Survey) -> R
         engine.checkpoint()?;
     }
     (options.progress)("index", 0, 1);
-    for finding in core.store.verify_roots(&core.durable.lock().superblock)? {
+    for finding in core.store.verify_roots(&core.last_checkpoint.lock().superblock)? {
         match finding {
             RootFinding::Behind(what) => survey.notes.push(what),
             RootFinding::Healed(what) | RootFinding::Lost(what) => survey.problems.push(what),
@@ -184,12 +184,12 @@ pub fn inspect(engine: &Engine, options: &Options<'_>, survey: &mut Survey) -> R
     census.add_all_but_data(engine, survey)?;
     books::check(engine, options, &mut census, survey)?;
     (options.progress)("blocks", 0, 1);
-    census.judge(core.store.room().total, survey)
+    census.judge(core.store.headroom().total, survey)
 }
 
 /// Whether comparing every version in full costs too little to be worth avoiding.
 pub fn is_small(engine: &Engine) -> bool {
-    let (index, version_count) = (engine.core.index.stats(), engine.core.tree.read().nodes().count() as u64);
+    let (index, version_count) = (engine.core.index.stats(), engine.core.tree.read().records().count() as u64);
     index.stored_bytes.saturating_add(index.buffered_bytes).saturating_mul(version_count) <= EXHAUSTIVE_BYTES
 }
 

@@ -19,11 +19,11 @@ use super::walk::{Step, WindowChanges, compare, count_marks, scan_table};
 use super::{Options, Survey};
 use crate::codec::successor;
 use crate::device::Device;
-use crate::engine::repair_key;
-use crate::extent::{Holding, WINDOW_BLOCKS};
+use crate::extent::{RefBlocks, WINDOW_BLOCKS};
 use crate::keys::{Table, numbers};
+use crate::runtime::repair_key;
 use crate::types::{BlockAddr, Extent};
-use crate::versions::{Book, Edit, Extras, Mark, Resume};
+use crate::versions::{ChangeEntry, ListId, Rebuilder, ReclaimCursor, ShareCounts};
 use crate::wal::Record;
 use crate::{Engine, Error, Intent, Result, Version};
 
@@ -34,7 +34,7 @@ const COMMIT_RECORDS: usize = 1024;
 pub fn repair(device: &Arc<dyn Device>, options: &Options<'_>, survey: &Survey) -> Result<()> {
     let open = |in_use: &[Extent]| Engine::open_damaged(Arc::clone(device), &options.open_options(false), in_use);
     let engine = open(&survey.in_use)?;
-    engine.core.store.verify_roots(&engine.core.durable.lock().superblock)?;
+    engine.core.store.verify_roots(&engine.core.last_checkpoint.lock().superblock)?;
     if survey.index_is_broken {
         engine.core.index.drop_lost()?;
     }
@@ -60,10 +60,10 @@ pub fn repair(device: &Arc<dyn Device>, options: &Options<'_>, survey: &Survey) 
 }
 
 /// Unlike a transaction, this may change the books of any version, and never starts reclaim.
-fn commit(engine: &Engine, account: impl FnMut(&mut Edit<'_>) -> Result<()>) -> Result<()> {
+fn commit(engine: &Engine, mut rebuild: impl FnMut(&mut Rebuilder<'_, '_>) -> Result<()>) -> Result<()> {
     drop(engine.begin(Intent::Retire)?);
-    engine.core.commit(Record::default(), Vec::new(), account)?;
-    engine.core.pace(COMMIT_RECORDS);
+    engine.core.commit(Record::default(), Vec::new(), |accounting| rebuild(&mut Rebuilder::new(accounting)))?;
+    engine.core.throttle(COMMIT_RECORDS);
     Ok(())
 }
 
@@ -89,34 +89,34 @@ fn rebuild_books(engine: &Engine, options: &Options<'_>) -> Result<()> {
     let tree = engine.core.tree.read().clone();
     // A version that names another's change record goes back to its own number, which no other is given.
     let mut books = HashSet::new();
-    let mut book_of = |version: Version, book: Book| {
-        let is_free = book.0 == version.0 || tree.node(Version(book.0)).is_err();
-        let book = if is_free && !books.contains(&book.0) { book } else { Book(version.0) };
-        books.insert(book.0);
-        book
+    let mut book_of = |version: Version, list: ListId| {
+        let is_free = list.0 == version.0 || tree.record(Version(list.0)).is_err();
+        let list = if is_free && !books.contains(&list.0) { list } else { ListId(version.0) };
+        books.insert(list.0);
+        list
     };
     let nodes: Vec<_> =
-        tree.nodes().map(|(version, node)| (version, node.parent, book_of(version, node.marks.book))).collect();
-    prune(engine, Table::Versions, |key, _| numbers(key).is_ok_and(|[version]| tree.node(Version(version)).is_ok()))?;
+        tree.records().map(|(version, node)| (version, node.parent, book_of(version, node.change_log.list))).collect();
+    prune(engine, Table::Versions, |key, _| numbers(key).is_ok_and(|[version]| tree.record(Version(version)).is_ok()))?;
     for batch in nodes.chunks(COMMIT_RECORDS) {
-        commit(engine, |edit| batch.iter().try_for_each(|&(version, ..)| edit.rewrite_node(version)))?;
+        commit(engine, |edit| batch.iter().try_for_each(|&(version, ..)| edit.rewrite_record(version)))?;
     }
-    prune(engine, Table::Held, |_, _| false)?;
-    prune(engine, Table::Lost, |_, _| false)?;
-    prune(engine, Table::Shares, |key, value| numbers::<1>(key).is_ok() && Extras::decode(value).is_ok())?;
-    prune(engine, Table::Marks, |key, value| {
-        numbers(key).is_ok_and(|[book, _, _]| books.contains(&book)) && Mark::decode(value).is_ok()
+    prune(engine, Table::Livelist, |_, _| false)?;
+    prune(engine, Table::Deadlist, |_, _| false)?;
+    prune(engine, Table::Shares, |key, value| numbers::<1>(key).is_ok() && ShareCounts::decode(value).is_ok())?;
+    prune(engine, Table::ChangeLog, |key, value| {
+        numbers(key).is_ok_and(|[list, _, _]| books.contains(&list)) && ChangeEntry::decode(value).is_ok()
     })?;
     let (mark_counts, _) = count_marks(&engine.view(Version::GLOBAL)?)?;
-    for (done, &(version, base, book)) in nodes.iter().enumerate() {
+    for (done, &(version, base, list)) in nodes.iter().enumerate() {
         (options.progress)("rebuilding", done as u64, nodes.len() as u64);
-        commit(engine, |edit| edit.reset_books(version, book, mark_counts.get(&book.0).copied().unwrap_or(0)))?;
+        commit(engine, |edit| edit.reset_lists(version, list, mark_counts.get(&list.0).copied().unwrap_or(0)))?;
         rebuild_ledger(engine, Step { version, base })?;
         base.map_or(Ok(()), |parent| mark_changed_keys(engine, options, parent, version))?;
     }
     // Children come first, since their going decides what becomes of their parent.
     for &(version, ..) in nodes.iter().rev() {
-        let mut next = Some(Resume::default());
+        let mut next = Some(ReclaimCursor::default());
         while let Some(resume) = next.take() {
             commit(engine, |edit| edit.reclaim_without_freeing(version, resume.clone()).map(|resume| next = resume))?;
         }
@@ -131,15 +131,15 @@ fn rebuild_ledger(engine: &Engine, step: Step) -> Result<()> {
         commit(engine, |edit| {
             changes.iter().try_for_each(|change| {
                 edit.enter_window(version, &change.old, &change.new)?;
-                step.base.map_or(Ok(()), |_| edit.insist_on_mark(version, change.object, Some(change.index)))
+                step.base.map_or(Ok(()), |_| edit.ensure_logged(version, change.object, Some(change.index)))
             })
         })?;
     }
-    let oldest = match engine.view(Version::GLOBAL)?.scan(Table::Held.range(&[version.0])).next()? {
-        Some((key, value)) => Holding::decode(key, value)?.reference,
+    let oldest = match engine.view(Version::GLOBAL)?.scan(Table::Livelist.range(&[version.0])).next()? {
+        Some((key, value)) => RefBlocks::decode(key, value)?.reference,
         None => return Ok(()),
     };
-    commit(engine, |edit| edit.set_oldest_held(version, oldest))
+    commit(engine, |edit| edit.set_oldest_live(version, oldest))
 }
 
 fn mark_changed_keys(engine: &Engine, options: &Options<'_>, parent: Version, version: Version) -> Result<()> {
@@ -151,7 +151,7 @@ fn mark_changed_keys(engine: &Engine, options: &Options<'_>, parent: Version, ve
             rest = (objects.len() == COMMIT_RECORDS).then(|| successor(key)..range.end.clone());
             Ok(rest.is_none())
         })?;
-        commit(engine, |edit| objects.iter().try_for_each(|&object| edit.insist_on_mark(version, object, None)))?;
+        commit(engine, |edit| objects.iter().try_for_each(|&object| edit.ensure_logged(version, object, None)))?;
     }
     Ok(())
 }
@@ -159,12 +159,12 @@ fn mark_changed_keys(engine: &Engine, options: &Options<'_>, parent: Version, ve
 fn correct_blocks(engine: &Engine, options: &Options<'_>) -> Result<()> {
     let mut census = Census::new(options.aggregator_bytes());
     census.add_all_but_data(engine, &mut Survey::default())?;
-    let damage = scan_table(&engine.view(Version::GLOBAL)?, Table::Held.range(&[]), |key, value| {
-        census.add_holding(Holding::decode(key, value)?, Claim::Data)
+    let damage = scan_table(&engine.view(Version::GLOBAL)?, Table::Livelist.range(&[]), |key, value| {
+        census.add_holding(RefBlocks::decode(key, value)?, Claim::Data)
     })?;
     damage.into_iter().next().map_or(Ok::<_, Error>(()), Err)?;
     // What lies past the end belongs to nobody, as a structure's blocks belong to no file.
-    let total_blocks = engine.core.store.room().total;
+    let total_blocks = engine.core.store.headroom().total;
     let beyond = Extent { start: BlockAddr(total_blocks), blocks: u64::MAX - total_blocks };
     census.add(beyond, Claim::Structure, 1)?;
     census.sweep(|run| {
@@ -177,7 +177,9 @@ fn correct_blocks(engine: &Engine, options: &Options<'_>) -> Result<()> {
         if extras != run.count(Claim::Extra) {
             for first in (0..run.extent.blocks).step_by(WINDOW_BLOCKS) {
                 let blocks = (run.extent.blocks - first).min(WINDOW_BLOCKS as u64);
-                commit(engine, |edit| edit.set_extras(Extent { start: run.extent.start.plus(first), blocks }, extras))?;
+                commit(engine, |edit| {
+                    edit.set_share_counts(Extent { start: run.extent.start.plus(first), blocks }, extras)
+                })?;
             }
         }
         Ok(())

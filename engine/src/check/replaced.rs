@@ -2,7 +2,7 @@
 
 use super::blocks::{Census, Claim};
 use super::walk::scan_table;
-use crate::extent::{Holding, RefId};
+use crate::extent::{RefBlocks, RefId};
 use crate::keys::Table;
 use crate::{BLOCK_BYTES, Engine, Result, Version, Window};
 
@@ -19,7 +19,7 @@ pub struct Outcome {
     /// Those that no reference has any more.
     pub freed_bytes: u64,
     /// The rest.
-    pub held_bytes: u64,
+    pub live_bytes: u64,
 }
 
 impl Replaced {
@@ -40,13 +40,17 @@ impl Replaced {
 
     /// Looks for the blocks in the ledgers.
     pub fn outcome(mut self, engine: &Engine) -> Result<Outcome> {
-        scan_table(&engine.view(Version::GLOBAL)?, Table::Held.range(&[]), |key, value| {
-            let holding = Holding::decode(key, value)?;
-            if holding.reference < self.first_later { self.census.add_holding(holding, Claim::Data) } else { Ok(()) }
+        scan_table(&engine.view(Version::GLOBAL)?, Table::Livelist.range(&[]), |key, value| {
+            let ref_blocks = RefBlocks::decode(key, value)?;
+            if ref_blocks.reference < self.first_later {
+                self.census.add_holding(ref_blocks, Claim::Data)
+            } else {
+                Ok(())
+            }
         })?;
         let mut outcome = Outcome::default();
         self.census.sweep(|run| {
-            let total = if run.count(Claim::Data) > 0 { &mut outcome.held_bytes } else { &mut outcome.freed_bytes };
+            let total = if run.count(Claim::Data) > 0 { &mut outcome.live_bytes } else { &mut outcome.freed_bytes };
             *total += if run.count(Claim::Chosen) > 0 { run.extent.blocks * BLOCK_BYTES as u64 } else { 0 };
             Ok(())
         })?;
@@ -65,6 +69,6 @@ impl Window {
     /// The bytes that inline contents take in the index.
     #[doc(hidden)]
     pub fn inline_bytes(&self) -> Option<u64> {
-        self.inline.as_ref().and(self.holdings().first().map(|holding| holding.stored_bytes()))
+        self.inline.as_ref().and(self.references().first().map(|ref_blocks| ref_blocks.stored_bytes()))
     }
 }

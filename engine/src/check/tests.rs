@@ -2,10 +2,10 @@
 
 use super::*;
 use crate::device::{AlignedBuf, MemoryDevice};
-use crate::extent::Holding;
+use crate::extent::RefBlocks;
 use crate::store::FIXED_EXTENTS;
 use crate::types::BlockAddr;
-use crate::versions::{Book, Edit};
+use crate::versions::{ListId, Rebuilder};
 use crate::wal::Record;
 use crate::{BLOCK_BYTES, FormatOptions, IndexKind, Intent, Position, Touch, Transaction, Window};
 
@@ -65,16 +65,19 @@ impl Image {
         Self { device, engine, root, leaves: [left, right] }
     }
 
-    fn edit(&self, account: impl FnMut(&mut Edit<'_>) -> Result<()>) {
-        self.engine.core.commit(Record::default(), Vec::new(), account).unwrap();
+    fn edit(&self, mut change: impl FnMut(&mut Rebuilder<'_, '_>) -> Result<()>) {
+        self.engine
+            .core
+            .commit(Record::default(), Vec::new(), |accounting| change(&mut Rebuilder::new(accounting)))
+            .unwrap();
     }
 
-    fn holding(&self, version: Version, object: Object) -> Holding {
-        self.engine.view(version).unwrap().window(object, 0).unwrap().holdings()[0]
+    fn ref_blocks(&self, version: Version, object: Object) -> RefBlocks {
+        self.engine.view(version).unwrap().window(object, 0).unwrap().references()[0]
     }
 
     fn first_block(&self, version: Version, object: Object) -> Extent {
-        Extent::block(self.holding(version, object).blocks().next().unwrap())
+        Extent::block(self.ref_blocks(version, object).blocks().next().unwrap())
     }
 
     fn zero(&self, block: BlockAddr) {
@@ -147,7 +150,7 @@ fn a_block_that_was_freed_too_early_is_taken_back() {
 fn a_wrong_share_count_is_corrected() {
     for count in [0, 5] {
         let plant =
-            |image: &Image| image.edit(|edit| edit.set_extras(image.first_block(image.root, OBJECTS[0]), count));
+            |image: &Image| image.edit(|edit| edit.set_share_counts(image.first_block(image.root, OBJECTS[0]), count));
         finds_and_repairs("2 references", plant, |_| {});
     }
 }
@@ -164,7 +167,7 @@ fn a_ledger_that_disagrees_with_the_windows_is_rebuilt() {
 #[test]
 fn a_lost_ledger_record_is_rebuilt() {
     let plant = |image: &Image| {
-        let key = Table::Held.key(&[image.root.0, image.holding(image.root, OBJECTS[0]).reference.0]);
+        let key = Table::Livelist.key(&[image.root.0, image.ref_blocks(image.root, OBJECTS[0]).reference.0]);
         image.edit(|edit| {
             edit.erase(key.clone());
             Ok(())
@@ -175,7 +178,7 @@ fn a_lost_ledger_record_is_rebuilt() {
 
 #[test]
 fn a_wrong_count_of_bytes_is_corrected() {
-    let plant = |image: &Image| image.edit(|edit| edit.add_logical_bytes(image.leaves[1], 7));
+    let plant = |image: &Image| image.edit(|edit| edit.accounting.add_logical_bytes(image.leaves[1], 7));
     finds_and_repairs("count of the bytes", plant, |_| {});
 }
 
@@ -183,7 +186,7 @@ fn a_wrong_count_of_bytes_is_corrected() {
 fn records_of_no_version_are_removed() {
     let plant = |image: &Image| {
         image.edit(|edit| {
-            edit.put(Table::Marks.key(&[999, 1, 0]), vec![3]);
+            edit.put(Table::ChangeLog.key(&[999, 1, 0]), vec![3]);
             Ok(())
         })
     };
@@ -200,9 +203,9 @@ fn a_change_record_that_leaves_out_a_key_is_completed() {
 #[test]
 fn a_change_record_that_leaves_out_a_window_is_completed() {
     let plant = |image: &Image| {
-        let Book(book) = image.engine.core.tree.read().node(image.leaves[1]).unwrap().marks.book;
+        let ListId(list) = image.engine.core.tree.read().record(image.leaves[1]).unwrap().change_log.list;
         image.edit(|edit| {
-            edit.erase(Table::Marks.key(&[book, OBJECTS[2].0, 0]));
+            edit.erase(Table::ChangeLog.key(&[list, OBJECTS[2].0, 0]));
             Ok(())
         });
     };
@@ -278,14 +281,14 @@ fn a_lost_superblock_is_restored() {
 
 #[test]
 fn a_lost_copy_of_the_catalog_is_restored() {
-    let damage = |image: &Image| image.zero(image.engine.core.durable.lock().superblock.catalog.copies[1]);
+    let damage = |image: &Image| image.zero(image.engine.core.last_checkpoint.lock().superblock.catalog.copies[1]);
     finds_and_repairs("one copy of the page", |_| {}, damage);
 }
 
 #[test]
 fn a_free_space_map_lost_in_both_copies_is_rebuilt() {
     let damage = |image: &Image| {
-        let catalog = image.engine.core.durable.lock().superblock.catalog.copies;
+        let catalog = image.engine.core.last_checkpoint.lock().superblock.catalog.copies;
         let pages = image.engine.core.store.page_blocks().into_iter().map(|page| page.start);
         pages.filter(|page| !catalog.contains(page)).for_each(|page| image.zero(page));
     };

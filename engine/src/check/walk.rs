@@ -12,7 +12,7 @@ use crate::cbt::{Aggregator, Totals};
 use crate::codec::successor;
 use crate::index::Scan;
 use crate::keys::{Table, numbers};
-use crate::versions::{Book, Mark, OBJECT_PART};
+use crate::versions::{ChangeEntry, ListId, OBJECT_PART};
 use crate::{BLOCK_BYTES, Engine, Error, Object, Result, Version, View, Window};
 
 /// A batch ends after this many differences, or this many records, so that its views do not hold up reclaim for long.
@@ -31,9 +31,9 @@ pub struct Step {
 /// The walk over those held versions that are `wanted`.
 pub fn steps(engine: &Engine, wanted: impl Fn(Version) -> bool) -> Vec<Step> {
     let tree = engine.core.tree.read();
-    let visited = |version: &Version| tree.node(*version).is_ok_and(|node| node.held) && wanted(*version);
+    let visited = |version: &Version| tree.record(*version).is_ok_and(|node| node.held) && wanted(*version);
     let mut steps = Vec::new();
-    for (root, _) in tree.nodes().filter(|(_, node)| node.parent.is_none()) {
+    for (root, _) in tree.records().filter(|(_, node)| node.parent.is_none()) {
         let (mut stack, mut last) = (vec![(root, None)], None);
         while let Some((version, parent)) = stack.pop() {
             if visited(&version) {
@@ -50,7 +50,7 @@ pub fn steps(engine: &Engine, wanted: impl Fn(Version) -> bool) -> Vec<Step> {
 
 /// The change records between a version and its base, as they were at one moment.
 pub(super) struct Path {
-    books: Vec<Book>,
+    books: Vec<ListId>,
     mark_count: u64,
     globals: View,
 }
@@ -59,19 +59,19 @@ impl Path {
     pub(super) fn of(engine: &Engine, step: Step) -> Result<Option<Self>> {
         let Some(base) = step.base else { return Ok(None) };
         let (mut books, mut mark_count) = (Vec::new(), 0_u64);
-        let _writer = engine.core.writer.lock();
+        let _writer = engine.core.commit_state.lock();
         let ancestor = engine.core.tree.read().walk_between(base, step.version, |node| {
-            books.extend((node.marks.count > 0).then_some(node.marks.book));
-            mark_count = mark_count.saturating_add(node.marks.count);
+            books.extend((node.change_log.count > 0).then_some(node.change_log.list));
+            mark_count = mark_count.saturating_add(node.change_log.count);
         });
         ancestor.map(|_| Ok(Self { books, mark_count, globals: engine.view(Version::GLOBAL)? })).transpose()
     }
 
     /// Whether an object, or one of its windows, is on record as changed.
     pub(super) fn covers(&self, object: Object, window: Option<u64>) -> Result<bool> {
-        for book in &self.books {
-            let mark = |part| self.globals.reader.get(&Table::Marks.key(&[book.0, object.0, part]));
-            let own = mark(OBJECT_PART)?.as_deref().map(Mark::decode).transpose()?;
+        for list in &self.books {
+            let mark = |part| self.globals.reader.get(&Table::ChangeLog.key(&[list.0, object.0, part]));
+            let own = mark(OBJECT_PART)?.as_deref().map(ChangeEntry::decode).transpose()?;
             let covered = match window {
                 Some(index) => own.is_some_and(|own| own.whole) || mark(index)?.is_some(),
                 None => own.is_some(),
@@ -85,21 +85,21 @@ impl Path {
 
     /// Every mark once, by object and then 0 for its own or 1 + a window's index, with a count and a count of wholes.
     fn sorted(&self, memory_bytes: usize) -> Result<Totals<2, 2>> {
-        let mut marks = Aggregator::new(memory_bytes);
-        for book in &self.books {
-            let mut scan = self.globals.scan(Table::Marks.range(&[book.0]));
+        let mut change_log = Aggregator::new(memory_bytes);
+        for list in &self.books {
+            let mut scan = self.globals.scan(Table::ChangeLog.range(&[list.0]));
             while let Some((key, value)) = scan.next()? {
                 let [_book, object, part] = numbers(key)?;
                 let part = if part < OBJECT_PART { part + 1 } else { 0 };
-                marks.add([object, part], [1, Mark::decode(value)?.whole.into()])?;
+                change_log.add([object, part], [1, ChangeEntry::decode(value)?.whole.into()])?;
             }
         }
-        marks.finish()
+        change_log.finish()
     }
 }
 
 /// The marks of a step, unless it has no base, more than `limit` marks, or a damaged change record.
-fn marks(engine: &Engine, step: Step, limit: u64, memory_bytes: usize) -> Result<Option<Totals<2, 2>>> {
+fn change_log(engine: &Engine, step: Step, limit: u64, memory_bytes: usize) -> Result<Option<Totals<2, 2>>> {
     let Some(path) = Path::of(engine, step)?.filter(|path| path.mark_count <= limit) else { return Ok(None) };
     match path.sorted(memory_bytes) {
         Err(Error::Damaged(_)) => Ok(None),
@@ -115,8 +115,8 @@ pub fn changed_objects(
     memory_bytes: usize,
 ) -> Result<Option<impl Iterator<Item = Result<Object>> + use<>>> {
     let mut last = None;
-    Ok(marks(engine, step, limit, memory_bytes)?.map(|marks| {
-        let objects = marks.map(|row| row.map(|row| Object(row.key[0])));
+    Ok(change_log(engine, step, limit, memory_bytes)?.map(|change_log| {
+        let objects = change_log.map(|row| row.map(|row| Object(row.key[0])));
         objects.filter(move |object| object.as_ref().map_or(true, |&object| last.replace(object) != Some(object)))
     }))
 }
@@ -205,7 +205,7 @@ pub struct WindowChanges<'a> {
     step: Step,
     /// What is left of the range being compared.
     range: Option<Range<Vec<u8>>>,
-    marks: Option<Totals<2, 2>>,
+    change_log: Option<Totals<2, 2>>,
     /// The last object that was compared whole.
     whole: Option<u64>,
 }
@@ -213,15 +213,15 @@ pub struct WindowChanges<'a> {
 impl<'a> WindowChanges<'a> {
     /// Compares all windows.
     pub fn exact(engine: &'a Engine, step: Step) -> Self {
-        Self { engine, step, range: Some(Table::Windows.range(&[])), marks: None, whole: None }
+        Self { engine, step, range: Some(Table::Windows.range(&[])), change_log: None, whole: None }
     }
 
     /// Compares the windows that the change record names, where that is cheaper.
     pub fn recorded(engine: &'a Engine, step: Step, memory_bytes: usize) -> Result<Self> {
         let blocks = engine.version(step.version).map_or(0, |info| info.logical_bytes) / BLOCK_BYTES as u64;
-        Ok(match marks(engine, step, 1024 + blocks / 8, memory_bytes)? {
+        Ok(match change_log(engine, step, 1024 + blocks / 8, memory_bytes)? {
             None => Self::exact(engine, step),
-            marks => Self { engine, step, range: None, marks, whole: None },
+            change_log => Self { engine, step, range: None, change_log, whole: None },
         })
     }
 
@@ -229,7 +229,7 @@ impl<'a> WindowChanges<'a> {
         if let Some(range) = self.range.take() {
             return Ok(Some(range));
         }
-        for row in self.marks.iter_mut().flatten() {
+        for row in self.change_log.iter_mut().flatten() {
             let ([object, part], [_, wholes]) = row.map(|row| (row.key, row.value))?;
             if wholes > 0 && self.whole.replace(object) != Some(object) {
                 return Ok(Some(Table::Windows.range(&[object])));
@@ -306,9 +306,9 @@ pub(super) fn scan_table(
 /// How many marks each book has.
 pub(super) fn count_marks(globals: &View) -> Result<(HashMap<u64, u64>, Vec<Error>)> {
     let mut counts = HashMap::new();
-    let damage = scan_table(globals, Table::Marks.range(&[]), |key, value| {
-        let ([book, _object, _part], _) = (numbers(key)?, Mark::decode(value)?);
-        *counts.entry(book).or_default() += 1;
+    let damage = scan_table(globals, Table::ChangeLog.range(&[]), |key, value| {
+        let ([list, _object, _part], _) = (numbers(key)?, ChangeEntry::decode(value)?);
+        *counts.entry(list).or_default() += 1;
         Ok(())
     })?;
     Ok((counts, damage))

@@ -30,16 +30,16 @@ impl Engine {
             let name = feature.name();
             return Err(Error::Invalid(format!("the feature {name} is not in the engine's `OpenOptions::features`")));
         }
-        let (disk, mut durable) = (&self.core.store.disk, self.core.durable.lock());
+        let (disk, mut last_checkpoint) = (&self.core.store.disk, self.core.last_checkpoint.lock());
         disk.check_writable()?;
-        if !durable.superblock.features.contains(feature) {
+        if !last_checkpoint.superblock.features.contains(feature) {
             // The next generation names the same checkpoint and the same log, so nothing else needs writing.
-            let mut superblock = durable.superblock.clone();
+            let mut superblock = last_checkpoint.superblock.clone();
             superblock.add_feature(feature)?;
             superblock.generation = superblock.generation.wrapping_add(1);
             superblock.write(disk)?;
             *self.core.features.write() = superblock.features.clone();
-            durable.superblock = superblock;
+            last_checkpoint.superblock = superblock;
             log::info!("enabled the feature {}", feature.name());
         }
         Ok(())

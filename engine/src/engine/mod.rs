@@ -1,14 +1,6 @@
 //! The handle to an open image.
 
-mod admission;
-mod background;
-mod checkpoint;
-mod commit;
-mod core;
-mod counters;
 mod features;
-mod maintenance;
-mod open;
 mod stats;
 
 use std::collections::{BTreeMap, HashMap};
@@ -16,14 +8,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub(crate) use self::core::Core;
-pub use admission::Intent;
-pub(crate) use admission::Reservation;
-use background::Threads;
-pub(crate) use open::repair_key;
 pub use stats::{SpaceStats, Stats};
 
 use crate::device::Device;
+use crate::runtime::{self, Core, Intent, Threads};
 use crate::types::Extent;
 use crate::{
     Change, Error, FormatOptions, Object, OpenOptions, Result, Transaction, Version, VersionInfo, View, Window,
@@ -42,22 +30,22 @@ pub struct Engine {
 impl Engine {
     /// Makes all of `device` an image with no versions, whatever it held.
     pub fn format(device: Arc<dyn Device>, options: &FormatOptions) -> Result<()> {
-        open::format(device, options)
+        runtime::format(device, options)
     }
 
     /// Opens an image. After a crash it holds a prefix of its commits, with at least all that were synced.
     pub fn open(device: Arc<dyn Device>, options: &OpenOptions) -> Result<Self> {
-        Self::start(open::open(device, options, None)?)
+        Self::start(runtime::open(device, options, None)?)
     }
 
     /// Opens an image for repair, past whatever can be derived again. `in_use` is taken before anything is written.
     pub(crate) fn open_damaged(device: Arc<dyn Device>, options: &OpenOptions, in_use: &[Extent]) -> Result<Self> {
-        Self::start(open::open(device, &OpenOptions { salvage: true, ..options.clone() }, Some(in_use))?)
+        Self::start(runtime::open(device, &OpenOptions { salvage: true, ..options.clone() }, Some(in_use))?)
     }
 
     fn start(core: Core) -> Result<Self> {
         let core = Arc::new(core);
-        let format = core.durable.lock().superblock.format.clone();
+        let format = core.last_checkpoint.lock().superblock.format.clone();
         let engine = Self { core, format, threads: Mutex::default() };
         if engine.core.background {
             engine.threads.lock().start(&engine.core)?;
@@ -132,12 +120,12 @@ impl Engine {
 
     /// One version, unless it has been reclaimed or never was.
     pub fn version(&self, version: Version) -> Option<VersionInfo> {
-        self.core.tree.read().node(version).ok().map(VersionInfo::from)
+        self.core.tree.read().record(version).ok().map(VersionInfo::from)
     }
 
     /// Every version, parents before their children.
     pub fn versions(&self) -> Vec<(Version, VersionInfo)> {
-        self.core.tree.read().nodes().map(|(version, node)| (version, node.into())).collect()
+        self.core.tree.read().records().map(|(version, record)| (version, record.into())).collect()
     }
 
     /// The nearest version that both descend from or are.
@@ -149,21 +137,22 @@ impl Engine {
     /// `None` if they have no common ancestor, so that anything may.
     #[doc(hidden)]
     pub fn changes(&self, a: Version, b: Version) -> Result<Option<BTreeMap<Object, Change>>> {
-        let mut books = Vec::new();
+        let mut lists = Vec::new();
         let globals = {
             // Reclaim moves marks between books, so the books and their contents must be of one moment.
-            let _writer = self.core.writer.lock();
+            let _writer = self.core.commit_state.lock();
             let tree = self.core.tree.read();
-            tree.node(a).and(tree.node(b))?;
-            let marked =
-                tree.walk_between(a, b, |node| books.extend((node.marks.count > 0).then_some(node.marks.book)));
+            tree.record(a).and(tree.record(b))?;
+            let marked = tree.walk_between(a, b, |record| {
+                lists.extend((record.change_log.count > 0).then_some(record.change_log.list))
+            });
             if marked.is_none() {
                 return Ok(None);
             }
             drop(tree);
             self.view(Version::GLOBAL)?
         };
-        versions::changes(&*globals.reader, &books).map(Some)
+        versions::changes(&*globals.reader, &lists).map(Some)
     }
 
     /// For each held version, the stored bytes of the data that no other held version sees.
@@ -171,7 +160,7 @@ impl Engine {
     /// A block that [`Transaction::share`] gave to several objects counts for each, as if it had been copied.
     pub fn exclusive_bytes(&self) -> Result<HashMap<Version, u64>> {
         let (tree, globals) = {
-            let _writer = self.core.writer.lock();
+            let _writer = self.core.commit_state.lock();
             let tree = self.core.tree.read().clone();
             (tree, self.view(Version::GLOBAL)?)
         };

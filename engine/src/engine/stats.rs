@@ -41,18 +41,19 @@ impl Engine {
     /// The image's space.
     pub fn space(&self) -> SpaceStats {
         self.core.store.collect();
-        let room = self.core.store.room();
-        let free =
-            (room.spare + room.releasing).saturating_sub(self.core.reserved_blocks.load(Relaxed)).min(room.total);
+        let headroom = self.core.store.headroom();
+        let free = (headroom.spare + headroom.releasing)
+            .saturating_sub(self.core.reserved_blocks.load(Relaxed))
+            .min(headroom.total);
         let [total_bytes, free_bytes, available_bytes] =
-            [room.total, free, free.saturating_sub(room.reserve)].map(|blocks| blocks * BLOCK_BYTES as u64);
+            [headroom.total, free, free.saturating_sub(headroom.reserve)].map(|blocks| blocks * BLOCK_BYTES as u64);
         SpaceStats { total_bytes, free_bytes, available_bytes }
     }
 
     /// Sizes, counters and errors.
     pub fn stats(&self) -> Stats {
         let core = &self.core;
-        let reclaiming = core.writer.lock().schedule.has_due();
+        let reclaiming = core.commit_state.lock().reclaim_queue.has_due();
         Stats {
             space: self.space(),
             index: core.index.stats(),

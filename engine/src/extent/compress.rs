@@ -30,8 +30,8 @@ fn looks_random(bytes: &[u8]) -> bool {
 }
 
 /// `bytes` compressed, if that takes no more than `limit_bytes`.
-pub(crate) fn pack(method: Compression, bytes: &[u8], limit_bytes: usize) -> Option<Vec<u8>> {
-    let packed = match method {
+pub(crate) fn compress(method: Compression, bytes: &[u8], limit_bytes: usize) -> Option<Vec<u8>> {
+    let compressed = match method {
         Compression::None => return None,
         _ if limit_bytes == 0 || looks_random(bytes) => return None,
         Compression::Lz4 => lz4_flex::block::compress(bytes),
@@ -39,15 +39,15 @@ pub(crate) fn pack(method: Compression, bytes: &[u8], limit_bytes: usize) -> Opt
             .with_borrow_mut(|zstd| zstd.set_compression_level(ZSTD_LEVEL).and_then(|()| zstd.compress(bytes)))
             .ok()?,
     };
-    (packed.len() <= limit_bytes).then_some(packed)
+    (compressed.len() <= limit_bytes).then_some(compressed)
 }
 
 /// Decompresses into `out`, and returns the length.
-pub(super) fn unpack(method: Compression, packed: &[u8], out: &mut [u8]) -> Result<usize> {
+pub(super) fn decompress(method: Compression, compressed: &[u8], out: &mut [u8]) -> Result<usize> {
     let length = match method {
         Compression::None => None,
-        Compression::Lz4 => lz4_flex::block::decompress_into(packed, out).ok(),
-        Compression::Zstd => DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(packed, out)).ok(),
+        Compression::Lz4 => lz4_flex::block::decompress_into(compressed, out).ok(),
+        Compression::Zstd => DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(compressed, out)).ok(),
     };
     length.ok_or_else(|| Error::damaged("compressed data"))
 }
@@ -60,11 +60,11 @@ mod tests {
     fn text_round_trips_and_noise_is_not_tried() {
         let text = b"the same few words, over and over; ".repeat(500);
         for method in [Compression::Lz4, Compression::Zstd] {
-            let packed = pack(method, &text, 1000).unwrap();
+            let compressed = compress(method, &text, 1000).unwrap();
             let mut out = vec![0; text.len()];
-            assert_eq!(unpack(method, &packed, &mut out).unwrap(), text.len());
+            assert_eq!(decompress(method, &compressed, &mut out).unwrap(), text.len());
             assert_eq!(out, text);
-            assert!(unpack(method, &packed, &mut out[..100]).is_err());
+            assert!(decompress(method, &compressed, &mut out[..100]).is_err());
         }
         let mut noise = vec![0; 128 << 10];
         fastrand::Rng::with_seed(1).fill(&mut noise);

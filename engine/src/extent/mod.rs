@@ -8,10 +8,10 @@ mod readahead;
 mod staging;
 mod window;
 
-pub(crate) use compress::pack;
+pub(crate) use compress::compress;
 pub use read::Data;
 pub(crate) use read::{Source, WindowRange, split_by_window};
 pub(crate) use readahead::Readahead;
 pub(crate) use staging::{Run, Staging};
 pub use window::{Block, WINDOW_BYTES, Window};
-pub(crate) use window::{Form, Holding, INLINE_LIMIT, Inline, Mask, Place, RefId, Slot, WINDOW_BLOCKS};
+pub(crate) use window::{Form, INLINE_LIMIT, Inline, Mask, Place, RefBlocks, RefId, Slot, WINDOW_BLOCKS};

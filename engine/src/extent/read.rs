@@ -2,7 +2,7 @@
 
 use std::ops::{Deref, Range};
 
-use super::compress::unpack;
+use super::compress::decompress;
 use super::{Form, Readahead, Run, Slot, Staging, WINDOW_BYTES, Window};
 use crate::device::AlignedBuf;
 use crate::store::Disk;
@@ -89,11 +89,11 @@ fn pieces(slots: &[Option<Slot>]) -> impl Iterator<Item = (usize, Option<Piece<'
 impl Piece<'_> {
     /// Fills `out` from the contents of the extent.
     fn decode(&self, stored: &[u8], out: &mut [u8]) -> Result<()> {
-        if let Form::Packed { method, stored_bytes } = self.form {
-            let mut unpacked = AlignedBuf::for_overwrite(WINDOW_BYTES as usize);
-            let length = unpack(method, &stored[..stored_bytes as usize], &mut unpacked)?;
+        if let Form::Compressed { method, stored_bytes } = self.form {
+            let mut decompressed = AlignedBuf::for_overwrite(WINDOW_BYTES as usize);
+            let length = decompress(method, &stored[..stored_bytes as usize], &mut decompressed)?;
             for (slot, block) in self.slots.iter().flatten().zip(out.chunks_mut(BLOCK_BYTES)) {
-                let source = unpacked[..length].chunks_exact(BLOCK_BYTES).nth(slot.index.into());
+                let source = decompressed[..length].chunks_exact(BLOCK_BYTES).nth(slot.index.into());
                 block.copy_from_slice(source.ok_or_else(|| Error::damaged("compressed data"))?);
             }
         } else {
@@ -157,8 +157,8 @@ impl Source<'_> {
                     }
                     Some(piece) if self.read_from_memory(&piece, target) => {}
                     Some(piece) => {
-                        let packed = piece.form != Form::Plain;
-                        let stored = packed.then(|| AlignedBuf::for_overwrite(piece.extent.len_bytes()));
+                        let compressed = piece.form != Form::Plain;
+                        let stored = compressed.then(|| AlignedBuf::for_overwrite(piece.extent.len_bytes()));
                         missing.push((piece, target, stored));
                     }
                 }

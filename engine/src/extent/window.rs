@@ -6,7 +6,7 @@
 
 use smallvec::SmallVec;
 
-use super::compress::unpack;
+use super::compress::decompress;
 use crate::codec::{Decoder, Encode};
 use crate::types::{BlockAddr, Extent, checksum};
 use crate::{BLOCK_BYTES, Compression, Result};
@@ -20,7 +20,7 @@ pub(crate) const INLINE_LIMIT: usize = 4000;
 const INLINE: u8 = 0;
 const PLAIN: u8 = 1;
 const UNWRITTEN: u8 = 2;
-const PACKED: u8 = 3;
+const COMPRESSED: u8 = 3;
 
 /// The number of a reference.
 #[derive(Clone, Copy, Debug, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]
@@ -36,7 +36,7 @@ pub(crate) enum Form {
     /// Allocated ahead of a write, and read as zeros.
     Unwritten,
     /// Compressed together. Any one of them keeps all the stored blocks.
-    Packed {
+    Compressed {
         method: Compression,
         stored_bytes: u32,
     },
@@ -59,7 +59,7 @@ impl Slot {
     pub(crate) fn extent(&self) -> Extent {
         match self.form {
             Form::Plain | Form::Unwritten => Extent::block(self.base.plus(self.index.into())),
-            Form::Packed { stored_bytes, .. } => {
+            Form::Compressed { stored_bytes, .. } => {
                 Extent { start: self.base, blocks: u64::from(stored_bytes).div_ceil(BLOCK_BYTES as u64) }
             }
         }
@@ -68,7 +68,7 @@ impl Slot {
     fn mask(&self) -> Mask {
         match self.form {
             Form::Plain | Form::Unwritten => 1 << self.index,
-            Form::Packed { .. } => Mask::MAX >> (WINDOW_BLOCKS as u64 - self.extent().blocks),
+            Form::Compressed { .. } => Mask::MAX >> (WINDOW_BLOCKS as u64 - self.extent().blocks),
         }
     }
 
@@ -83,12 +83,12 @@ pub(crate) struct Inline {
     pub(crate) reference: RefId,
     pub(crate) bytes: Vec<u8>,
     /// What is stored in place of `bytes`, if they are compressed.
-    pub(crate) packed: Option<(Compression, Vec<u8>)>,
+    pub(crate) compressed: Option<(Compression, Vec<u8>)>,
 }
 
 impl Inline {
     fn stored(&self) -> (Compression, &[u8]) {
-        self.packed.as_ref().map_or((Compression::None, &self.bytes), |(method, bytes)| (*method, bytes))
+        self.compressed.as_ref().map_or((Compression::None, &self.bytes), |(method, bytes)| (*method, bytes))
     }
 }
 
@@ -104,13 +104,13 @@ pub(crate) enum Place {
 
 /// Some of one reference.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) struct Holding {
+pub(crate) struct RefBlocks {
     pub(crate) reference: RefId,
     pub(crate) place: Place,
     pub(crate) mask: Mask,
 }
 
-impl Holding {
+impl RefBlocks {
     pub(crate) fn only(self, mask: Mask) -> Self {
         Self { mask: self.mask & mask, ..self }
     }
@@ -172,7 +172,7 @@ impl Window {
     /// A number that two blocks have in common if they are stored in the same place. Holes and inline data have none.
     pub fn location(&self, index: usize) -> Option<u64> {
         self.slot(index).map(|slot| {
-            let within = if matches!(slot.form, Form::Packed { .. }) { slot.index } else { 0 };
+            let within = if matches!(slot.form, Form::Compressed { .. }) { slot.index } else { 0 };
             slot.extent().start.0.wrapping_mul(WINDOW_BLOCKS as u64) | u64::from(within)
         })
     }
@@ -214,23 +214,23 @@ impl Window {
     }
 
     /// Each reference once, with all that the window holds of it.
-    pub(crate) fn holdings(&self) -> SmallVec<[Holding; 4]> {
-        gather_holdings(self.inline.as_ref(), self.slots.iter().flatten())
+    pub(crate) fn references(&self) -> SmallVec<[RefBlocks; 4]> {
+        gather_references(self.inline.as_ref(), self.slots.iter().flatten())
     }
 
     /// What this window holds and `other`, an earlier or later state of it, does not.
-    pub(crate) fn holdings_beyond(&self, other: &Self) -> SmallVec<[Holding; 4]> {
+    pub(crate) fn references_not_in(&self, other: &Self) -> SmallVec<[RefBlocks; 4]> {
         let other_inline = other.inline.as_ref().map(|inline| inline.reference);
         let inline = self.inline.as_ref().filter(|inline| Some(inline.reference) != other_inline);
         let changed = self.slots.iter().zip(&other.slots).filter(|(ours, theirs)| ours != theirs);
-        let mut holdings = gather_holdings(inline, changed.filter_map(|(ours, _)| ours.as_ref()));
+        let mut references = gather_references(inline, changed.filter_map(|(ours, _)| ours.as_ref()));
         // The slots of a packed reference share their blocks, so one that is unchanged keeps them.
-        holdings.retain(|holding| {
-            let theirs = other.slots.iter().flatten().filter(|slot| slot.reference == holding.reference);
-            holding.mask &= !theirs.fold(0, |mask, slot| mask | slot.mask());
-            holding.mask != 0
+        references.retain(|ref_blocks| {
+            let theirs = other.slots.iter().flatten().filter(|slot| slot.reference == ref_blocks.reference);
+            ref_blocks.mask &= !theirs.fold(0, |mask, slot| mask | slot.mask());
+            ref_blocks.mask != 0
         });
-        holdings
+        references
     }
 
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
@@ -246,8 +246,8 @@ impl Window {
                 match first.form {
                     Form::Plain => out.put_u8(PLAIN),
                     Form::Unwritten => out.put_u8(UNWRITTEN),
-                    Form::Packed { method, stored_bytes } => {
-                        out.extend([PACKED, method as u8]);
+                    Form::Compressed { method, stored_bytes } => {
+                        out.extend([COMPRESSED, method as u8]);
                         out.put_varint(stored_bytes.into());
                     }
                 }
@@ -284,20 +284,20 @@ impl Window {
     }
 }
 
-fn gather_holdings<'a>(inline: Option<&Inline>, slots: impl Iterator<Item = &'a Slot>) -> SmallVec<[Holding; 4]> {
-    let mut holdings = SmallVec::<[Holding; 4]>::new();
+fn gather_references<'a>(inline: Option<&Inline>, slots: impl Iterator<Item = &'a Slot>) -> SmallVec<[RefBlocks; 4]> {
+    let mut references = SmallVec::<[RefBlocks; 4]>::new();
     if let Some(inline) = inline {
         let place = Place::Inline { stored_bytes: inline.stored().1.len() as u32 };
-        holdings.push(Holding { reference: inline.reference, place, mask: 1 });
+        references.push(RefBlocks { reference: inline.reference, place, mask: 1 });
     }
     for slot in slots {
         let (reference, place, mask) = (slot.reference, Place::Blocks(slot.base), slot.mask());
-        match holdings.iter_mut().rev().find(|holding| holding.reference == reference) {
-            Some(holding) => holding.mask |= mask,
-            None => holdings.push(Holding { reference, place, mask }),
+        match references.iter_mut().rev().find(|ref_blocks| ref_blocks.reference == reference) {
+            Some(ref_blocks) => ref_blocks.mask |= mask,
+            None => references.push(RefBlocks { reference, place, mask }),
         }
     }
-    holdings
+    references
 }
 
 fn decode_method(decoder: &mut Decoder<'_>) -> Result<Compression> {
@@ -308,10 +308,10 @@ fn decode_form(decoder: &mut Decoder<'_>) -> Result<Form> {
     match decoder.u8()? {
         PLAIN => Ok(Form::Plain),
         UNWRITTEN => Ok(Form::Unwritten),
-        PACKED => {
+        COMPRESSED => {
             let (method, stored_bytes) = (decode_method(decoder)?, decoder.narrow()?);
             decoder.require((1..=WINDOW_BYTES).contains(&u64::from(stored_bytes)))?;
-            Ok(Form::Packed { method, stored_bytes })
+            Ok(Form::Compressed { method, stored_bytes })
         }
         _ => Err(decoder.malformed()),
     }
@@ -323,12 +323,12 @@ fn decode_inline(decoder: &mut Decoder<'_>) -> Result<Inline> {
     let stored = decoder.rest().to_vec();
     decoder.require(stored.len() <= INLINE_LIMIT)?;
     if method == Compression::None {
-        return Ok(Inline { reference, bytes: stored, packed: None });
+        return Ok(Inline { reference, bytes: stored, compressed: None });
     }
     let mut bytes = vec![0; INLINE_LIMIT];
-    let length = unpack(method, &stored, &mut bytes)?;
+    let length = decompress(method, &stored, &mut bytes)?;
     bytes.truncate(length);
-    Ok(Inline { reference, bytes, packed: Some((method, stored)) })
+    Ok(Inline { reference, bytes, compressed: Some((method, stored)) })
 }
 
 #[cfg(test)]
@@ -338,8 +338,9 @@ mod tests {
     fn random_window(rng: &mut fastrand::Rng) -> Window {
         let mut window = Window::default();
         for reference in 0..rng.u64(1..6) {
-            let packed = Form::Packed { method: Compression::Lz4, stored_bytes: rng.u32(1..100_000) };
-            let (form, base) = ([Form::Plain, Form::Unwritten, packed][rng.usize(..3)], BlockAddr(rng.u64(..1 << 36)));
+            let compressed = Form::Compressed { method: Compression::Lz4, stored_bytes: rng.u32(1..100_000) };
+            let (form, base) =
+                ([Form::Plain, Form::Unwritten, compressed][rng.usize(..3)], BlockAddr(rng.u64(..1 << 36)));
             let slots = window.slots[rng.usize(..WINDOW_BLOCKS)..].iter_mut().take(rng.usize(1..20));
             for (index, slot) in (0..).zip(slots) {
                 let checksum = if form == Form::Unwritten { 0 } else { rng.u64(..) };
@@ -359,7 +360,7 @@ mod tests {
             let at = rng.usize(..bytes.len().min(12));
             bytes[at] = rng.u8(..40);
             if let Ok(altered) = Window::decode(&bytes) {
-                assert!(altered.holdings().iter().all(|holding| holding.blocks().count() <= WINDOW_BLOCKS));
+                assert!(altered.references().iter().all(|ref_blocks| ref_blocks.blocks().count() <= WINDOW_BLOCKS));
                 assert!(altered.same_storage(0, &altered, 0));
             }
         }

@@ -69,7 +69,7 @@ pub(crate) trait Index: Send + Sync {
 
     /// A stable view of one version, in constant time and without I/O.
     ///
-    /// The caller holds a [`Pin`](crate::store::Pin) from before this call until it drops the reader, so no block that
+    /// The caller holds a [`EpochGuard`](crate::store::EpochGuard) from before this call until it drops the reader, so no block that
     /// the reader can reach is reused.
     fn reader(&self, version: Version) -> Result<Box<dyn Reader>>;
 

@@ -6,7 +6,7 @@
 
 #![allow(unsafe_code)]
 
-use super::heap::Heap;
+use super::arena::Arena;
 use super::node::{END_SLOT, Header, Kind, Leaf, Link, TAIL_BYTES};
 use super::search::equal;
 use super::subtree::{Divergence, Subtree};
@@ -30,19 +30,19 @@ pub(super) struct Editor<'a, V> {
     root: Slot,
     len: &'a mut usize,
     bytes: &'a mut usize,
-    heap: &'a mut Heap<V>,
+    arena: &'a mut Arena<V>,
 }
 
 impl<'a, V: Clone> Editor<'a, V> {
     /// # Safety
-    /// `tree` is the newest version of `heap`, and has no other holder.
+    /// `tree` is the newest version of `arena`, and has no other holder.
     #[inline]
-    pub(super) unsafe fn new(tree: &'a mut Tree, heap: &'a mut Heap<V>) -> Self {
-        Self { root: &raw mut tree.root, len: &mut tree.len, bytes: &mut tree.bytes, heap }
+    pub(super) unsafe fn new(tree: &'a mut Tree, arena: &'a mut Arena<V>) -> Self {
+        Self { root: &raw mut tree.root, len: &mut tree.len, bytes: &mut tree.bytes, arena }
     }
 
     pub(super) fn reserved_bytes(&self) -> usize {
-        self.heap.reserved_bytes()
+        self.arena.reserved_bytes()
     }
 
     #[inline]
@@ -87,9 +87,9 @@ impl<'a, V: Clone> Editor<'a, V> {
         let (_, slot) = self.own_path(key)?;
         // SAFETY: the slot is ours and links to a leaf, which is made ours too, for as long as the tree is borrowed.
         unsafe {
-            if self.heap.is_shared(*slot) {
-                let copy = self.heap.new_leaf(key, (*slot).entry::<V>().1.clone());
-                self.heap.retire(slot.replace(copy));
+            if self.arena.is_shared(*slot) {
+                let copy = self.arena.new_leaf(key, (*slot).entry::<V>().1.clone());
+                self.arena.retire(slot.replace(copy));
             }
             Some(&mut (*(*slot).leaf_cell::<V>()).value)
         }
@@ -100,14 +100,14 @@ impl<'a, V: Clone> Editor<'a, V> {
         // SAFETY: both slots are ours, and the leaf is retired once it is unlinked.
         unsafe {
             let leaf = *slot;
-            let copy = self.heap.is_shared(leaf).then(|| leaf.entry::<V>().1.clone());
+            let copy = self.arena.is_shared(leaf).then(|| leaf.entry::<V>().1.clone());
             match parent {
                 Some(parent) => self.unlink(parent, key),
                 None => *slot = Link::NULL,
             }
             *self.len -= 1;
             *self.bytes -= Leaf::<V>::bytes(key.len());
-            self.heap.retire(leaf).or(copy)
+            self.arena.retire(leaf).or(copy)
         }
     }
 
@@ -117,7 +117,7 @@ impl<'a, V: Clone> Editor<'a, V> {
         let (mut parent, mut slot) = (None, self.root);
         // SAFETY: `slot` starts at the root and moves only into nodes that were just made our own.
         unsafe {
-            if self.heap.shares_anything() {
+            if self.arena.shares_anything() {
                 // A miss should copy nothing.
                 Subtree::<V>::new(*slot).find(key)?;
             }
@@ -130,7 +130,7 @@ impl<'a, V: Clone> Editor<'a, V> {
 
     #[inline]
     fn new_leaf(&mut self, key: &[u8], value: V) -> Link {
-        let leaf = self.heap.new_leaf(key, value);
+        let leaf = self.arena.new_leaf(key, value);
         *self.len += 1;
         *self.bytes += Leaf::<V>::bytes(key.len());
         leaf
@@ -144,9 +144,9 @@ impl<'a, V: Clone> Editor<'a, V> {
     unsafe fn own_node(&mut self, slot: Slot) -> Link {
         // SAFETY: the original is retired once the copy has taken its place.
         unsafe {
-            if self.heap.is_shared(*slot) {
-                let copy = self.heap.copy_node(*slot);
-                self.heap.retire(slot.replace(copy));
+            if self.arena.is_shared(*slot) {
+                let copy = self.arena.copy_node(*slot);
+                self.arena.retire(slot.replace(copy));
             }
             *slot
         }
@@ -157,12 +157,12 @@ impl<'a, V: Clone> Editor<'a, V> {
     unsafe fn replace(&mut self, slot: Slot, key: &[u8], value: V) -> V {
         // SAFETY: a leaf is written only if it is not shared, and retired only once it is unlinked.
         unsafe {
-            if !self.heap.is_shared(*slot) {
+            if !self.arena.is_shared(*slot) {
                 return (&raw mut (*(*slot).leaf_cell::<V>()).value).replace(value);
             }
             let previous = (*slot).entry::<V>().1.clone();
-            let leaf = self.heap.new_leaf(key, value);
-            self.heap.retire(slot.replace(leaf));
+            let leaf = self.arena.new_leaf(key, value);
+            self.arena.retire(slot.replace(leaf));
             previous
         }
     }
@@ -177,7 +177,7 @@ impl<'a, V: Clone> Editor<'a, V> {
         let tail = path.last_chunk().copied().unwrap_or_else(|| {
             std::array::from_fn(|index| (index + path.len()).checked_sub(TAIL_BYTES).map_or(0, |index| path[index]))
         });
-        let link = self.heap.new_node(Kind::Node4, &Header { birth: 0, depth: path.len() as u32, count: 0, tail });
+        let link = self.arena.new_node(Kind::Node4, &Header { birth: 0, depth: path.len() as u32, count: 0, tail });
         *self.bytes += Kind::Node4.bytes();
         // SAFETY: the node is new, and the slot is ours.
         let (mut node, present) = unsafe { (link.node_mut(), slot.replace(link)) };
@@ -206,7 +206,7 @@ impl<'a, V: Clone> Editor<'a, V> {
             if let [last] | [last, Link::NULL] | [Link::NULL, last] = *node.slots() {
                 *slot = last;
                 *self.bytes -= link.kind().bytes();
-                self.heap.retire(link);
+                self.arena.retire(link);
             } else if let Some(smaller) = link.kind().shrunk(node.count()) {
                 self.resize(slot, smaller);
             }
@@ -219,10 +219,10 @@ impl<'a, V: Clone> Editor<'a, V> {
         // SAFETY: the new node is ours, and the old one is retired once the new has taken its place.
         unsafe {
             let old = *slot;
-            *slot = self.heap.new_node(kind, old.node().header);
+            *slot = self.arena.new_node(kind, old.node().header);
             old.node().copy_into((*slot).node_mut());
             *self.bytes = *self.bytes + kind.bytes() - old.kind().bytes();
-            self.heap.retire(old);
+            self.arena.retire(old);
         }
     }
 }

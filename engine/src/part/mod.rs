@@ -13,19 +13,19 @@
 //! assert_eq!(tree.prefix(b"etc/").map(|(_, value)| value).sum::<i32>(), 5);
 //! ```
 
+mod arena;
 mod edit;
-mod heap;
 mod iter;
 mod node;
 mod paged;
 mod pool;
 mod published;
+mod revision;
 mod search;
 mod sets;
 mod subtree;
 #[cfg(test)]
 mod tests;
-mod version;
 
 use std::fmt;
 use std::ops::Range;
@@ -35,9 +35,9 @@ use edit::Editor;
 pub use iter::Iter;
 pub(crate) use paged::{PageRef, PagedPart, Pages};
 pub use published::Published;
+pub(crate) use revision::MAX_BASES;
+use revision::Revision;
 use subtree::Subtree;
-pub(crate) use version::MAX_BASES;
-use version::Version;
 
 /// An ordered map from byte strings to `V`. A key may be empty, or a prefix of another.
 ///
@@ -46,18 +46,18 @@ use version::Version;
 /// What only a dropped snapshot held is freed by a later change, or with the last copy of the tree.
 pub struct Part<V> {
     /// `None` until the first change, so that an empty tree costs nothing.
-    version: Option<Arc<Version<V>>>,
+    revision: Option<Arc<Revision<V>>>,
 }
 
 impl<V> Part<V> {
     /// An empty tree.
     pub const fn new() -> Self {
-        Self { version: None }
+        Self { revision: None }
     }
 
     /// The number of entries.
     pub fn len(&self) -> usize {
-        self.version.as_ref().map_or(0, |version| version.tree().len)
+        self.revision.as_ref().map_or(0, |revision| revision.tree().len)
     }
 
     /// Whether there is no entry.
@@ -69,7 +69,7 @@ impl<V> Part<V> {
     ///
     /// It depends only on the changes made, not on which snapshots are held.
     pub fn memory_bytes(&self) -> usize {
-        self.version.as_ref().map_or(0, |version| version.tree().bytes)
+        self.revision.as_ref().map_or(0, |revision| revision.tree().bytes)
     }
 
     /// The value of `key`.
@@ -105,7 +105,7 @@ impl<V> Part<V> {
 
     #[inline]
     fn root(&self) -> Subtree<'_, V> {
-        self.version.as_ref().map_or(Subtree::EMPTY, |version| version.root())
+        self.revision.as_ref().map_or(Subtree::EMPTY, |revision| revision.root())
     }
 }
 
@@ -122,12 +122,12 @@ impl<V: Clone> Part<V> {
     /// The value of `key`, cloned first if a snapshot holds it.
     #[inline]
     pub fn get_mut(&mut self, key: &[u8]) -> Option<&mut V> {
-        Version::edit(self.version.as_mut()?).get_mut(key)
+        Revision::edit(self.revision.as_mut()?).get_mut(key)
     }
 
     /// Takes out `key`, and returns its value.
     pub fn remove(&mut self, key: &[u8]) -> Option<V> {
-        Version::edit(self.version.as_mut()?).remove(key)
+        Revision::edit(self.revision.as_mut()?).remove(key)
     }
 
     /// Moves the tree to fresh memory, in key order and without gaps, which speeds up scans. The old memory returns to
@@ -135,7 +135,7 @@ impl<V: Clone> Part<V> {
     ///
     /// A tree does this by itself when about two thirds of its memory lie unused.
     pub fn compact(&mut self) {
-        self.version = self.version.as_ref().map(|version| version.compacted());
+        self.revision = self.revision.as_ref().map(|revision| revision.compacted());
     }
 
     /// The memory set aside for this tree and its snapshots, used or not. Counts as a change: it first frees what only
@@ -146,14 +146,14 @@ impl<V: Clone> Part<V> {
 
     #[inline]
     fn edit(&mut self) -> Editor<'_, V> {
-        Version::edit(self.version.get_or_insert_with(Version::empty))
+        Revision::edit(self.revision.get_or_insert_with(Revision::empty))
     }
 }
 
 impl<V> Clone for Part<V> {
     #[inline]
     fn clone(&self) -> Self {
-        Self { version: self.version.clone() }
+        Self { revision: self.revision.clone() }
     }
 }
 

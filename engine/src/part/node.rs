@@ -75,20 +75,20 @@ pub(super) struct Header {
 }
 
 #[repr(C)]
-struct Node<const KEYS: usize, const SLOTS: usize> {
+struct InnerNode<const KEYS: usize, const SLOTS: usize> {
     header: Header,
     keys: [u8; KEYS],
     slots: [Link; SLOTS],
 }
 
 /// `keys` is sorted, and `keys[i]` leads to slot `i + 1`.
-type Node4 = Node<4, 5>;
+type Node4 = InnerNode<4, 5>;
 /// As [`Node4`].
-type Node16 = Node<16, 17>;
+type Node16 = InnerNode<16, 17>;
 /// `keys[byte]` is the slot for `byte`, or 0.
-type Node48 = Node<256, 49>;
+type Node48 = InnerNode<256, 49>;
 /// `byte` leads to slot `byte + 1`, which may be null.
-type Node256 = Node<0, 257>;
+type Node256 = InnerNode<0, 257>;
 
 const _: () = assert!(size_of::<Node4>() <= NODE_ALIGN);
 
@@ -234,8 +234,8 @@ impl Link {
     /// Where a node's keys and slots are.
     #[inline]
     fn parts(self) -> (*mut [u8], *mut [Link]) {
-        const fn shape<const KEYS: usize, const SLOTS: usize>(_: *const Node<KEYS, SLOTS>) -> [usize; 3] {
-            [KEYS, offset_of!(Node<KEYS, SLOTS>, slots), SLOTS]
+        const fn shape<const KEYS: usize, const SLOTS: usize>(_: *const InnerNode<KEYS, SLOTS>) -> [usize; 3] {
+            [KEYS, offset_of!(InnerNode<KEYS, SLOTS>, slots), SLOTS]
         }
         static SHAPES: [[usize; 3]; 4] = [
             shape(ptr::null::<Node4>()),

@@ -3,7 +3,7 @@
 use arc_swap::ArcSwapOption;
 
 use super::Part;
-use super::version::Version;
+use super::revision::Revision;
 
 /// The latest snapshot that a writer has published. Neither readers nor the writer ever wait.
 ///
@@ -21,21 +21,21 @@ use super::version::Version;
 ///     published.publish(&tree);
 /// });
 /// ```
-pub struct Published<V>(ArcSwapOption<Version<V>>);
+pub struct Published<V>(ArcSwapOption<Revision<V>>);
 
 impl<V> Published<V> {
     /// Starts with a snapshot of `tree`.
     pub fn new(tree: &Part<V>) -> Self {
-        Self(ArcSwapOption::new(tree.version.clone()))
+        Self(ArcSwapOption::new(tree.revision.clone()))
     }
 
     /// Replaces the snapshot by one of `tree`.
     pub fn publish(&self, tree: &Part<V>) {
-        self.0.store(tree.version.clone());
+        self.0.store(tree.revision.clone());
     }
 
     /// The latest snapshot.
     pub fn snapshot(&self) -> Part<V> {
-        Part { version: self.0.load_full() }
+        Part { revision: self.0.load_full() }
     }
 }

@@ -97,7 +97,7 @@ impl<'a> Checkpoint<'a> {
         store.disk.flush()?;
         superblock.generation = superblock.generation.wrapping_add(1);
         superblock.write(&store.disk)?;
-        store.limbo.enter(released);
+        store.deferred_free.defer(released);
         store.collect();
         store.released_blocks.fetch_sub(self.released_data_blocks, Relaxed);
         store.space.lock().evict();

@@ -6,13 +6,13 @@
 
 mod bitmap;
 mod checkpoint;
+mod deferred_free;
 mod disk;
+mod headroom;
 mod health;
 mod inspect;
-mod limbo;
 mod mirror;
 mod placement;
-mod room;
 mod space;
 mod superblock;
 
@@ -22,15 +22,15 @@ use parking_lot::{Mutex, RwLock};
 
 pub(crate) use bitmap::REGION_BLOCKS;
 pub(crate) use checkpoint::{Catalog, Checkpoint};
+use deferred_free::DeferredFree;
+pub(crate) use deferred_free::EpochGuard;
 pub(crate) use disk::Disk;
 pub use disk::IoStats;
+pub(crate) use headroom::{Headroom, Watermark};
 pub use health::ErrorStats;
 pub(crate) use inspect::RootFinding;
-use limbo::Limbo;
-pub(crate) use limbo::Pin;
 pub(crate) use mirror::Mirror;
 pub(crate) use placement::Placement;
-pub(crate) use room::{Floor, Room};
 use space::Space;
 pub(crate) use superblock::{FIXED_EXTENTS, LogStart, Superblock};
 
@@ -60,11 +60,11 @@ pub(crate) enum Purpose {
 pub(crate) struct Store {
     pub(crate) disk: Disk,
     space: Mutex<Space>,
-    limbo: Limbo,
+    deferred_free: DeferredFree,
     /// Shared by the threads that have taken free blocks to discard or provision them.
     trimming: RwLock<()>,
     /// What the next checkpoint will need for the index's buffer.
-    debt_blocks: AtomicU64,
+    checkpoint_blocks: AtomicU64,
     /// Data released since the last checkpoint's cut, or by it while it is being written.
     released_blocks: AtomicU64,
 }
@@ -74,13 +74,13 @@ impl Store {
     pub(crate) fn new(disk: Disk, total_blocks: u64) -> Self {
         let mut space = Space::default();
         space.grow(total_blocks);
-        let (debt_blocks, released_blocks) = Default::default();
+        let (checkpoint_blocks, released_blocks) = Default::default();
         Self {
             disk,
             space: Mutex::new(space),
-            limbo: Limbo::default(),
+            deferred_free: DeferredFree::default(),
             trimming: RwLock::default(),
-            debt_blocks,
+            checkpoint_blocks,
             released_blocks,
         }
     }
@@ -91,30 +91,31 @@ impl Store {
         Self::new(Disk::new(device, false), size_bytes / BLOCK_BYTES as u64).into()
     }
 
-    pub(crate) fn room(&self) -> Room {
-        self.room_in(&self.space.lock())
+    pub(crate) fn headroom(&self) -> Headroom {
+        self.headroom_in(&self.space.lock())
     }
 
-    fn room_in(&self, space: &Space) -> Room {
+    fn headroom_in(&self, space: &Space) -> Headroom {
         let total = space.total_blocks();
-        Room {
+        Headroom {
             total,
-            spare: space.free_blocks().saturating_sub(self.debt_blocks.load(Relaxed)),
+            spare: space.free_blocks().saturating_sub(self.checkpoint_blocks.load(Relaxed)),
             releasing: self.released_blocks.load(Relaxed),
-            reserve: Room::reserve_of(total),
+            reserve: Headroom::reserve_of(total),
         }
     }
 
     /// What [`Purpose::Background`] could get now.
     pub(crate) fn spare_blocks(&self) -> u64 {
         self.collect();
-        self.room().above(Floor::Allocation).unwrap_or(0)
+        self.headroom().above(Watermark::Allocation).unwrap_or(0)
     }
 
     pub(crate) fn allocate(&self, blocks: u64, purpose: Purpose) -> Result<Placement> {
         self.collect();
         let mut space = self.space.lock();
-        if purpose != Purpose::Checkpoint && blocks > self.room_in(&space).above(Floor::Allocation).unwrap_or(0) {
+        if purpose != Purpose::Checkpoint && blocks > self.headroom_in(&space).above(Watermark::Allocation).unwrap_or(0)
+        {
             return Err(Error::NoSpace);
         }
         match purpose {
@@ -134,16 +135,16 @@ impl Store {
 
     /// Gives up blocks that were allocated and never claimed.
     pub(crate) fn abandon(&self, extent: Extent) {
-        self.limbo.enter(vec![extent]);
+        self.deferred_free.defer(vec![extent]);
     }
 
-    pub(crate) fn pin(&self) -> Pin {
-        self.limbo.pin()
+    pub(crate) fn enter_epoch(&self) -> EpochGuard {
+        self.deferred_free.enter_epoch()
     }
 
     /// Frees what has finished waiting for readers.
     pub(crate) fn collect(&self) {
-        self.limbo.drain(|extents| {
+        self.deferred_free.drain(|extents| {
             let mut space = self.space.lock();
             extents.into_iter().for_each(|extent| space.free(extent));
         });
@@ -152,11 +153,11 @@ impl Store {
     /// Whether blocks will be free as soon as other threads have finished with them.
     pub(crate) fn is_waiting_for_readers(&self) -> bool {
         self.collect();
-        !self.limbo.is_empty() || self.trimming.is_locked()
+        !self.deferred_free.is_empty() || self.trimming.is_locked()
     }
 
-    pub(crate) fn has_stale(&self) -> bool {
-        self.space.lock().has_stale()
+    pub(crate) fn has_pending_discards(&self) -> bool {
+        self.space.lock().has_pending_discards()
     }
 
     /// Discards some freed blocks, and returns whether there were any.
@@ -177,7 +178,7 @@ impl Store {
             let mut space = self.space.lock();
             // They cannot be allocated meanwhile, so only a small share of the free space goes at once.
             let block_limit = (space.free_blocks() / 16).clamp(1, 128 * BLOCKS_PER_MIB);
-            space.take_stale(least_blocks, TRIM_RUN_LIMIT, block_limit as usize)
+            space.take_pending_discards(least_blocks, TRIM_RUN_LIMIT, block_limit as usize)
         };
         extents.iter().for_each(|&extent| self.disk.discard(extent));
         let mut space = self.space.lock();
@@ -189,8 +190,8 @@ impl Store {
     pub(crate) fn provision_stream(&self) {
         let _trimming = self.trimming.read();
         let mut space = self.space.lock();
-        let has_room = self.room_in(&space).above(Floor::Growth) >= Some(PROVISION_BLOCKS);
-        let Some(extent) = has_room.then(|| space.take_ahead_of_stream()).flatten() else { return };
+        let has_headroom = self.headroom_in(&space).above(Watermark::Growth) >= Some(PROVISION_BLOCKS);
+        let Some(extent) = has_headroom.then(|| space.take_ahead_of_stream()).flatten() else { return };
         drop(space);
         self.disk.provision(extent);
         self.space.lock().free(extent);
@@ -200,8 +201,8 @@ impl Store {
         self.space.lock().grow(total_blocks);
     }
 
-    pub(crate) fn set_debt(&self, bytes: u64) {
-        self.debt_blocks.store(bytes.div_ceil(BLOCK_BYTES as u64), Relaxed);
+    pub(crate) fn set_checkpoint_bytes(&self, bytes: u64) {
+        self.checkpoint_blocks.store(bytes.div_ceil(BLOCK_BYTES as u64), Relaxed);
     }
 
     pub(crate) fn note_released(&self, blocks: u64) {

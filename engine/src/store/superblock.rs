@@ -28,7 +28,7 @@ pub(crate) const FIXED_EXTENTS: [Extent; 2] =
 pub(crate) struct LogStart {
     pub(crate) ring: Extent,
     /// Counts writable opens. Blocks of another epoch are not part of the log.
-    pub(crate) epoch: u64,
+    pub(crate) incarnation: u64,
     /// Counts blocks appended in this epoch.
     pub(crate) position: u64,
 }
@@ -55,7 +55,7 @@ impl Superblock {
             total_blocks: size_bytes / BLOCK_BYTES as u64,
             generation: 0,
             clean: false,
-            log: LogStart { ring: FIXED_EXTENTS[0], epoch: 0, position: 0 },
+            log: LogStart { ring: FIXED_EXTENTS[0], incarnation: 0, position: 0 },
             catalog: Mirror::default(),
         }
     }
@@ -142,7 +142,7 @@ impl Superblock {
         let mut out = MAGIC.to_vec();
         out.put_u32(FORMAT_VERSION);
         out.extend_from_slice(self.format.uuid.as_bytes());
-        for field in [self.generation, self.total_blocks, self.log.epoch, self.log.position] {
+        for field in [self.generation, self.total_blocks, self.log.incarnation, self.log.position] {
             out.put_u64(field);
         }
         out.put_u64(self.log.ring.start.0);
@@ -168,7 +168,7 @@ impl Superblock {
         }
         let uuid = Uuid::from_bytes(decoder.array()?);
         let (generation, total_blocks) = (decoder.u64()?, decoder.u64()?);
-        let (epoch, position) = (decoder.u64()?, decoder.u64()?);
+        let (incarnation, position) = (decoder.u64()?, decoder.u64()?);
         let ring = Extent { start: BlockAddr(decoder.u64()?), blocks: decoder.u64()? };
         let catalog = Mirror::decode(decoder)?;
         let (node_bytes, level_ratio) = (decoder.u32()? as usize, decoder.u32()?);
@@ -199,7 +199,7 @@ impl Superblock {
             features.require_known(Compatibility::Incompatible, &[])?;
             return Err(decoder.malformed());
         };
-        let log = LogStart { ring, epoch, position };
+        let log = LogStart { ring, incarnation, position };
         Ok(Self { format, features, total_blocks, generation, clean: clean != 0, log, catalog })
     }
 }

@@ -9,9 +9,11 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Step, Transaction};
+use super::{AccountingOp, Transaction};
 use crate::device::AlignedBuf;
-use crate::extent::{Form, INLINE_LIMIT, Inline, RefId, Run, Slot, WINDOW_BLOCKS, WindowRange, pack, split_by_window};
+use crate::extent::{
+    Form, INLINE_LIMIT, Inline, RefId, Run, Slot, WINDOW_BLOCKS, WindowRange, compress, split_by_window,
+};
 use crate::keys::{Table, WindowId, numbers};
 use crate::store::{Placement, Purpose};
 use crate::types::{Extent, checksum};
@@ -100,7 +102,7 @@ impl Transaction {
             return Err(Error::Invalid("shared ranges must be whole blocks that do not overlap".into()));
         }
         self.view(from.version)?.require_held()?;
-        self.steps.push(Step::Borrow(from.version));
+        self.ops.push(AccountingOp::Borrow(from.version));
         let mut added = self.punch(to.version, to.object, to.offset..to.offset + length)?;
         let source = from.offset..from.offset + length;
         for index in self.present_windows(from.version, from.object, window_indexes(&source))? {
@@ -156,11 +158,15 @@ impl Transaction {
     }
 
     /// Changes a window in a way that gives any new reference blocks of its own.
-    fn edit_window(&mut self, id: WindowId, edit: impl FnOnce(&mut Self, &mut Window) -> Result<()>) -> Result<i64> {
+    fn edit_window(
+        &mut self,
+        id: WindowId,
+        accounting: impl FnOnce(&mut Self, &mut Window) -> Result<()>,
+    ) -> Result<i64> {
         let old = self.window(id)?;
         let mut new = old.clone();
         let (allocated_count, claim_count, run_count) = (self.allocated.len(), self.claims.len(), self.runs.len());
-        if let Err(error) = edit(self, &mut new) {
+        if let Err(error) = accounting(self, &mut new) {
             self.allocated.drain(allocated_count..).for_each(|extent| self.core.store.abandon(extent));
             self.claims.truncate(claim_count);
             self.runs.truncate(run_count);
@@ -219,8 +225,8 @@ impl Transaction {
     fn set_inline(&self, window: &mut Window, bytes: Vec<u8>) {
         let method = self.core.compression;
         window.inline = (!bytes.is_empty()).then(|| {
-            let packed = pack(method, &bytes, bytes.len() * 7 / 8).map(|packed| (method, packed));
-            Inline { reference: self.core.counters.next_reference(), bytes, packed }
+            let compressed = compress(method, &bytes, bytes.len() * 7 / 8).map(|compressed| (method, compressed));
+            Inline { reference: self.core.counters.next_reference(), bytes, compressed }
         });
     }
 
@@ -244,12 +250,12 @@ impl Transaction {
             |bytes: &[u8]| -> SmallVec<[u64; WINDOW_BLOCKS]> { bytes.chunks(BLOCK_BYTES).map(checksum).collect() };
         let checksums = checksums_of(&buffer);
         let method = self.core.compression;
-        if let Some(packed) = pack(method, &buffer, buffer.len() - BLOCK_BYTES)
-            && let Some(extent) = self.allocate_whole(packed.len().div_ceil(BLOCK_BYTES))?
+        if let Some(compressed) = compress(method, &buffer, buffer.len() - BLOCK_BYTES)
+            && let Some(extent) = self.allocate_whole(compressed.len().div_ceil(BLOCK_BYTES))?
         {
-            let form = Form::Packed { method, stored_bytes: packed.len() as u32 };
+            let form = Form::Compressed { method, stored_bytes: compressed.len() as u32 };
             self.fill_slots(slots, &Extent { blocks: slots.len() as u64, ..extent }.into(), form, &checksums);
-            let stored = AlignedBuf::padded(&packed);
+            let stored = AlignedBuf::padded(&compressed);
             self.stage(&extent.into(), &checksums_of(&stored), stored);
         } else {
             let placement = self.allocate(slots.len())?;

@@ -7,12 +7,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::changes::Changes;
-use super::{Step, Transaction};
+use super::{AccountingOp, Transaction};
 use crate::index::{Index, Reader};
 use crate::keys::WindowId;
 use crate::{Error, Object, Result, Version, Window};
 
-struct Draft {
+struct WindowDraft {
     /// The record as it was read, which is empty if there was none.
     original: Vec<u8>,
     /// The record as the transaction has left it, if it has changed it.
@@ -22,9 +22,9 @@ struct Draft {
 }
 
 #[derive(Default)]
-pub(super) struct Drafts(BTreeMap<WindowId, Draft>);
+pub(super) struct WindowDrafts(BTreeMap<WindowId, WindowDraft>);
 
-impl Drafts {
+impl WindowDrafts {
     /// The indexes of the windows of an object that are here.
     pub(super) fn indexes(&self, version: Version, object: Object, indexes: Range<u64>) -> impl Iterator<Item = u64> {
         let id = |index| WindowId { version, object, index };
@@ -32,7 +32,7 @@ impl Drafts {
     }
 
     pub(super) fn remember(&mut self, id: WindowId, original: Vec<u8>) {
-        self.0.entry(id).or_insert(Draft { original, current: None, pending: false });
+        self.0.entry(id).or_insert(WindowDraft { original, current: None, pending: false });
     }
 
     pub(super) fn write_to(&mut self, changes: &mut Changes) {
@@ -83,10 +83,15 @@ impl Transaction {
         let version = id.version;
         self.will_write(version);
         let added_bytes = new.logical_bytes() as i64 - old.logical_bytes() as i64;
-        self.steps.push(Step::Window { id, before: !old.is_empty(), after: !new.is_empty(), added_bytes });
+        self.ops.push(AccountingOp::Window { id, before: !old.is_empty(), after: !new.is_empty(), added_bytes });
         // Gains come first, so that a block that moves within the window is never without a reference.
-        self.steps.extend(new.holdings_beyond(old).into_iter().map(|holding| Step::Gain { version, holding, fresh }));
-        self.steps.extend(old.holdings_beyond(new).into_iter().map(|holding| Step::Lose(version, holding)));
+        self.ops.extend(new.references_not_in(old).into_iter().map(|ref_blocks| AccountingOp::Gain {
+            version,
+            ref_blocks,
+            fresh,
+        }));
+        self.ops
+            .extend(old.references_not_in(new).into_iter().map(|ref_blocks| AccountingOp::Lose(version, ref_blocks)));
         new.allocated_bytes() as i64 - old.allocated_bytes() as i64
     }
 }

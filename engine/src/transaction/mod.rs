@@ -1,12 +1,12 @@
 //! Changing versions.
 //!
 //! A transaction gathers its changes without any lock: entries for the index, data in blocks that it has allocated,
-//! and the [`Step`]s of bookkeeping that they call for. Only the commit checks them against the present state.
+//! and the [`AccountingOp`]s of bookkeeping that they call for. Only the commit checks them against the present state.
 
 mod changes;
 mod data;
 mod draft;
-mod warm;
+mod prefetch;
 
 use std::sync::Arc;
 
@@ -14,14 +14,14 @@ use smallvec::SmallVec;
 
 use changes::Changes;
 pub use data::Position;
-use draft::Drafts;
+use draft::WindowDrafts;
 
-use crate::engine::{Core, Reservation};
-use crate::extent::{Holding, Run};
+use crate::extent::{RefBlocks, Run};
 use crate::index::Op;
 use crate::keys::{WindowId, plain_key};
+use crate::runtime::{Core, Reservation};
 use crate::types::Extent;
-use crate::versions::Edit;
+use crate::versions::Accounting;
 use crate::wal::{Record, SpaceChange};
 use crate::{Error, MAX_KEY_BYTES, MAX_VALUE_BYTES, Object, Result, Touch, Version, View};
 
@@ -29,7 +29,7 @@ const BATCH_LIMIT_BYTES: usize = 1 << 30;
 
 /// What the commit must check or record, in order.
 #[derive(Clone, Copy, Debug)]
-enum Step {
+enum AccountingOp {
     /// The version is about to be written.
     Write(Version),
     /// Its data is about to be shared.
@@ -40,7 +40,7 @@ enum Step {
         child: Version,
     },
     Retire(Version),
-    Pin(Version),
+    PinVersion(Version),
     Unpin(Version),
     Touch(Version, Object, Touch),
     /// A window existed `before` a change, or does `after` it.
@@ -52,29 +52,29 @@ enum Step {
     },
     Gain {
         version: Version,
-        holding: Holding,
+        ref_blocks: RefBlocks,
         fresh: bool,
     },
-    Lose(Version, Holding),
+    Lose(Version, RefBlocks),
 }
 
-impl Step {
-    fn apply(self, edit: &mut Edit<'_>) -> Result<()> {
+impl AccountingOp {
+    fn apply(self, accounting: &mut Accounting<'_>) -> Result<()> {
         match self {
-            Self::Write(version) => edit.require_writable(version)?,
-            Self::Borrow(version) => edit.require_held(version)?,
-            Self::Create(version) => edit.create(version),
-            Self::Clone { parent, child } => edit.clone_version(parent, child)?,
-            Self::Retire(version) => edit.retire(version)?,
-            Self::Pin(version) => edit.pin(version)?,
-            Self::Unpin(version) => edit.unpin(version),
-            Self::Touch(version, object, touch) => edit.touch(version, object, touch)?,
+            Self::Write(version) => accounting.require_writable(version)?,
+            Self::Borrow(version) => accounting.require_held(version)?,
+            Self::Create(version) => accounting.create(version),
+            Self::Clone { parent, child } => accounting.clone_version(parent, child)?,
+            Self::Retire(version) => accounting.retire(version)?,
+            Self::PinVersion(version) => accounting.pin(version)?,
+            Self::Unpin(version) => accounting.unpin(version),
+            Self::Touch(version, object, touch) => accounting.touch(version, object, touch)?,
             Self::Window { id, before, after, added_bytes } => {
-                edit.add_logical_bytes(id.version, added_bytes)?;
-                edit.touch_window(id, before, after)?;
+                accounting.add_logical_bytes(id.version, added_bytes)?;
+                accounting.touch_window(id, before, after)?;
             }
-            Self::Gain { version, holding, fresh } => edit.gain(version, holding, fresh)?,
-            Self::Lose(version, holding) => edit.lose(version, holding)?,
+            Self::Gain { version, ref_blocks, fresh } => accounting.gain(version, ref_blocks, fresh)?,
+            Self::Lose(version, ref_blocks) => accounting.lose(version, ref_blocks)?,
         }
         Ok(())
     }
@@ -90,9 +90,9 @@ pub struct Transaction {
     commits_before: u64,
     views: SmallVec<[View; 2]>,
     changes: Changes,
-    drafts: Drafts,
-    steps: Vec<Step>,
-    /// The version that the last [`Step::Write`] named, if nothing has happened to a version since.
+    drafts: WindowDrafts,
+    ops: Vec<AccountingOp>,
+    /// The version that the last [`AccountingOp::Write`] named, if nothing has happened to a version since.
     writing: Option<Version>,
     /// Every data block that this has allocated.
     allocated: Vec<Extent>,
@@ -108,8 +108,8 @@ impl Transaction {
             core,
             views: SmallVec::new(),
             changes: Changes::new(),
-            drafts: Drafts::default(),
-            steps: Vec::with_capacity(8),
+            drafts: WindowDrafts::default(),
+            ops: Vec::with_capacity(8),
             writing: None,
             allocated: Vec::new(),
             claims: Vec::new(),
@@ -161,7 +161,7 @@ impl Transaction {
 
     fn will_write(&mut self, version: Version) {
         if self.writing.replace(version) != Some(version) {
-            self.steps.push(Step::Write(version));
+            self.ops.push(AccountingOp::Write(version));
         }
     }
 
@@ -169,14 +169,14 @@ impl Transaction {
     #[doc(hidden)]
     pub fn touch(&mut self, version: Version, object: Object, touch: Touch) {
         self.will_write(version);
-        self.steps.push(Step::Touch(version, object, touch));
+        self.ops.push(AccountingOp::Touch(version, object, touch));
     }
 
     /// Makes an empty version with no parent. Until the commit it can take keys, but no data, and cannot be read.
     pub fn create_version(&mut self) -> Version {
         let version = self.core.counters.next_version();
         self.changes.batch.push(Op::Create { version });
-        self.steps.push(Step::Create(version));
+        self.ops.push(AccountingOp::Create(version));
         version
     }
 
@@ -193,7 +193,7 @@ impl Transaction {
         }
         self.drafts.write_to(&mut self.changes);
         self.changes.batch.push(Op::Clone { parent, child });
-        self.steps.push(Step::Clone { parent, child });
+        self.ops.push(AccountingOp::Clone { parent, child });
         self.writing = None;
         Ok(child)
     }
@@ -202,27 +202,27 @@ impl Transaction {
     ///
     /// Its keys stay readable while it has several children. Its objects do not.
     pub fn retire(&mut self, version: Version) {
-        self.steps.push(Step::Retire(version));
+        self.ops.push(AccountingOp::Retire(version));
         self.writing = None;
     }
 
     /// Keeps the keys and windows of a version, though not its data, for as long as it has a child. Pins are counted.
     #[doc(hidden)]
     pub fn pin(&mut self, version: Version) {
-        self.steps.push(Step::Pin(version));
+        self.ops.push(AccountingOp::PinVersion(version));
     }
 
     /// Takes away one pin, if the version still exists.
     #[doc(hidden)]
     pub fn unpin(&mut self, version: Version) {
-        self.steps.push(Step::Unpin(version));
+        self.ops.push(AccountingOp::Unpin(version));
     }
 
     /// Applies the changes. They are durable after the next [`sync`](crate::Engine::sync), and with
     /// [background threads](crate::OpenOptions::background) within five seconds.
     pub fn commit(mut self) -> Result<()> {
         self.drafts.write_to(&mut self.changes);
-        if self.steps.is_empty() && self.changes.batch.as_bytes().is_empty() {
+        if self.ops.is_empty() && self.changes.batch.as_bytes().is_empty() {
             return Ok(());
         }
         if self.changes.batch.as_bytes().len() > BATCH_LIMIT_BYTES {
@@ -230,23 +230,23 @@ impl Transaction {
         }
         // Looking everything up twice pays only if others are waiting. The commit meets any error again.
         if self.core.commit_count() != self.commits_before {
-            drop(self.warm_books());
+            drop(self.prefetch_accounting());
         }
         // With no view left, the write buffer is changed in place.
         self.views.clear();
         let record = Record { batch: std::mem::take(&mut self.changes.batch), space: std::mem::take(&mut self.claims) };
         let batch_bytes = record.size_bytes();
         let runs = std::mem::take(&mut self.runs);
-        let Self { core, drafts, steps, commits_before, .. } = &self;
-        let outcome = core.commit(record, runs, |edit| {
-            steps.iter().try_for_each(|step| step.apply(edit))?;
+        let Self { core, drafts, ops, commits_before, .. } = &self;
+        let outcome = core.commit(record, runs, |accounting| {
+            ops.iter().try_for_each(|step| step.apply(accounting))?;
             if core.commit_count() == *commits_before { Ok(()) } else { drafts.check_unchanged(&*core.index) }
         });
         // After a failure of the image, the blocks may have been claimed. Nothing is allocated again anyway.
         if outcome.is_ok() || !self.core.store.is_writable() {
             self.allocated.clear();
         }
-        outcome.map(|()| self.core.pace(batch_bytes))
+        outcome.map(|()| self.core.throttle(batch_bytes))
     }
 }
 

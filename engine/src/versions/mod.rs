@@ -1,28 +1,29 @@
 //! The version tree, and what each version did to the one before it.
 //!
 //! A version is *held* until it is retired. Each keeps two books in the unversioned tables, both relative to its
-//! parent: a [ledger](ledger) of the references that it gained and lost, and [marks](marks) on what it changed.
+//! parent: a [ledger](ref_lists) of the references that it gained and lost, and [marks](change_log) on what it changed.
 //! Everything that compares versions or frees their space runs from these books, so it costs what the change costs.
 
-mod edit;
-mod ledger;
-mod marks;
-mod node;
+mod accounting;
+mod change_log;
+mod overlay;
 mod rebuild;
 mod reclaim;
-mod schedule;
+mod reclaim_queue;
+mod record;
+mod ref_lists;
 mod shares;
-mod tables;
 mod tree;
 mod usage;
 
-pub(crate) use edit::{Edit, Outcome};
-pub use marks::{Change, Touch};
-pub(crate) use marks::{Mark, OBJECT_PART, changes};
-pub(crate) use node::{Book, Node};
-pub(crate) use reclaim::Resume;
-pub(crate) use schedule::Schedule;
-pub(crate) use shares::{Extras, GROUP_BLOCKS, shared_blocks};
-pub(crate) use tree::Tree;
+pub(crate) use accounting::{Accounting, AccountingOutcome};
+pub use change_log::{Change, Touch};
+pub(crate) use change_log::{ChangeEntry, OBJECT_PART, changes};
+pub(crate) use rebuild::Rebuilder;
+pub(crate) use reclaim::{ReclaimCursor, reclaim};
+pub(crate) use reclaim_queue::ReclaimQueue;
+pub(crate) use record::{ListId, VersionRecord};
+pub(crate) use shares::{GROUP_BLOCKS, ShareCounts, shared_blocks};
 pub use tree::VersionInfo;
+pub(crate) use tree::VersionTree;
 pub(crate) use usage::exclusive_bytes;

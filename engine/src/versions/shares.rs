@@ -1,9 +1,9 @@
 //! Counts for the blocks that have several references. A block with one reference has no record.
 
-use super::Edit;
+use super::Accounting;
 use crate::Result;
 use crate::codec::{Decoder, Encode};
-use crate::extent::{Holding, Window};
+use crate::extent::{RefBlocks, Window};
 use crate::index::Reader;
 use crate::keys::Table;
 use crate::types::{BlockAddr, Extent};
@@ -12,9 +12,9 @@ use crate::types::{BlockAddr, Extent};
 pub(crate) const GROUP_BLOCKS: usize = 64;
 
 /// For each block of a group, its references beyond the first.
-pub(crate) struct Extras(pub(crate) [u64; GROUP_BLOCKS]);
+pub(crate) struct ShareCounts(pub(crate) [u64; GROUP_BLOCKS]);
 
-impl Extras {
+impl ShareCounts {
     /// The key of the record that covers a block.
     pub(crate) fn key(block: BlockAddr) -> Vec<u8> {
         Table::Shares.key(&[block.0 / GROUP_BLOCKS as u64])
@@ -33,42 +33,42 @@ impl Extras {
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
-        let mut extras = [0; GROUP_BLOCKS];
-        let mut rest = &mut extras[..];
+        let mut counts = [0; GROUP_BLOCKS];
+        let mut rest = &mut counts[..];
         let mut decoder = Decoder::new(bytes, "share counts");
         while !decoder.is_empty() {
             let run = rest.split_off_mut(..usize::from(decoder.u8()?)).ok_or_else(|| decoder.malformed())?;
             run.fill(decoder.varint()?);
         }
-        Ok(Self(extras))
+        Ok(Self(counts))
     }
 }
 
 /// The slots of a window whose first device block has several references, as bits.
 pub(crate) fn shared_blocks(globals: &dyn Reader, window: &Window) -> Result<u32> {
-    let (mut shared, mut last) = (0, None::<(u64, Extras)>);
+    let (mut shared, mut last) = (0, None::<(u64, ShareCounts)>);
     for (index, slot) in window.slots.iter().enumerate() {
         let Some(BlockAddr(block)) = slot.map(|slot| slot.extent().start) else { continue };
         let group = block / GROUP_BLOCKS as u64;
-        let extras = match last.take() {
-            Some((known, extras)) if known == group => extras,
-            _ => Extras::decode(&globals.get(&Extras::key(BlockAddr(block)))?.unwrap_or_default())?,
+        let counts = match last.take() {
+            Some((known, counts)) if known == group => counts,
+            _ => ShareCounts::decode(&globals.get(&ShareCounts::key(BlockAddr(block)))?.unwrap_or_default())?,
         };
-        shared |= u32::from(extras.0[block as usize % GROUP_BLOCKS] > 0) << index;
-        last = Some((group, extras));
+        shared |= u32::from(counts.0[block as usize % GROUP_BLOCKS] > 0) << index;
+        last = Some((group, counts));
     }
     Ok(shared)
 }
 
-impl Edit<'_> {
-    pub(super) fn share_blocks(&mut self, holding: Holding) -> Result<()> {
-        self.update_extras(holding, |_, extra| *extra = extra.saturating_add(1))
+impl Accounting<'_> {
+    pub(super) fn share_blocks(&mut self, ref_blocks: RefBlocks) -> Result<()> {
+        self.update_share_counts(ref_blocks, |_, extra| *extra = extra.saturating_add(1))
     }
 
     /// Takes one reference from each block, and releases those that had no other.
-    pub(super) fn drop_blocks(&mut self, holding: Holding) -> Result<()> {
+    pub(super) fn drop_blocks(&mut self, ref_blocks: RefBlocks) -> Result<()> {
         let mut released = std::mem::take(&mut self.released);
-        self.update_extras(holding, |block, extra| match (extra, released.last_mut()) {
+        self.update_share_counts(ref_blocks, |block, extra| match (extra, released.last_mut()) {
             (extra @ 1.., _) => *extra -= 1,
             (_, Some(last)) if last.end() == block && last.blocks < Extent::MAX_BLOCKS => last.blocks += 1,
             _ => released.push(Extent::block(block)),
@@ -77,23 +77,23 @@ impl Edit<'_> {
         Ok(())
     }
 
-    pub(super) fn update_extras(
+    pub(super) fn update_share_counts(
         &mut self,
-        holding: Holding,
+        ref_blocks: RefBlocks,
         mut update: impl FnMut(BlockAddr, &mut u64),
     ) -> Result<()> {
         let group_of = |block: &BlockAddr| block.0 / GROUP_BLOCKS as u64;
-        let mut blocks = holding.blocks().peekable();
+        let mut blocks = ref_blocks.blocks().peekable();
         while let Some(first) = blocks.peek() {
-            let (group, key) = (group_of(first), Extras::key(*first));
-            let stored = self.tables.get(&key)?;
-            let (existed, mut extras) = (stored.is_some(), Extras::decode(stored.unwrap_or_default())?);
+            let (group, key) = (group_of(first), ShareCounts::key(*first));
+            let stored = self.overlay.get(&key)?;
+            let (existed, mut counts) = (stored.is_some(), ShareCounts::decode(stored.unwrap_or_default())?);
             while let Some(block) = blocks.next_if(|block| group_of(block) == group) {
-                update(block, &mut extras.0[block.0 as usize % GROUP_BLOCKS]);
+                update(block, &mut counts.0[block.0 as usize % GROUP_BLOCKS]);
             }
-            let encoded = extras.encode();
+            let encoded = counts.encode();
             if existed || encoded.is_some() {
-                self.tables.set(key, encoded);
+                self.overlay.set(key, encoded);
             }
         }
         Ok(())

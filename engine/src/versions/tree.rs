@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::node::Node;
+use super::record::VersionRecord;
 use crate::index::{Entry, Index};
 use crate::keys::{Table, numbers};
 use crate::{Error, Result, Version};
@@ -29,36 +29,44 @@ pub struct VersionInfo {
     pub changed: bool,
 }
 
-impl From<&Node> for VersionInfo {
-    fn from(node: &Node) -> Self {
-        let Node { parent, children, held, pins, logical_bytes, stored_bytes, marks, .. } = *node;
-        Self { parent, children, held, pins, logical_bytes, stored_bytes, changed: parent.is_none() || marks.count > 0 }
+impl From<&VersionRecord> for VersionInfo {
+    fn from(record: &VersionRecord) -> Self {
+        let VersionRecord { parent, children, held, pins, logical_bytes, stored_bytes, change_log, .. } = *record;
+        Self {
+            parent,
+            children,
+            held,
+            pins,
+            logical_bytes,
+            stored_bytes,
+            changed: parent.is_none() || change_log.count > 0,
+        }
     }
 }
 
 /// A parent's number is below its child's, so every walk towards a root ends.
 #[derive(Clone, Default)]
-pub(crate) struct Tree {
-    nodes: BTreeMap<Version, Node>,
+pub(crate) struct VersionTree {
+    records: BTreeMap<Version, VersionRecord>,
     /// Pairs of parent and child.
     edges: BTreeSet<(Version, Version)>,
 }
 
-fn decode_record((key, value): Entry<'_>) -> Result<(Version, Node)> {
+fn decode_record((key, value): Entry<'_>) -> Result<(Version, VersionRecord)> {
     let [version] = numbers(key)?;
-    Ok((Version(version), Node::decode(value)?))
+    Ok((Version(version), VersionRecord::decode(value)?))
 }
 
-impl Tree {
+impl VersionTree {
     /// Reads the records of the versions. Fails if any is lost.
     pub(crate) fn load(index: &dyn Index) -> Result<Self> {
         let (globals, keys) = (index.reader(Version::GLOBAL)?, Table::Versions.range(&[]));
         let (mut tree, mut scan) = (Self::default(), globals.scan(&keys.start, &keys.end));
-        while let Some((version, node)) = scan.next()?.map(decode_record).transpose()? {
-            tree.push(version, node)?;
+        while let Some((version, record)) = scan.next()?.map(decode_record).transpose()? {
+            tree.push(version, record)?;
         }
         // A repair that was cut short may have made a lost record absent, and not yet replaced it.
-        if tree.nodes.len() + 1 != index.lineage().len() {
+        if tree.records.len() + 1 != index.lineage().len() {
             return Err(Error::damaged("version tree: it does not have the versions that the index has"));
         }
         Ok(tree)
@@ -81,29 +89,29 @@ impl Tree {
         let (mut tree, mut lineage) = (Self::default(), index.lineage());
         lineage.sort_unstable();
         for (version, parent) in lineage.into_iter().filter(|&(version, _)| version != Version::GLOBAL) {
-            let node = records.remove(&version).unwrap_or(Node::root(version));
-            let parent = parent.or(node.parent).filter(|parent| tree.nodes.contains_key(parent));
-            tree.push(version, Node { parent, ..node })?;
+            let record = records.remove(&version).unwrap_or(VersionRecord::root(version));
+            let parent = parent.or(record.parent).filter(|parent| tree.records.contains_key(parent));
+            tree.push(version, VersionRecord { parent, ..record })?;
         }
         Ok(tree)
     }
 
     /// Adds a version that is newer than all others.
-    fn push(&mut self, version: Version, node: Node) -> Result<()> {
-        let parent = node.parent.map(|parent| self.nodes.get_mut(&parent).map(|parent| parent.children += 1));
+    fn push(&mut self, version: Version, record: VersionRecord) -> Result<()> {
+        let parent = record.parent.map(|parent| self.records.get_mut(&parent).map(|parent| parent.children += 1));
         if version == Version::GLOBAL || parent == Some(None) {
             return Err(Error::damaged(format!("version tree: version {version} has no valid parent")));
         }
-        self.set(version, Some(node));
+        self.set(version, Some(record));
         Ok(())
     }
 
-    pub(crate) fn set(&mut self, version: Version, node: Option<Node>) {
-        let old = match node {
-            Some(node) => self.nodes.insert(version, node),
-            None => self.nodes.remove(&version),
+    pub(crate) fn set(&mut self, version: Version, record: Option<VersionRecord>) {
+        let old = match record {
+            Some(record) => self.records.insert(version, record),
+            None => self.records.remove(&version),
         };
-        let [old_parent, new_parent] = [old, node].map(|node| node?.parent);
+        let [old_parent, new_parent] = [old, record].map(|record| record?.parent);
         if old_parent != new_parent {
             if let Some(parent) = old_parent {
                 self.edges.remove(&(parent, version));
@@ -112,13 +120,13 @@ impl Tree {
         }
     }
 
-    pub(crate) fn node(&self, version: Version) -> Result<&Node> {
-        self.nodes.get(&version).ok_or(Error::NoSuchVersion(version))
+    pub(crate) fn record(&self, version: Version) -> Result<&VersionRecord> {
+        self.records.get(&version).ok_or(Error::NoSuchVersion(version))
     }
 
     /// Parents come before their children.
-    pub(crate) fn nodes(&self) -> impl DoubleEndedIterator<Item = (Version, &Node)> {
-        self.nodes.iter().map(|(&version, node)| (version, node))
+    pub(crate) fn records(&self) -> impl DoubleEndedIterator<Item = (Version, &VersionRecord)> {
+        self.records.iter().map(|(&version, record)| (version, record))
     }
 
     pub(crate) fn children(&self, parent: Version) -> impl Iterator<Item = Version> + '_ {
@@ -126,15 +134,20 @@ impl Tree {
     }
 
     /// Visits the nodes between two versions, and returns their nearest common ancestor, which it does not visit.
-    pub(crate) fn walk_between(&self, a: Version, b: Version, mut visit: impl FnMut(&Node)) -> Option<Version> {
+    pub(crate) fn walk_between(
+        &self,
+        a: Version,
+        b: Version,
+        mut visit: impl FnMut(&VersionRecord),
+    ) -> Option<Version> {
         let (mut older, mut newer) = (a.min(b), a.max(b));
         loop {
-            let node = self.nodes.get(&newer)?;
+            let record = self.records.get(&newer)?;
             if older == newer {
                 return Some(older);
             }
-            visit(node);
-            let parent = node.parent?;
+            visit(record);
+            let parent = record.parent?;
             (older, newer) = (older.min(parent), older.max(parent));
         }
     }

@@ -7,8 +7,8 @@
 use std::collections::binary_heap::PeekMut;
 use std::collections::{BTreeMap, BinaryHeap, HashMap};
 
-use super::Tree;
-use crate::extent::{Holding, Mask, RefId};
+use super::VersionTree;
+use crate::extent::{Mask, RefBlocks, RefId};
 use crate::index::Reader;
 use crate::keys::{Table, numbers};
 use crate::{Result, Version};
@@ -63,46 +63,47 @@ impl Subtree {
 }
 
 /// The losses in every ledger. One scan costs far less than one for each version.
-fn losses_by_book(globals: &dyn Reader) -> Result<BTreeMap<u64, Vec<Loss>>> {
-    let (keys, mut books) = (Table::Lost.range(&[]), BTreeMap::<_, Vec<_>>::new());
+fn deadlists(globals: &dyn Reader) -> Result<BTreeMap<u64, Vec<Loss>>> {
+    let (keys, mut lists) = (Table::Deadlist.range(&[]), BTreeMap::<_, Vec<_>>::new());
     let mut scan = globals.scan(&keys.start, &keys.end);
     while let Some((key, value)) = scan.next()? {
-        let ([book, _], Holding { reference, mask, .. }) = (numbers(key)?, Holding::decode(key, value)?);
-        books.entry(book).or_default().push(Loss { reference, mask, loser: 0 });
+        let ([list, _], RefBlocks { reference, mask, .. }) = (numbers(key)?, RefBlocks::decode(key, value)?);
+        lists.entry(list).or_default().push(Loss { reference, mask, loser: 0 });
     }
-    Ok(books)
+    Ok(lists)
 }
 
 /// For each held version, the bytes of the references that no other held version sees.
-pub(crate) fn exclusive_bytes(tree: &Tree, globals: &dyn Reader) -> Result<HashMap<Version, u64>> {
-    let mut exclusive: HashMap<_, u64> = tree.nodes().filter(|(_, node)| node.held).map(|(v, _)| (v, 0)).collect();
+pub(crate) fn exclusive_bytes(tree: &VersionTree, globals: &dyn Reader) -> Result<HashMap<Version, u64>> {
+    let mut exclusive: HashMap<_, u64> =
+        tree.records().filter(|(_, record)| record.held).map(|(v, _)| (v, 0)).collect();
     let mut credit = |viewers: Viewers, bytes: u64| {
         if let Some(total) = viewers.only().and_then(|version| exclusive.get_mut(&version)) {
             *total = total.saturating_add(bytes);
         }
     };
-    let mut books = losses_by_book(globals)?;
+    let mut lists = deadlists(globals)?;
     let mut subtrees = HashMap::<Version, Subtree>::new();
     let (mut viewers_under, mut group) = (Vec::new(), Vec::new());
-    for ((version, node), place) in tree.nodes().rev().zip(0..) {
-        let (mut subtree, ledger) = (subtrees.remove(&version).unwrap_or_default(), node.ledger);
-        if node.held {
+    for ((version, record), place) in tree.records().rev().zip(0..) {
+        let (mut subtree, ref_lists) = (subtrees.remove(&version).unwrap_or_default(), record.ref_lists);
+        if record.held {
             subtree.viewers = subtree.viewers.with(Viewers { count: 1, xor: version.0 });
         }
         viewers_under.push(subtree.viewers);
 
-        let (mut unlost_bytes, mut held_elsewhere) = (ledger.held_bytes, Vec::new());
-        while ledger.held_count > 0
-            && let Some(reference) = subtree.pop_newest(ledger.oldest_held, &mut group)
+        let (mut unlost_bytes, mut held_elsewhere) = (ref_lists.live_bytes, Vec::new());
+        while ref_lists.live_count > 0
+            && let Some(reference) = subtree.pop_newest(ref_lists.oldest_live, &mut group)
         {
-            let key = ledger.key(Table::Held, reference);
+            let key = ref_lists.key(Table::Livelist, reference);
             let Some(value) = globals.get(&key)? else {
                 held_elsewhere.append(&mut group);
                 continue;
             };
-            let holding = Holding::decode(&key, &value)?;
-            unlost_bytes = unlost_bytes.saturating_sub(holding.stored_bytes());
-            for block in (0..Mask::BITS).map(|bit| holding.only(1 << bit)).filter(|block| block.mask != 0) {
+            let ref_blocks = RefBlocks::decode(&key, &value)?;
+            unlost_bytes = unlost_bytes.saturating_sub(ref_blocks.stored_bytes());
+            for block in (0..Mask::BITS).map(|bit| ref_blocks.only(1 << bit)).filter(|block| block.mask != 0) {
                 let losers = group.iter().filter(|loss| loss.mask & block.mask != 0);
                 let blind = losers.map(|loss| viewers_under[loss.loser as usize]);
                 credit(blind.fold(subtree.viewers, Viewers::without), block.stored_bytes());
@@ -110,8 +111,8 @@ pub(crate) fn exclusive_bytes(tree: &Tree, globals: &dyn Reader) -> Result<HashM
         }
         credit(subtree.viewers, unlost_bytes);
 
-        let Some(parent) = node.parent else { continue };
-        let mut own = books.remove(&ledger.book.0).filter(|_| subtree.viewers.count > 0).unwrap_or_default();
+        let Some(parent) = record.parent else { continue };
+        let mut own = lists.remove(&ref_lists.list.0).filter(|_| subtree.viewers.count > 0).unwrap_or_default();
         own.iter_mut().for_each(|loss| loss.loser = place);
         let above = subtrees.entry(parent).or_default();
         above.viewers = above.viewers.with(subtree.viewers);

@@ -41,7 +41,7 @@ pub(super) struct Group {
 
 pub(super) struct Ring {
     pub(super) extent: Extent,
-    epoch: u64,
+    incarnation: u64,
     /// From the image's UUID, so that blocks of an earlier image on the device fail their checksums.
     seed: u64,
 }
@@ -50,7 +50,7 @@ impl Ring {
     pub(super) fn of(superblock: &Superblock) -> Self {
         Self {
             extent: superblock.log.ring,
-            epoch: superblock.log.epoch,
+            incarnation: superblock.log.incarnation,
             seed: xxh3_64(superblock.format.uuid.as_bytes()),
         }
     }
@@ -67,7 +67,9 @@ impl Ring {
         let mut header = Vec::with_capacity(HEADER_BYTES);
         for (index, (block, body)) in (0..).zip(blocks.chunks_mut(BLOCK_BYTES).zip(bodies)) {
             header.clear();
-            [self.epoch, position + u64::from(index), flushed].into_iter().for_each(|field| header.put_u64(field));
+            [self.incarnation, position + u64::from(index), flushed]
+                .into_iter()
+                .for_each(|field| header.put_u64(field));
             header.put_u32(index);
             header.put_u32(payload.len() as u32);
             block[8..HEADER_BYTES].copy_from_slice(&header);
@@ -92,15 +94,17 @@ impl Ring {
     pub(super) fn block<'a>(&self, ring: &'a [u8], position: u64) -> Option<(Header, &'a [u8])> {
         let block = &ring[(position % self.blocks()) as usize * BLOCK_BYTES..][..BLOCK_BYTES];
         let mut decoder = Decoder::new(block, "log block");
-        let (checksum, epoch) = (decoder.u64().ok()?, decoder.u64().ok()?);
+        let (checksum, incarnation) = (decoder.u64().ok()?, decoder.u64().ok()?);
         let header = Header {
             position: decoder.u64().ok()?,
             flushed: decoder.u64().ok()?,
             index: decoder.u32().ok()?,
             payload_bytes: decoder.u32().ok()?,
         };
-        (epoch == self.epoch && header.position == position && checksum == xxh3_64_with_seed(&block[8..], self.seed))
-            .then_some((header, decoder.rest()))
+        (incarnation == self.incarnation
+            && header.position == position
+            && checksum == xxh3_64_with_seed(&block[8..], self.seed))
+        .then_some((header, decoder.rest()))
     }
 
     /// The group at `position` of a copy of the ring, if at most one of its blocks is lost.
@@ -134,7 +138,7 @@ mod tests {
 
     #[test]
     fn a_group_that_wraps_survives_one_lost_block_and_not_two() {
-        let ring = Ring { extent: Extent { start: BlockAddr(0), blocks: 8 }, epoch: 3, seed: 9 };
+        let ring = Ring { extent: Extent { start: BlockAddr(0), blocks: 8 }, incarnation: 3, seed: 9 };
         let payload: Vec<u8> = (0..10_000u32).map(|n| (n % 251) as u8).collect();
         let mut whole = vec![0; 8 * BLOCK_BYTES];
         for (offset, bytes) in ring.requests(14, &ring.encode(14, 0, &payload)) {

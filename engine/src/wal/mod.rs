@@ -114,15 +114,15 @@ impl Log {
     }
 
     /// The position that separates the records so far from all later ones.
-    pub(crate) fn cut(&self) -> u64 {
+    pub(crate) fn seal(&self) -> u64 {
         self.tail.lock().seal()
     }
 
-    /// A checkpoint made at `cut` is durable.
-    pub(crate) fn truncate(&self, cut: u64) {
+    /// A checkpoint made at `boundary` is durable.
+    pub(crate) fn truncate(&self, boundary: u64) {
         let mut tail = self.tail.lock();
-        tail.start = cut;
-        tail.sealed.retain(|&(position, _)| position >= cut);
+        tail.start = boundary;
+        tail.sealed.retain(|&(position, _)| position >= boundary);
     }
 
     /// Makes every record appended so far durable, with one flush that concurrent callers share.

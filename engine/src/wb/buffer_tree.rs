@@ -42,7 +42,7 @@ pub struct Shape {
     pub fast_splits: u8,
 }
 
-pub(super) struct Node<List, const K: usize> {
+pub(super) struct BufferNode<List, const K: usize> {
     /// The least key that belongs here.
     pub(super) low: [u64; K],
     pub(super) lists: Vec<List>,
@@ -51,7 +51,7 @@ pub(super) struct Node<List, const K: usize> {
     pub(super) fast_splits: u8,
 }
 
-impl<List, const K: usize> Node<List, K> {
+impl<List, const K: usize> BufferNode<List, K> {
     fn leaf(low: [u64; K], lists: Vec<List>, fast_splits: u8) -> Self {
         Self { low, lists, children: Vec::new(), fast_splits }
     }
@@ -64,7 +64,7 @@ pub(crate) struct BufferTree<L: Lists<K, V>, const K: usize, const V: usize> {
     pub(crate) lists: L,
     pub(super) buffer: Vec<Row<K, V>>,
     /// The children of the root.
-    pub(super) top: Vec<Node<L::List, K>>,
+    pub(super) top: Vec<BufferNode<L::List, K>>,
     shape: Shape,
     collapse: Collapse,
 }
@@ -73,7 +73,7 @@ pub(crate) struct BufferTree<L: Lists<K, V>, const K: usize, const V: usize> {
 pub(crate) struct Drain<List, const K: usize, const V: usize> {
     /// All that a tree holds that never spilled.
     only_rows: Option<Vec<Row<K, V>>>,
-    nodes: Vec<Node<List, K>>,
+    nodes: Vec<BufferNode<List, K>>,
 }
 
 impl<L: Lists<K, V>, const K: usize, const V: usize> BufferTree<L, K, V> {
@@ -96,7 +96,7 @@ impl<L: Lists<K, V>, const K: usize, const V: usize> BufferTree<L, K, V> {
     pub(super) fn spill_root(&mut self) -> Result<()> {
         let (mut rows, mut top) = (take(&mut self.buffer), take(&mut self.top));
         if top.is_empty() {
-            top.push(Node::leaf([0; K], Vec::new(), 0));
+            top.push(BufferNode::leaf([0; K], Vec::new(), 0));
         }
         self.collapse.apply(&mut rows, false);
         self.distribute(&rows, &mut top)?;
@@ -110,7 +110,7 @@ impl<L: Lists<K, V>, const K: usize, const V: usize> BufferTree<L, K, V> {
         Ok(())
     }
 
-    fn distribute(&mut self, mut rows: &[Row<K, V>], children: &mut [Node<L::List, K>]) -> Result<()> {
+    fn distribute(&mut self, mut rows: &[Row<K, V>], children: &mut [BufferNode<L::List, K>]) -> Result<()> {
         for child in children.iter_mut().rev() {
             let (below, own) = rows.split_at(rows.partition_point(|row| row.key < child.low));
             if !own.is_empty() {
@@ -122,7 +122,11 @@ impl<L: Lists<K, V>, const K: usize, const V: usize> BufferTree<L, K, V> {
     }
 
     /// Spills or splits each full node, and returns the nodes that take their place.
-    fn settle(&mut self, mut nodes: Vec<Node<L::List, K>>, mut high: High<K>) -> Result<Vec<Node<L::List, K>>> {
+    fn settle(
+        &mut self,
+        mut nodes: Vec<BufferNode<L::List, K>>,
+        mut high: High<K>,
+    ) -> Result<Vec<BufferNode<L::List, K>>> {
         let mut settled = Vec::with_capacity(nodes.len());
         while let Some(mut node) = nodes.pop() {
             if !self.is_full(&node) {
@@ -141,40 +145,45 @@ impl<L: Lists<K, V>, const K: usize, const V: usize> BufferTree<L, K, V> {
     }
 
     /// Many short lists fill a node too, since a lookup asks each of them.
-    fn is_full(&self, node: &Node<L::List, K>) -> bool {
+    fn is_full(&self, node: &BufferNode<L::List, K>) -> bool {
         node.lists.len() > 4 * self.shape.fan_out
             || node.lists.iter().map(L::row_count).sum::<usize>() >= self.shape.node_rows
     }
 
-    fn spill(&mut self, node: &mut Node<L::List, K>, high: High<K>) -> Result<()> {
+    fn spill(&mut self, node: &mut BufferNode<L::List, K>, high: High<K>) -> Result<()> {
         let rows = self.merge(node, high)?;
         self.distribute(&rows, &mut node.children)
     }
 
-    fn split(&mut self, mut leaf: Node<L::List, K>, high: High<K>, out: &mut Vec<Node<L::List, K>>) -> Result<()> {
+    fn split(
+        &mut self,
+        mut leaf: BufferNode<L::List, K>,
+        high: High<K>,
+        out: &mut Vec<BufferNode<L::List, K>>,
+    ) -> Result<()> {
         if leaf.fast_splits < self.shape.fast_splits
             && leaf.lists.len() <= 4 * self.shape.fan_out
             && let Some((separator, upper)) = self.lists.divide(&mut leaf.lists)
         {
-            out.push(Node::leaf(leaf.low, leaf.lists, leaf.fast_splits + 1));
-            out.push(Node::leaf(separator, upper, leaf.fast_splits + 1));
+            out.push(BufferNode::leaf(leaf.low, leaf.lists, leaf.fast_splits + 1));
+            out.push(BufferNode::leaf(separator, upper, leaf.fast_splits + 1));
             return Ok(());
         }
         let rows = self.merge(&mut leaf, high)?;
         if rows.is_empty() {
-            out.push(Node::leaf(leaf.low, Vec::new(), 0));
+            out.push(BufferNode::leaf(leaf.low, Vec::new(), 0));
             return Ok(());
         }
         let pieces = rows.len().div_ceil(self.shape.node_rows * 3 / 4);
         for (index, piece) in rows.chunks(rows.len().div_ceil(pieces)).enumerate() {
             let low = if index == 0 { leaf.low } else { piece[0].key };
-            out.push(Node::leaf(low, vec![self.lists.write(piece)?], 0));
+            out.push(BufferNode::leaf(low, vec![self.lists.write(piece)?], 0));
         }
         Ok(())
     }
 
     /// Empties a node into one sorted and collapsed list in memory.
-    fn merge(&mut self, node: &mut Node<L::List, K>, high: High<K>) -> Result<Vec<Row<K, V>>> {
+    fn merge(&mut self, node: &mut BufferNode<L::List, K>, high: High<K>) -> Result<Vec<Row<K, V>>> {
         let mut rows = Vec::with_capacity(node.lists.iter().map(L::row_count).sum());
         for list in take(&mut node.lists) {
             self.lists.consume(list, &mut rows)?;
@@ -187,11 +196,11 @@ impl<L: Lists<K, V>, const K: usize, const V: usize> BufferTree<L, K, V> {
     }
 
     /// As few empty inner nodes as can hold `children`.
-    fn parents_for(&self, mut children: Vec<Node<L::List, K>>) -> Vec<Node<L::List, K>> {
+    fn parents_for(&self, mut children: Vec<BufferNode<L::List, K>>) -> Vec<BufferNode<L::List, K>> {
         let mut parents = Vec::new();
         for remaining in (1..=children.len().div_ceil(self.shape.fan_out)).rev() {
             let share: Vec<_> = children.drain(..children.len() / remaining).collect();
-            parents.push(Node { low: share[0].low, lists: Vec::new(), children: share, fast_splits: 0 });
+            parents.push(BufferNode { low: share[0].low, lists: Vec::new(), children: share, fast_splits: 0 });
         }
         parents
     }

@@ -29,7 +29,7 @@ use paged::Probes;
 /// No tree is higher, since every inner node has at least two children.
 const MAX_HEIGHT: usize = 64;
 
-type Node = buffer_tree::Node<PagedList, 1>;
+type WbNode = buffer_tree::BufferNode<PagedList, 1>;
 type Filtered<S, const V: usize> = Paged<S, 1, V, true>;
 
 /// A map from 64-bit hashes to values of `V` words, not all zero. After an error it must be dropped.
@@ -143,10 +143,10 @@ impl<S: Storage, const V: usize> WbTree<S, V> {
     /// Sizes and counters.
     pub fn stats(&self) -> WbStats {
         let (mut rows, mut index_bytes) = (self.tree.buffer.len(), 0);
-        let mut nodes: Vec<&Node> = self.tree.top.iter().collect();
+        let mut nodes: Vec<&WbNode> = self.tree.top.iter().collect();
         while let Some(node) = nodes.pop() {
             rows += node.lists.iter().map(Filtered::<S, V>::row_count).sum::<usize>();
-            index_bytes += size_of::<Node>() + node.lists.iter().map(Filtered::<S, V>::memory_bytes).sum::<usize>();
+            index_bytes += size_of::<WbNode>() + node.lists.iter().map(Filtered::<S, V>::memory_bytes).sum::<usize>();
             nodes.extend(&node.children);
         }
         index_bytes += self.tree.lists.references.len() * size_of::<(FileId, u32)>();
@@ -158,7 +158,7 @@ impl<S: Storage, const V: usize> WbTree<S, V> {
         self.indexed_rows = 0;
     }
 
-    fn encode_nodes(nodes: &[Node], out: &mut Vec<u8>) {
+    fn encode_nodes(nodes: &[WbNode], out: &mut Vec<u8>) {
         out.put_varint(nodes.len() as u64);
         for node in nodes {
             out.put_u64(node.low[0]);
@@ -169,14 +169,19 @@ impl<S: Storage, const V: usize> WbTree<S, V> {
         }
     }
 
-    fn decode_nodes(&mut self, decoder: &mut Decoder<'_>, first_low: u64, depth: usize) -> Result<Vec<Node>> {
+    fn decode_nodes(&mut self, decoder: &mut Decoder<'_>, first_low: u64, depth: usize) -> Result<Vec<WbNode>> {
         decoder.require(depth < MAX_HEIGHT)?;
-        let mut nodes: Vec<Node> = Vec::new();
+        let mut nodes: Vec<WbNode> = Vec::new();
         for _ in 0..decoder.varint()? {
             let (low, fast_splits) = (decoder.u64()?, decoder.u8()?);
             decoder.require(nodes.last().map_or(low == first_low, |previous| previous.low[0] < low))?;
             let lists = (0..decoder.varint()?).map(|_| self.tree.lists.decode(decoder)).collect::<Result<_>>()?;
-            nodes.push(Node { low: [low], lists, children: self.decode_nodes(decoder, low, depth + 1)?, fast_splits });
+            nodes.push(WbNode {
+                low: [low],
+                lists,
+                children: self.decode_nodes(decoder, low, depth + 1)?,
+                fast_splits,
+            });
         }
         Ok(nodes)
     }

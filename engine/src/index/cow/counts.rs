@@ -10,19 +10,19 @@ use std::sync::Arc;
 use super::link::{Link, Meter, Pointer};
 use super::pager::Pager;
 use super::scan::TreeScan;
-use super::tree::{self, Editor};
+use super::tree::{self, TreeEditor};
 use crate::codec::{Decoder, Encode};
 use crate::index::Scan;
 use crate::types::BlockAddr;
 use crate::{BLOCK_BYTES, Result};
 
 #[derive(Clone)]
-pub(super) struct Counts {
+pub(super) struct RefCounts {
     root: Option<Link>,
     meter: Arc<Meter>,
 }
 
-impl Counts {
+impl RefCounts {
     pub(super) fn new(root: Option<Pointer>, meter: Arc<Meter>) -> Self {
         Self { root: root.map(Link::Stored), meter }
     }
@@ -42,7 +42,7 @@ impl Counts {
 
     pub(super) fn set(&mut self, pager: &Pager, node: BlockAddr, count: u64) -> Result<()> {
         // Counts change in scattered places, so small nodes write the least.
-        let editor = Editor { pager, meter: &self.meter, node_bytes: BLOCK_BYTES };
+        let editor = TreeEditor { pager, meter: &self.meter, node_bytes: BLOCK_BYTES };
         if count > 1 {
             let mut value = Vec::new();
             value.put_varint(count);

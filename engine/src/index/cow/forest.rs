@@ -8,7 +8,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::mem;
 
 use super::link::Link;
-use super::tree::Editor;
+use super::tree::TreeEditor;
 use crate::index::{Batch, Op};
 use crate::{Error, Result, Version};
 
@@ -50,7 +50,7 @@ impl Forest {
     }
 
     /// The root of each version that changed since the last cut, or `None` if it was removed.
-    pub(super) fn cut(&mut self) -> Vec<(Version, Option<Link>)> {
+    pub(super) fn freeze(&mut self) -> Vec<(Version, Option<Link>)> {
         self.has_removals = false;
         mem::take(&mut self.changed).into_iter().map(|version| (version, self.roots.get(&version).cloned())).collect()
     }
@@ -67,7 +67,7 @@ impl Forest {
     }
 
     /// Applies all of a batch or none of it.
-    pub(super) fn apply(&mut self, editor: Editor<'_>, batch: &Batch) -> Result<()> {
+    pub(super) fn apply(&mut self, editor: TreeEditor<'_>, batch: &Batch) -> Result<()> {
         let mut done = Vec::new();
         let outcome = batch.iter().try_for_each(|op| self.apply_one(editor, op).map(|undo| done.push(undo)));
         if outcome.is_err() {
@@ -83,7 +83,7 @@ impl Forest {
         outcome
     }
 
-    fn apply_one<'a>(&mut self, editor: Editor<'_>, op: Op<'a>) -> Result<Undo<'a>> {
+    fn apply_one<'a>(&mut self, editor: TreeEditor<'_>, op: Op<'a>) -> Result<Undo<'a>> {
         match op {
             Op::Put { version, key, value } => self.set(editor, version, key, Some(value)),
             Op::Delete { version, key } => self.set(editor, version, key, None),
@@ -100,7 +100,7 @@ impl Forest {
 
     fn set<'a>(
         &mut self,
-        editor: Editor<'_>,
+        editor: TreeEditor<'_>,
         version: Version,
         key: &'a [u8],
         value: Option<&[u8]>,

@@ -1,19 +1,19 @@
 //! The copy-on-write B-tree: one B+-tree for each version, sharing the nodes that they have in common.
 //!
-//! Changes gather in memory in the [`forest`], and a checkpoint moves them to the [`durable`] trees. Checksums are in
+//! Changes gather in memory in the [`forest`], and a checkpoint moves them to the [`stored_trees`] trees. Checksums are in
 //! parents, so a root vouches for its whole tree.
 //!
 //! Of its two locks, readers and writers take only `live`.
 
 mod catalog;
 mod counts;
-mod durable;
 mod forest;
 mod link;
 mod node;
 mod pager;
 mod repair;
 mod scan;
+mod stored_trees;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -27,12 +27,12 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 use self::catalog::{Catalog, Sizes};
-use self::durable::Durable;
 use self::forest::Forest;
 use self::link::{Link, Meter};
 use self::pager::Pager;
 use self::scan::TreeScan;
-use self::tree::{Editor, Target};
+use self::stored_trees::StoredTrees;
+use self::tree::{Target, TreeEditor};
 use super::{
     Batch, Buffered, Effort, Finding, Frozen, Index, IndexConfig, IndexStats, LostRange, Op, Progress, Reader, Scan,
 };
@@ -55,7 +55,7 @@ struct CowTree {
     pager: Arc<Pager>,
     node_bytes: usize,
     live: RwLock<Live>,
-    durable: Mutex<Durable>,
+    stored_trees: Mutex<StoredTrees>,
     count_meter: Arc<Meter>,
 }
 
@@ -66,7 +66,7 @@ struct Live {
     meter: Arc<Meter>,
     /// The nodes of the cut that is being written.
     frozen_meter: Option<Arc<Meter>>,
-    /// Copies from `durable`, whose lock is held during I/O.
+    /// Copies from `stored_trees`, whose lock is held during I/O.
     sizes: Sizes,
     freed_extents: usize,
 }
@@ -82,31 +82,31 @@ impl CowTree {
             pager: Arc::new(Pager { store, cache: Cache::new(config.cache_bytes) }),
             node_bytes: config.node_bytes,
             live: RwLock::new(live),
-            durable: Mutex::new(Durable::new(catalog, Arc::clone(&count_meter))),
+            stored_trees: Mutex::new(StoredTrees::new(catalog, Arc::clone(&count_meter))),
             count_meter,
         })
     }
 
-    fn editor<'a>(&'a self, meter: &'a Arc<Meter>) -> Editor<'a> {
-        Editor { pager: &self.pager, meter, node_bytes: self.node_bytes }
+    fn editor<'a>(&'a self, meter: &'a Arc<Meter>) -> TreeEditor<'a> {
+        TreeEditor { pager: &self.pager, meter, node_bytes: self.node_bytes }
     }
 
-    fn publish(&self, durable: &Durable) {
+    fn publish(&self, stored_trees: &StoredTrees) {
         let mut live = self.live.write();
-        live.sizes = durable.catalog.sizes;
-        live.freed_extents = durable.freed.len();
+        live.sizes = stored_trees.catalog.sizes;
+        live.freed_extents = stored_trees.freed.len();
     }
 }
 
 impl Index for CowTree {
     fn apply(&self, batch: &Batch) -> Result<()> {
-        let _pin = self.pager.store.pin();
+        let _epoch = self.pager.store.enter_epoch();
         let live = &mut *self.live.write();
         live.forest.apply(self.editor(&live.meter), batch)
     }
 
     fn prepare(&self, batch: &Batch) -> Result<()> {
-        let _pin = self.pager.store.pin();
+        let _epoch = self.pager.store.enter_epoch();
         // The versions that this batch clones, each with the existing version whose tree it starts from.
         let mut origins = HashMap::new();
         let mut targets = Vec::new();
@@ -139,18 +139,18 @@ impl Index for CowTree {
     fn freeze(&self) -> Box<dyn Frozen + '_> {
         let live = &mut *self.live.write();
         let follows_failure = live.frozen_meter.replace(mem::take(&mut live.meter)).is_some();
-        Box::new(Cut { index: self, changes: live.forest.cut(), follows_failure })
+        Box::new(FrozenRoots { index: self, changes: live.forest.freeze(), follows_failure })
     }
 
     fn work(&self, effort: Effort) -> Result<Progress> {
-        let mut durable = self.durable.lock();
-        if durable.catalog.garbage.is_empty() {
+        let mut stored_trees = self.stored_trees.lock();
+        if stored_trees.catalog.garbage.is_empty() {
             // A removed version becomes garbage when a checkpoint has counted what its relatives took from it.
             let waiting = effort == Effort::Thorough && self.live.read().forest.has_removals();
             return Ok(if waiting { Progress::NeedsCheckpoint } else { Progress::Idle });
         }
-        let outcome = durable.collect_garbage(&self.pager);
-        self.publish(&durable);
+        let outcome = stored_trees.collect_garbage(&self.pager);
+        self.publish(&stored_trees);
         outcome.map(|()| Progress::Worked)
     }
 
@@ -170,18 +170,18 @@ impl Index for CowTree {
     }
 
     fn verify(&self, report: &mut dyn FnMut(Finding)) -> Result<()> {
-        let _pin = self.pager.store.pin();
-        let durable = self.durable.lock().clone();
-        repair::verify(&self.pager, &durable, report)
+        let _epoch = self.pager.store.enter_epoch();
+        let stored_trees = self.stored_trees.lock().clone();
+        repair::verify(&self.pager, &stored_trees, report)
     }
 
     fn drop_lost(&self) -> Result<Vec<LostRange>> {
-        let mut durable = self.durable.lock();
+        let mut stored_trees = self.stored_trees.lock();
         let lost = {
             let live = &mut *self.live.write();
-            repair::drop_lost(self.editor(&live.meter), &mut durable, &mut live.forest)
+            repair::drop_lost(self.editor(&live.meter), &mut stored_trees, &mut live.forest)
         };
-        self.publish(&durable);
+        self.publish(&stored_trees);
         lost
     }
 
@@ -215,21 +215,21 @@ impl Reader for TreeReader {
 }
 
 /// The versions that a checkpoint has to write. Holding their roots makes writers copy them.
-struct Cut<'a> {
+struct FrozenRoots<'a> {
     index: &'a CowTree,
     changes: Vec<(Version, Option<Link>)>,
     /// The cut before this one was not written, so this one lacks its changes.
     follows_failure: bool,
 }
 
-impl Frozen for Cut<'_> {
+impl Frozen for FrozenRoots<'_> {
     fn write(self: Box<Self>, checkpoint: &mut Checkpoint<'_>) -> Result<()> {
         if self.follows_failure {
             return Err(Error::Failed("an earlier checkpoint was not completed".into()));
         }
-        let mut durable = self.index.durable.lock();
-        durable.save(&self.index.pager, &self.changes, checkpoint)?;
-        self.index.publish(&durable);
+        let mut stored_trees = self.index.stored_trees.lock();
+        stored_trees.save(&self.index.pager, &self.changes, checkpoint)?;
+        self.index.publish(&stored_trees);
         self.index.live.write().frozen_meter = None;
         Ok(())
     }

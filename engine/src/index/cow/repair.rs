@@ -3,21 +3,21 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::durable::Durable;
 use super::forest::Forest;
 use super::link::{Link, Location};
 use super::node::Node;
 use super::pager::Pager;
+use super::stored_trees::StoredTrees;
 use super::survey::{Depth, Survey};
-use super::tree::Editor;
+use super::tree::TreeEditor;
 use crate::index::{Finding, LostRange};
 use crate::types::BlockAddr;
 use crate::{Error, Result};
 
-pub(super) fn verify(pager: &Pager, durable: &Durable, report: &mut dyn FnMut(Finding)) -> Result<()> {
-    let catalog = &durable.catalog;
+pub(super) fn verify(pager: &Pager, stored_trees: &StoredTrees, report: &mut dyn FnMut(Finding)) -> Result<()> {
+    let catalog = &stored_trees.catalog;
     let mut uses = |extent| report(Finding::Uses(extent));
-    durable.freed.iter().copied().for_each(&mut uses);
+    stored_trees.freed.iter().copied().for_each(&mut uses);
     let mut trees = Survey::of_versions(pager, catalog, Depth::Leaves, &mut uses)?;
     let counts = Survey::of_tree(pager, catalog.counts.as_ref(), &mut uses)?;
 
@@ -34,7 +34,7 @@ pub(super) fn verify(pager: &Pager, durable: &Durable, report: &mut dyn FnMut(Fi
                 )));
             }
         };
-        match durable.counts.for_each(pager, |node, count| {
+        match stored_trees.counts.for_each(pager, |node, count| {
             compare(node, count, trees.references.remove(&node).unwrap_or(0));
         }) {
             Ok(()) => trees.shared().into_iter().for_each(|(node, found)| compare(node, 1, found)),
@@ -56,18 +56,22 @@ pub(super) fn verify(pager: &Pager, durable: &Durable, report: &mut dyn FnMut(Fi
 }
 
 /// Puts an empty subtree in the place of each lost node, and rebuilds the counts.
-pub(super) fn drop_lost(editor: Editor<'_>, durable: &mut Durable, forest: &mut Forest) -> Result<Vec<LostRange>> {
+pub(super) fn drop_lost(
+    editor: TreeEditor<'_>,
+    stored_trees: &mut StoredTrees,
+    forest: &mut Forest,
+) -> Result<Vec<LostRange>> {
     let pager = editor.pager;
-    let survey = Survey::of_versions(pager, &durable.catalog, Depth::Leaves, &mut |_| {})?;
-    let counts = Survey::of_tree(pager, durable.catalog.counts.as_ref(), &mut |_| {})?;
+    let survey = Survey::of_versions(pager, &stored_trees.catalog, Depth::Leaves, &mut |_| {})?;
+    let counts = Survey::of_tree(pager, stored_trees.catalog.counts.as_ref(), &mut |_| {})?;
     let mut pruner = Pruner { editor, survey: &survey, done: HashMap::new() };
     forest.replace_roots(|root| pruner.prune(root, &[]))?;
 
-    durable.recount(pager, &survey)?;
-    durable.catalog.sizes.count_blocks = counts.blocks;
-    durable.disowned.extend(survey.lost.iter().chain(&counts.lost).map(|lost| lost.pointer.address()));
-    while !durable.catalog.garbage.is_empty() {
-        durable.collect_garbage(pager)?;
+    stored_trees.recount(pager, &survey)?;
+    stored_trees.catalog.sizes.count_blocks = counts.blocks;
+    stored_trees.disowned.extend(survey.lost.iter().chain(&counts.lost).map(|lost| lost.pointer.address()));
+    while !stored_trees.catalog.garbage.is_empty() {
+        stored_trees.collect_garbage(pager)?;
     }
     Ok(survey.lost.into_iter().map(|lost| lost.range).filter(|range| !range.versions.is_empty()).collect())
 }
@@ -79,7 +83,7 @@ enum Identity {
 }
 
 struct Pruner<'a> {
-    editor: Editor<'a>,
+    editor: TreeEditor<'a>,
     survey: &'a Survey,
     /// What each node became, so that versions go on sharing it. The old link keeps its identity from being reused.
     done: HashMap<Identity, (Link, Option<Link>)>,

@@ -104,7 +104,7 @@ impl Rig {
     }
 
     fn root(&self, version: Version) -> Pointer {
-        self.index.durable.lock().catalog.roots[&version].clone()
+        self.index.stored_trees.lock().catalog.roots[&version].clone()
     }
 
     /// Read past the cache, so that it hides no damage afterwards.
@@ -219,7 +219,7 @@ fn ascending_keys_fill_their_nodes_and_deletes_merge_them() {
 fn an_old_reader_keeps_its_view_and_does_not_fill_the_buffer() {
     let mut rig = Rig::filled(100);
     rig.put(FIRST, 5, 2);
-    let (_pin, reader) = (rig.store.pin(), rig.index.reader(FIRST).unwrap());
+    let (_epoch, reader) = (rig.store.enter_epoch(), rig.index.reader(FIRST).unwrap());
     rig.put(FIRST, 5, 3);
     assert!(rig.index.buffered().memory_bytes > BLOCK_BYTES);
     rig.checkpoint();
@@ -258,7 +258,7 @@ fn a_checkpoint_among_many_versions_writes_only_what_changed() {
 #[test]
 fn nodes_fit_into_scattered_blocks_within_the_space_announced() {
     let mut rig = Rig::new(8 * BLOCK_BYTES);
-    let all = rig.store.allocate(rig.store.room().spare, Purpose::Checkpoint).unwrap();
+    let all = rig.store.allocate(rig.store.headroom().spare, Purpose::Checkpoint).unwrap();
     (0..2000).for_each(|hole| rig.store.abandon(all.slice(2 * hole, 1).unwrap().0[0]));
     rig.apply(Op::Create { version: FIRST });
     (0..5000).for_each(|number| rig.put(FIRST, number * 7919 % 5000, 1));
@@ -322,7 +322,7 @@ fn damaged_counts_are_rebuilt_when_they_are_needed() {
     rig.apply(Op::Clone { parent: FIRST, child: SECOND });
     rig.put(SECOND, 0, 2);
     rig.reopen();
-    rig.damage(&rig.index.durable.lock().catalog.counts.clone().unwrap());
+    rig.damage(&rig.index.stored_trees.lock().catalog.counts.clone().unwrap());
     assert!(matches!(rig.faults()[..], [Finding::Broken(_)]));
     rig.apply(Op::Remove { version: FIRST });
     rig.reclaim();
@@ -337,7 +337,7 @@ fn a_wrong_count_is_found_and_repaired() {
         rig.apply(Op::Clone { parent: FIRST, child: SECOND });
         rig.checkpoint();
         let root = rig.root(FIRST).address();
-        rig.index.durable.lock().counts.set(&rig.index.pager, root, count).unwrap();
+        rig.index.stored_trees.lock().counts.set(&rig.index.pager, root, count).unwrap();
         rig.reopen();
         assert!(matches!(rig.faults()[..], [Finding::Broken(_)]));
         assert!(rig.index.drop_lost().unwrap().is_empty());

@@ -57,7 +57,7 @@ fn neighbour(index: usize) -> usize {
 
 /// Changes trees, and charges the nodes that it makes to one meter.
 #[derive(Clone, Copy)]
-pub(super) struct Editor<'a> {
+pub(super) struct TreeEditor<'a> {
     pub(super) pager: &'a Pager,
     pub(super) meter: &'a Arc<Meter>,
     pub(super) node_bytes: usize,
@@ -71,7 +71,7 @@ enum Repair {
     Merge,
 }
 
-impl Editor<'_> {
+impl TreeEditor<'_> {
     pub(super) fn empty_tree(self) -> Link {
         Link::new(Node::new(0), self.meter)
     }

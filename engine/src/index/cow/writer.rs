@@ -18,7 +18,7 @@ const BATCH_BYTES: usize = 4 << 20;
 /// How many references each node gained, apart from the first one to a new node.
 pub(super) type Gains = HashMap<BlockAddr, u64>;
 
-pub(super) struct Writer<'a, 'c> {
+pub(super) struct NodeWriter<'a, 'c> {
     pager: &'a Pager,
     checkpoint: &'a mut Checkpoint<'c>,
     gains: Gains,
@@ -29,7 +29,7 @@ pub(super) struct Writer<'a, 'c> {
     nodes: Vec<Arc<Pending>>,
 }
 
-impl<'a, 'c> Writer<'a, 'c> {
+impl<'a, 'c> NodeWriter<'a, 'c> {
     pub(super) fn new(pager: &'a Pager, checkpoint: &'a mut Checkpoint<'c>) -> Self {
         let (bytes, extents, nodes) = Default::default();
         Self { pager, checkpoint, gains: Gains::default(), written_blocks: 0, bytes, extents, nodes }

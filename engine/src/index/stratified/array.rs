@@ -7,24 +7,24 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::counts::Counts;
-use super::cursor::Cursor;
+use super::cursor::ArrayCursor;
 use super::entry::Kind;
 use super::fetch::{Fetcher, Storage};
 use super::filter::KeyHash;
 use super::ids::{ArrayId, Tag};
 use super::leaf::{LeafCursor, Position, compare_keys};
 use super::segment::{Body, Segment};
-use super::tree::{NO_NODE, Node, VersionTree};
+use super::tree::{ArrayTree, DfsIndex, NO_NODE};
 use crate::{Error, Result};
 
 /// Keys for which entries of `node`, or of nodes beneath it, were lost. There, a key that has no entry is unknown.
 #[derive(Clone, Debug, Eq, PartialEq)]
-pub(super) struct Lost {
-    pub(super) node: Node,
+pub(super) struct LostKeys {
+    pub(super) node: DfsIndex,
     pub(super) keys: Range<Vec<u8>>,
 }
 
-impl Lost {
+impl LostKeys {
     pub(super) fn holds(&self, key: &[u8]) -> bool {
         &self.keys.start[..] <= key && key < &self.keys.end[..]
     }
@@ -48,11 +48,11 @@ pub(super) struct Array {
     /// Whether it still awaits density amplification, as one straight from the write buffer may.
     pub(super) is_raw: bool,
     pub(super) below: Option<Tag>,
-    pub(super) tree: Arc<VersionTree>,
+    pub(super) tree: Arc<ArrayTree>,
     pub(super) counts: Counts,
     /// In key order.
     pub(super) segments: Vec<Arc<Segment>>,
-    pub(super) lost: Vec<Lost>,
+    pub(super) lost: Vec<LostKeys>,
     /// While it is the input of a merge, the partition key. The merge's outputs answer for the keys before it.
     pub(super) start: Vec<u8>,
 }
@@ -87,10 +87,10 @@ impl Array {
         rest
     }
 
-    pub(super) fn get(&self, fetcher: Fetcher<'_>, node: Node, key: &[u8], hash: KeyHash) -> Result<Answer> {
+    pub(super) fn get(&self, fetcher: Fetcher<'_>, node: DfsIndex, key: &[u8], hash: KeyHash) -> Result<Answer> {
         let mut answer = Answer::Silent;
         if self.passes_filter(fetcher, key, hash)? {
-            let mut cursor = Cursor::for_key(self, fetcher, key);
+            let mut cursor = ArrayCursor::for_key(self, fetcher, key);
             cursor.seek(Position { key, node })?;
             cursor.skip_invisible(node)?;
             if !cursor.lost.is_empty() {

@@ -55,7 +55,7 @@ pub(super) struct Layer {
     combined: Option<Changes>,
     pub(super) below: Option<Tag>,
     /// The first tag beneath that is not a layer of the same checkpoint.
-    pub(super) floor: Option<Tag>,
+    pub(super) bottom: Option<Tag>,
     /// The number of the checkpoint that will write it.
     pub(super) generation: u64,
     /// The weight of `own`.
@@ -77,7 +77,7 @@ impl Layer {
             own: Changes::new(),
             combined: parent.map(|parent| parent.view().clone()),
             below,
-            floor: parent.map_or(below, |parent| parent.floor),
+            bottom: parent.map_or(below, |parent| parent.bottom),
             generation,
             size: 0,
             branches,
@@ -85,7 +85,7 @@ impl Layer {
         }
     }
 
-    /// All that it sees above `floor`.
+    /// All that it sees above `bottom`.
     pub(super) fn view(&self) -> &Changes {
         self.combined.as_ref().unwrap_or(&self.own)
     }

@@ -7,19 +7,19 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::array::Array;
-use super::ids::{ArrayId, MergeId, SegmentId, Tag};
-use super::merge::{Merge, MergeRecord};
+use super::compaction::{Compaction, CompactionRecord};
+use super::ids::{ArrayId, CompactionId, SegmentId, Tag};
 use super::records::{NUMBER_LIMIT, number};
 use super::segment::Segment;
-use super::state::{Held, Home, Running, State, TagState, Unsaved, extents};
-use super::versions::{VersionRecord, VersionState};
+use super::state::{ArrayState, CompactionState, Home, State, TagState, Unsaved, extents};
+use super::versions::{SavedVersion, VersionState};
 use crate::codec::{Decoder, Encode};
 use crate::store::Checkpoint;
 use crate::{Error, Result, Version};
 
 const ARRAY: u8 = b'a';
 const COUNTER: u8 = b'c';
-const MERGE: u8 = b'm';
+const COMPACTION: u8 = b'm';
 const SEGMENT: u8 = b's';
 const VERSION: u8 = b'v';
 const PIECE_BYTES: usize = 1024;
@@ -37,20 +37,20 @@ pub(super) struct Saved {
 /// How a checkpoint's arrays differ from the last one's.
 pub(super) struct Delta {
     arrays: Vec<(ArrayId, Option<Arc<Array>>)>,
-    merges: Vec<(MergeId, Option<MergeRecord>)>,
+    compactions: Vec<(CompactionId, Option<CompactionRecord>)>,
     new_segments: BTreeMap<SegmentId, (ArrayId, Arc<Segment>)>,
     pub(super) dropped_segments: Vec<Arc<Segment>>,
 }
 
 impl State {
     pub(super) fn take_delta(&mut self) -> Delta {
-        self.merges.values_mut().for_each(|running| running.setback.note_checkpoint());
-        let Unsaved { arrays, merges, new_segments, dropped_segments } = std::mem::take(&mut self.unsaved);
-        let array = |id| (id, self.arrays.get(&id).map(|held| &held.array).or(self.partial.get(&id)).cloned());
-        let merge = |id| (id, self.merges.get(&id).and_then(|running| running.record.clone()));
+        self.compactions.values_mut().for_each(|running| running.backoff.note_checkpoint());
+        let Unsaved { arrays, compactions, new_segments, dropped_segments } = std::mem::take(&mut self.unsaved);
+        let array = |id| (id, self.arrays.get(&id).map(|active| &active.array).or(self.partial.get(&id)).cloned());
+        let compaction = |id| (id, self.compactions.get(&id).and_then(|running| running.record.clone()));
         Delta {
             arrays: arrays.into_iter().map(array).collect(),
-            merges: merges.into_iter().map(merge).collect(),
+            compactions: compactions.into_iter().map(compaction).collect(),
             new_segments,
             dropped_segments,
         }
@@ -79,7 +79,7 @@ impl Saved {
     pub(super) fn save_versions(
         &mut self,
         checkpoint: &mut Checkpoint<'_>,
-        records: &[(Version, Option<VersionRecord>)],
+        records: &[(Version, Option<SavedVersion>)],
     ) {
         for &(version, record) in records {
             self.set(checkpoint, (VERSION, version.0), |out| {
@@ -92,8 +92,8 @@ impl Saved {
         for (id, array) in &delta.arrays {
             self.set(checkpoint, (ARRAY, id.0), |out| array.iter().for_each(|array| array.encode(out)));
         }
-        for (id, record) in &delta.merges {
-            self.set(checkpoint, (MERGE, id.0), |out| record.iter().for_each(|record| record.encode(out)));
+        for (id, record) in &delta.compactions {
+            self.set(checkpoint, (COMPACTION, id.0), |out| record.iter().for_each(|record| record.encode(out)));
         }
         for (array, segment) in delta.new_segments.values() {
             self.set(checkpoint, (SEGMENT, segment.id.0), |out| segment.encode(*array, out));
@@ -113,9 +113,9 @@ fn require(condition: bool, what: &str) -> Result<()> {
 
 #[derive(Default)]
 struct Records {
-    versions: Vec<(Version, VersionRecord)>,
+    versions: Vec<(Version, SavedVersion)>,
     arrays: BTreeMap<ArrayId, Array>,
-    merges: Vec<(MergeId, MergeRecord)>,
+    compactions: Vec<(CompactionId, CompactionRecord)>,
 }
 
 /// Joins the pieces of each record. `catalog` is in order.
@@ -152,7 +152,7 @@ fn decode_records(catalog: &[(Vec<u8>, Vec<u8>)], saved: &mut Saved) -> Result<R
                 records.arrays.insert(array.id, array);
             }
             COUNTER => saved.counter = number(&mut decoder)?,
-            MERGE => records.merges.push((MergeId(id), MergeRecord::decode(&mut decoder)?)),
+            COMPACTION => records.compactions.push((CompactionId(id), CompactionRecord::decode(&mut decoder)?)),
             SEGMENT => {
                 // An array's segments are numbered in the order of their keys.
                 let (array, segment) = Segment::decode(SegmentId(id), &mut decoder)?;
@@ -160,7 +160,7 @@ fn decode_records(catalog: &[(Vec<u8>, Vec<u8>)], saved: &mut Saved) -> Result<R
                 require(segments.last().is_none_or(|last| last.last_key < segment.first_key), "segments overlap")?;
                 segments.push(Arc::new(segment));
             }
-            VERSION => records.versions.push((Version(id), VersionRecord::decode(Version(id), &mut decoder)?)),
+            VERSION => records.versions.push((Version(id), SavedVersion::decode(Version(id), &mut decoder)?)),
             _ => return Err(decoder.malformed()),
         }
         decoder.finish()?;
@@ -172,9 +172,9 @@ impl State {
     /// Fills an empty state.
     pub(super) fn load(&mut self, catalog: &[(Vec<u8>, Vec<u8>)]) -> Result<Saved> {
         let mut saved = Saved::default();
-        let Records { versions, mut arrays, merges } = decode_records(catalog, &mut saved)?;
+        let Records { versions, mut arrays, compactions } = decode_records(catalog, &mut saved)?;
         let mut outputs = Vec::new();
-        for (_, record) in &merges {
+        for (_, record) in &compactions {
             let taken: Option<Vec<_>> = record.outputs.iter().map(|id| arrays.remove(id)).collect();
             outputs.push(taken.ok_or_else(|| Error::damaged("index catalog: a merge lacks an output"))?);
         }
@@ -182,27 +182,31 @@ impl State {
         for (version, record) in versions {
             self.load_version(version, record)?;
         }
-        for ((id, record), outputs) in merges.into_iter().zip(outputs) {
-            self.load_merge(id, record, outputs)?;
+        for ((id, record), outputs) in compactions.into_iter().zip(outputs) {
+            self.load_compaction(id, record, outputs)?;
         }
 
         // Each tag was given one reference too many, and those that have no other go now.
-        let tags: Vec<Tag> = self.arrays.values().flat_map(|held| held.array.tree.tags()).map(|(_, tag)| tag).collect();
+        let tags: Vec<Tag> =
+            self.arrays.values().flat_map(|active| active.array.tree.tags()).map(|(_, tag)| tag).collect();
         tags.into_iter().for_each(|tag| self.release(Some(tag)));
         let is_served = |tag: &TagState| match tag.home {
-            Home::Array((array, _)) => self.arrays[&array].merge.is_none() || tag.early.is_some() || tag.versions == 0,
+            Home::Array((array, _)) => {
+                self.arrays[&array].compaction.is_none() || tag.in_output.is_some() || tag.versions == 0
+            }
             Home::Layer(_) => false,
         };
         require(self.tags.values().all(is_served), "a merge leaves out a version")?;
-        self.suspects = self.arrays.keys().copied().collect();
-        self.suspects.clone().into_iter().for_each(|id| self.note_if_due(id));
+        self.candidates = self.arrays.keys().copied().collect();
+        self.candidates.clone().into_iter().for_each(|id| self.note_if_due(id));
         Ok(saved)
     }
 
     fn load_arrays(&mut self, arrays: BTreeMap<ArrayId, Array>) -> Result<()> {
         for array in arrays.values() {
             for (node, tag) in array.tree.tags() {
-                let state = TagState { references: 1, versions: 0, home: Home::Array((array.id, node)), early: None };
+                let state =
+                    TagState { references: 1, versions: 0, home: Home::Array((array.id, node)), in_output: None };
                 require(self.tags.insert(tag, state).is_none(), "two arrays serve one version")?;
             }
         }
@@ -210,13 +214,13 @@ impl State {
             require(array.below.is_none_or(|below| self.tags.contains_key(&below)), "an array lies on none")?;
             self.retain(array.below);
             self.uppers.extend(array.below.map(|below| (below, self.class(&array), id)));
-            let living = array.tree.served(0);
-            self.arrays.insert(id, Held::new(array, living));
+            let referenced_tags = array.tree.served(0);
+            self.arrays.insert(id, ArrayState::new(array, referenced_tags));
         }
         Ok(())
     }
 
-    fn load_version(&mut self, version: Version, record: VersionRecord) -> Result<()> {
+    fn load_version(&mut self, version: Version, record: SavedVersion) -> Result<()> {
         require(record.top.is_none_or(|top| self.tags.contains_key(&top)), "a version has no array")?;
         require(record.parent.is_none_or(|parent| self.versions.contains_key(&parent)), "a version has no parent")?;
         record
@@ -229,37 +233,38 @@ impl State {
         Ok(())
     }
 
-    fn load_merge(&mut self, id: MergeId, record: MergeRecord, outputs: Vec<Array>) -> Result<()> {
+    fn load_compaction(&mut self, id: CompactionId, record: CompactionRecord, outputs: Vec<Array>) -> Result<()> {
         let mut inputs: Vec<Arc<Array>> = Vec::new();
         for input in &record.inputs {
-            let is_joined = |held: &Held| {
-                let base = self.base_of(&held.array);
-                inputs.first().is_none_or(|first| first.below == held.array.below)
-                    || base.is_some_and(|base| base.merge == Some(id))
+            let is_joined = |active: &ArrayState| {
+                let base = self.base_of(&active.array);
+                inputs.first().is_none_or(|first| first.below == active.array.below)
+                    || base.is_some_and(|base| base.compaction == Some(id))
             };
-            let is_sound = self.arrays.get(input).is_some_and(|held| {
-                held.merge.is_none() && is_joined(held) && held.array.segment_from(&record.partition) == 0
+            let is_sound = self.arrays.get(input).is_some_and(|active| {
+                active.compaction.is_none() && is_joined(active) && active.array.segment_from(&record.partition) == 0
             });
             require(
                 is_sound && inputs.last().is_none_or(|last| last.below <= self.arrays[input].array.below),
                 "a merge lacks an input",
             )?;
-            self.arrays.entry(*input).and_modify(|held| {
-                (held.array, held.merge) = (Arc::new(held.array.trimmed(&record.partition)), Some(id));
-                inputs.push(held.array.clone());
+            self.arrays.entry(*input).and_modify(|active| {
+                (active.array, active.compaction) = (Arc::new(active.array.trimmed(&record.partition)), Some(id));
+                inputs.push(active.array.clone());
             });
         }
-        let merge = Merge::resume(id, &record, inputs, outputs.clone());
-        let merge = Box::new(merge.ok_or_else(|| Error::damaged("index catalog: a merge does not fit its plan"))?);
-        outputs.into_iter().for_each(|output| self.serve_early(output));
-        self.merges.insert(
+        let compaction = Compaction::resume(id, &record, inputs, outputs.clone());
+        let compaction =
+            Box::new(compaction.ok_or_else(|| Error::damaged("index catalog: a merge does not fit its plan"))?);
+        outputs.into_iter().for_each(|output| self.serve_from_output(output));
+        self.compactions.insert(
             id,
-            Running {
-                level: merge.level(),
+            CompactionState {
+                level: compaction.level(),
                 debt: 0,
-                setback: Default::default(),
+                backoff: Default::default(),
                 record: Some(record),
-                parked: Some(merge),
+                parked: Some(compaction),
             },
         );
         Ok(())

@@ -4,7 +4,7 @@
 //! and takes away that of the entry that it hides, and a node's live count is the sum of these along its path.
 
 use super::entry::{Item, Kind, for_each_nested, weight};
-use super::tree::{NO_NODE, Node, VersionTree};
+use super::tree::{ArrayTree, DfsIndex, NO_NODE};
 
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(super) struct NodeCounts {
@@ -29,31 +29,31 @@ pub(super) struct Counts {
 }
 
 impl Counts {
-    pub(super) fn zero(tree: &VersionTree) -> Self {
+    pub(super) fn zero(tree: &ArrayTree) -> Self {
         Self { nodes: vec![NodeCounts::default(); tree.len()], ..Self::default() }
     }
 
     /// The weight of the entries that are live at `node`.
-    pub(super) fn live(&self, node: Node) -> u64 {
+    pub(super) fn live(&self, node: DfsIndex) -> u64 {
         self.nodes[node as usize].live
     }
 
     /// The weight of the entries that are lead at `node`.
-    pub(super) fn lead(&self, node: Node) -> u64 {
+    pub(super) fn lead(&self, node: DfsIndex) -> u64 {
         self.nodes[node as usize].lead
     }
 
-    pub(super) fn own(&self, node: Node) -> u64 {
+    pub(super) fn own(&self, node: DfsIndex) -> u64 {
         self.nodes[node as usize].own
     }
 
     /// The least that is live at any version served.
-    pub(super) fn least_live(&self, tree: &VersionTree) -> u64 {
+    pub(super) fn least_live(&self, tree: &ArrayTree) -> u64 {
         tree.tags().map(|(node, _)| self.live(node)).min().unwrap_or(0)
     }
 
     /// The least share of the array that is live at any version served.
-    pub(super) fn density(&self, tree: &VersionTree) -> f64 {
+    pub(super) fn density(&self, tree: &ArrayTree) -> f64 {
         if self.size == 0 { 1.0 } else { self.least_live(tree) as f64 / self.size as f64 }
     }
 
@@ -80,13 +80,13 @@ pub(super) struct Tally {
 }
 
 impl Tally {
-    pub(super) fn new(tree: &VersionTree) -> Self {
+    pub(super) fn new(tree: &ArrayTree) -> Self {
         Self { counts: Counts::zero(tree), heaviest_key: 0 }
     }
 
     /// Counts the entries of one key, which are in DFS order.
     #[inline]
-    pub(super) fn add(&mut self, tree: &VersionTree, key_bytes: usize, items: &[Item]) {
+    pub(super) fn add(&mut self, tree: &ArrayTree, key_bytes: usize, items: &[Item]) {
         let before = self.counts.size;
         match items {
             [item] => self.add_one(key_bytes, item, None),
@@ -111,7 +111,7 @@ impl Tally {
         self.counts.tombstones += u64::from(item.label.kind == Kind::Tombstone);
     }
 
-    pub(super) fn finish(self, tree: &VersionTree) -> Counts {
+    pub(super) fn finish(self, tree: &ArrayTree) -> Counts {
         let mut counts = self.counts;
         for node in tree.nodes().filter(|&node| tree.parent(node) != NO_NODE) {
             counts.nodes[node as usize].live = counts.live(node).wrapping_add(counts.live(tree.parent(node)));

@@ -9,12 +9,12 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::array::{Array, Lost};
-use super::fetch::{Fetcher, Run};
+use super::array::{Array, LostKeys};
+use super::fetch::{Fetcher, LeafRun};
 use super::head::Head;
 use super::leaf::{LeafBytes, LeafCursor, Position, compare_keys};
 use super::segment::{Body, Segment, Stored};
-use super::tree::{NO_NODE, Node};
+use super::tree::{DfsIndex, NO_NODE};
 use crate::codec::successor;
 use crate::{BLOCK_BYTES, Error, Result};
 
@@ -25,7 +25,7 @@ const STREAK: usize = 3;
 /// How many entries of one key are walked over before a search is cheaper.
 const WALK_LIMIT: usize = 24;
 
-pub(super) struct Cursor<'a> {
+pub(super) struct ArrayCursor<'a> {
     array: &'a Array,
     fetcher: Fetcher<'a>,
     /// The first key that is not wanted.
@@ -42,10 +42,10 @@ pub(super) struct Cursor<'a> {
     ahead: VecDeque<LeafBytes>,
     /// How much the next read may fetch. It grows as a scan goes on.
     window_bytes: usize,
-    pub(super) lost: Vec<Lost>,
+    pub(super) lost: Vec<LostKeys>,
 }
 
-impl<'a> Cursor<'a> {
+impl<'a> ArrayCursor<'a> {
     /// A cursor that is nowhere until [`seek`](Self::seek).
     pub(super) fn new(array: &'a Array, fetcher: Fetcher<'a>, end: Option<&[u8]>) -> Self {
         Self {
@@ -102,7 +102,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Between the halves of a seek: what to read, with `window_bytes` more, if the leaf is not in the cache.
-    pub(super) fn missing(&mut self, window_bytes: usize) -> Option<Run<'a>> {
+    pub(super) fn missing(&mut self, window_bytes: usize) -> Option<LeafRun<'a>> {
         let stored = self.array.segments.get(self.segment).filter(|_| self.is_valid)?.stored()?;
         let (span, cached) = (self.head.as_ref()?.leaves.span(self.leaf_index), self.cached_leaf(stored));
         self.window_bytes = (span.bytes().len() * 3 / 2 + window_bytes).min(READ_AHEAD_LIMIT_BYTES);
@@ -149,7 +149,7 @@ impl<'a> Cursor<'a> {
 
     /// Stays on, or moves to, the first entry that `viewer` can see. Of a key's entries, that is the one that wins.
     #[inline]
-    pub(super) fn skip_invisible(&mut self, viewer: Node) -> Result<()> {
+    pub(super) fn skip_invisible(&mut self, viewer: DfsIndex) -> Result<()> {
         let mut walked = 0;
         while self.is_valid && !self.array.tree.covers(self.leaf.label.node, viewer) {
             walked = if self.leaf.repeats { walked + 1 } else { 0 };
@@ -257,7 +257,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// This leaf and the wanted ones after it that fit in the window, which then widens.
-    fn next_run(&mut self, stored: &'a Stored) -> Option<Run<'a>> {
+    fn next_run(&mut self, stored: &'a Stored) -> Option<LeafRun<'a>> {
         let head = self.head.clone()?;
         let first = head.leaves.span(self.leaf_index);
         let is_in_window = |&leaf: &usize| {
@@ -267,7 +267,7 @@ impl<'a> Cursor<'a> {
         let end = self.leaf_index + 1 + (self.leaf_index + 1..head.leaves.len()).take_while(is_in_window).count();
         let end = end.max(self.end_of_streak(stored, &head));
         self.window_bytes = (2 * self.window_bytes + first.bytes().len()).min(READ_AHEAD_LIMIT_BYTES);
-        Some(Run { stored, head, leaves: self.leaf_index..end })
+        Some(LeafRun { stored, head, leaves: self.leaf_index..end })
     }
 
     /// Where to stop reading if the leaves before this one are cached. That is the trace of separate queries that go
@@ -292,7 +292,7 @@ impl<'a> Cursor<'a> {
     }
 
     fn lose(&mut self, keys: Range<Vec<u8>>) {
-        self.lost.extend(Lost { node: 0, keys }.clipped(&self.array.start, None));
+        self.lost.extend(LostKeys { node: 0, keys }.clipped(&self.array.start, None));
     }
 }
 

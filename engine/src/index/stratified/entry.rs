@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use smallvec::SmallVec;
 
 use super::ids::Tag;
-use super::tree::{Node, VersionTree};
+use super::tree::{ArrayTree, DfsIndex};
 
 /// What an entry costs beyond its key and value.
 const OVERHEAD_BYTES: usize = 12;
@@ -31,7 +31,7 @@ pub(super) enum Kind {
 
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(super) struct Label {
-    pub(super) node: Node,
+    pub(super) node: DfsIndex,
     /// Of the entries that a version sees, the one with the highest sequence number wins.
     pub(super) sequence: Tag,
     pub(super) kind: Kind,
@@ -57,11 +57,11 @@ pub(super) enum Beneath {
     /// They may hold it.
     Something,
     /// The key is in a lost range.
-    Lost,
+    Unknown,
 }
 
 /// Calls `visit` with the index of each of `items`, which are in DFS order, and that of the one it hides.
-pub(super) fn for_each_nested(tree: &VersionTree, items: &[Item], mut visit: impl FnMut(usize, Option<usize>)) {
+pub(super) fn for_each_nested(tree: &ArrayTree, items: &[Item], mut visit: impl FnMut(usize, Option<usize>)) {
     let mut path = SmallVec::<[usize; 8]>::new();
     for (index, item) in items.iter().enumerate() {
         while path.last().is_some_and(|&above| !tree.covers(items[above].label.node, item.label.node)) {
@@ -75,7 +75,7 @@ pub(super) fn for_each_nested(tree: &VersionTree, items: &[Item], mut visit: imp
 /// Sorts the entries of one key into DFS order, and keeps those that are live at some tag of `tree`. A tombstone is
 /// kept only if it hides something.
 #[inline]
-pub(super) fn keep_live(tree: &VersionTree, items: &mut Vec<Item>, beneath: Beneath) {
+pub(super) fn keep_live(tree: &ArrayTree, items: &mut Vec<Item>, beneath: Beneath) {
     if items.len() > 1 {
         drop_hidden(tree, items);
     }
@@ -84,7 +84,7 @@ pub(super) fn keep_live(tree: &VersionTree, items: &mut Vec<Item>, beneath: Bene
     }
 }
 
-fn drop_hidden(tree: &VersionTree, items: &mut Vec<Item>) {
+fn drop_hidden(tree: &ArrayTree, items: &mut Vec<Item>) {
     items.sort_unstable_by_key(|item| (item.label.node, Reverse(item.label.sequence), item.label.kind != Kind::Mask));
     items.dedup_by_key(|item| item.label.node);
     let mut viewers: SmallVec<[u32; 8]> = items.iter().map(|item| tree.served(item.label.node)).collect();
@@ -97,7 +97,7 @@ fn drop_hidden(tree: &VersionTree, items: &mut Vec<Item>) {
     items.retain(|_| viewers.next() != Some(0));
 }
 
-fn settle_tombstones(tree: &VersionTree, items: &mut Vec<Item>, beneath: Beneath) {
+fn settle_tombstones(tree: &ArrayTree, items: &mut Vec<Item>, beneath: Beneath) {
     if beneath == Beneath::Nothing {
         let is_value = |index: usize| items[index].label.kind == Kind::Value;
         let mut needed = SmallVec::<[bool; 8]>::new();
@@ -108,7 +108,7 @@ fn settle_tombstones(tree: &VersionTree, items: &mut Vec<Item>, beneath: Beneath
     for item in items {
         item.label.kind = match (item.label.kind, beneath) {
             (Kind::Value, _) => Kind::Value,
-            (Kind::Mask, Beneath::Lost) => Kind::Mask,
+            (Kind::Mask, Beneath::Unknown) => Kind::Mask,
             (_, Beneath::Nothing) => Kind::LocalTombstone,
             _ => Kind::Tombstone,
         };

@@ -148,7 +148,7 @@ impl Fetcher<'_> {
     }
 
     /// Reads a run. Gives its first leaf, and the others up to any that is damaged.
-    pub(super) fn leaves(self, run: &Run<'_>) -> Result<VecDeque<LeafBytes>> {
+    pub(super) fn leaves(self, run: &LeafRun<'_>) -> Result<VecDeque<LeafBytes>> {
         let mut leaves = self.with_bytes(run.stored, run.bytes(), |bytes| self.accept(run, bytes));
         if leaves.is_empty() {
             let span = run.head.leaves.span(run.leaves.start);
@@ -161,7 +161,7 @@ impl Fetcher<'_> {
 
     /// Reads runs in one batch. Gives of each the leaves up to any that is damaged, and nothing if the device fails:
     /// what is needed of the rest is read again by [`leaves`](Self::leaves).
-    pub(super) fn many_leaves(self, runs: &[Run<'_>]) -> Vec<VecDeque<LeafBytes>> {
+    pub(super) fn many_leaves(self, runs: &[LeafRun<'_>]) -> Vec<VecDeque<LeafBytes>> {
         let placements: Result<Vec<_>> =
             runs.iter().map(|run| parity::slice(run.stored, parity::blocks_of(run.bytes()))).collect();
         let blocks =
@@ -173,7 +173,7 @@ impl Fetcher<'_> {
     }
 
     /// The sound leaves at the start of `bytes`.
-    fn accept(self, run: &Run<'_>, mut bytes: &[u8]) -> VecDeque<LeafBytes> {
+    fn accept(self, run: &LeafRun<'_>, mut bytes: &[u8]) -> VecDeque<LeafBytes> {
         let take = |span: Span| {
             let leaf =
                 LeafBytes::from(bytes.split_off(..span.bytes().len()).filter(|leaf| checksum(leaf) == span.checksum)?);
@@ -187,13 +187,13 @@ impl Fetcher<'_> {
 }
 
 /// Adjacent leaves of a segment. There is at least one.
-pub(super) struct Run<'a> {
+pub(super) struct LeafRun<'a> {
     pub(super) stored: &'a Stored,
     pub(super) head: Arc<Head>,
     pub(super) leaves: Range<usize>,
 }
 
-impl Run<'_> {
+impl LeafRun<'_> {
     fn bytes(&self) -> Range<usize> {
         self.head.leaves.span(self.leaves.start).start as usize..self.head.leaves.span(self.leaves.end - 1).end as usize
     }

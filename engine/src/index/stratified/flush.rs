@@ -14,10 +14,10 @@ use super::buffer::{BufferCursor, Changes};
 use super::entry::{Kind, Label};
 use super::heap::Keyed;
 use super::ids::{ArrayId, IdMap, Tag};
+use super::merging::{Input, MergingIterator, Union};
 use super::state::State;
-use super::sweep::{Input, Sweep, Union};
-use super::tree::{NO_NODE, VersionTree};
-use super::writer::Writer;
+use super::tree::{ArrayTree, NO_NODE};
+use super::writer::ArrayWriter;
 use crate::Result;
 use crate::store::Purpose;
 
@@ -34,7 +34,7 @@ struct FrozenLayer {
 /// The layers of one array, each after the one that it lies on.
 #[derive(Default)]
 struct Group {
-    floor: Option<Tag>,
+    bottom: Option<Tag>,
     size: u64,
     layers: Vec<FrozenLayer>,
 }
@@ -43,7 +43,7 @@ struct Group {
 fn gather(state: &State, tags: &[Tag]) -> Vec<Group> {
     let layers = || tags.iter().filter_map(|&tag| Some((tag, state.layer(tag)?)));
     let mut stacked = IdMap::<Tag, u64>::default();
-    layers().filter(|(_, layer)| layer.below != layer.floor).flat_map(|(_, layer)| layer.below).for_each(|below| {
+    layers().filter(|(_, layer)| layer.below != layer.bottom).flat_map(|(_, layer)| layer.below).for_each(|below| {
         *stacked.entry(below).or_default() += 1;
     });
 
@@ -51,7 +51,7 @@ fn gather(state: &State, tags: &[Tag]) -> Vec<Group> {
     let mut family_of = IdMap::<Tag, usize>::default();
     for (tag, layer) in layers() {
         let family = layer.below.and_then(|below| family_of.get(&below).copied()).unwrap_or_else(|| {
-            families.push(Group { floor: layer.floor, ..Group::default() });
+            families.push(Group { bottom: layer.bottom, ..Group::default() });
             families.len() - 1
         });
         family_of.insert(tag, family);
@@ -63,12 +63,12 @@ fn gather(state: &State, tags: &[Tag]) -> Vec<Group> {
     let mut groups: Vec<Group> = Vec::new();
     let mut last_on = BTreeMap::<Tag, usize>::new();
     for family in families {
-        let neighbour = family.floor.and_then(|floor| last_on.get(&floor)).map(|&group| &mut groups[group]);
+        let neighbour = family.bottom.and_then(|bottom| last_on.get(&bottom)).map(|&group| &mut groups[group]);
         if let Some(group) = neighbour.filter(|group| group.size + family.size < state.levels.block) {
             group.size += family.size;
             group.layers.extend(family.layers);
         } else {
-            last_on.extend(family.floor.map(|floor| (floor, groups.len())));
+            last_on.extend(family.bottom.map(|bottom| (bottom, groups.len())));
             groups.push(family);
         }
     }
@@ -121,15 +121,15 @@ impl Input for LayerInput<'_> {
     }
 }
 
-fn write_group(group: &Group, writer: &mut Writer<'_>) -> Result<Arc<VersionTree>> {
+fn write_group(group: &Group, writer: &mut ArrayWriter<'_>) -> Result<Arc<ArrayTree>> {
     let wanted: IdMap<Tag, bool> = group.layers.iter().map(|layer| (layer.tag, layer.is_wanted)).collect();
-    let trees: Vec<_> = group.layers.iter().map(|layer| VersionTree::build(&[(NO_NODE, Some(layer.tag))]).0).collect();
+    let trees: Vec<_> = group.layers.iter().map(|layer| ArrayTree::build(&[(NO_NODE, Some(layer.tag))]).0).collect();
     let union = Union::new(trees.iter().zip(group.layers.iter().map(|layer| layer.below)), |tag| wanted[&tag]);
     let tree = Arc::new(union.tree.clone());
     let array = writer.open(tree.clone());
-    let mut sweep = Sweep::new(&union, group.layers.iter().map(LayerInput::new).collect());
-    while sweep.advance(|_, _| group.floor.is_some())? {
-        writer.add(array, &sweep.key, &sweep.items, &sweep.values);
+    let mut merging = MergingIterator::new(&union, group.layers.iter().map(LayerInput::new).collect());
+    while merging.advance(|_, _| group.bottom.is_some())? {
+        writer.add(array, &merging.key, &merging.items, &merging.values);
         writer.write_if_due()?;
     }
     writer.close(array);
@@ -140,7 +140,8 @@ impl Stratified {
     /// Writes the layers of `tags`, and moves their tags to the arrays.
     pub(super) fn flush(&self, tags: &[Tag]) -> Result<()> {
         let groups = gather(&self.state.read(), tags);
-        let mut writer = Writer::new(&self.shared.storage, &self.counter, Purpose::Checkpoint, self.config.node_bytes);
+        let mut writer =
+            ArrayWriter::new(&self.shared.storage, &self.counter, Purpose::Checkpoint, self.config.node_bytes);
         let trees = groups.iter().map(|group| write_group(group, &mut writer)).collect::<Result<Vec<_>>>()?;
         let written = writer.finish()?;
 
@@ -149,7 +150,7 @@ impl Stratified {
             for ((group, tree), written) in groups.iter().zip(trees).zip(written) {
                 let (id, size) = (ArrayId(self.counter.draw()), written.counts.size);
                 let is_raw = self.config.stratify && !state.levels.is_dense(size, written.counts.least_live(&tree));
-                let (level, below) = (state.levels.level_of(size), group.floor);
+                let (level, below) = (state.levels.level_of(size), group.bottom);
                 let (counts, segments) = (written.counts, written.segments);
                 state.add_segments(id, &segments);
                 state.install(Array { id, level, is_raw, below, tree, counts, segments, ..Array::default() });

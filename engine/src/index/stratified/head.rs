@@ -2,7 +2,7 @@
 
 use super::filter::Filter;
 use super::leaf::Position;
-use super::tree::{NO_NODE, Node};
+use super::tree::{DfsIndex, NO_NODE};
 use crate::Result;
 use crate::codec::{Decoder, Encode};
 use crate::index::INDEX_KEY_LIMIT;
@@ -24,7 +24,7 @@ impl Span {
 struct Row {
     key_start: u32,
     key_end: u32,
-    node: Node,
+    node: DfsIndex,
     leaf: Span,
 }
 
@@ -94,7 +94,8 @@ impl Head {
         let mut leaves = LeafIndex::default();
         let mut start = 0_u32;
         for _ in 0..decoder.varint()? {
-            let separator = Position { key: decoder.bytes()?, node: decoder.narrow::<Node>()?.wrapping_add(NO_NODE) };
+            let separator =
+                Position { key: decoder.bytes()?, node: decoder.narrow::<DfsIndex>()?.wrapping_add(NO_NODE) };
             let end = start.saturating_add(decoder.narrow()?);
             let is_in_order = leaves.rows.last().is_none_or(|last| leaves.separator_of(last) < separator);
             decoder.require(start < end && is_in_order && separator.key.len() <= INDEX_KEY_LIMIT)?;

@@ -17,7 +17,7 @@ pub(super) struct ArrayId(pub(super) u64);
 pub(super) struct SegmentId(pub(super) u64);
 
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
-pub(super) struct MergeId(pub(super) u64);
+pub(super) struct CompactionId(pub(super) u64);
 
 /// The last number given out.
 #[derive(Default)]

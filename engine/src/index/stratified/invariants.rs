@@ -20,22 +20,24 @@ impl State {
     /// Reports each invariant that does not hold.
     pub(super) fn check(&self, stratify: bool, broken: &mut dyn FnMut(String)) {
         let mut served = IdMap::default();
-        for (&id, held) in &self.arrays {
-            let array = &*held.array;
+        for (&id, active) in &self.arrays {
+            let array = &*active.array;
             check_shape(array, self.levels, stratify, broken);
-            let living = array.tree.tags().filter(|(_, tag)| self.tags.contains_key(tag));
-            for (node, tag) in living.clone() {
+            let referenced_tags = array.tree.tags().filter(|(_, tag)| self.tags.contains_key(tag));
+            for (node, tag) in referenced_tags.clone() {
                 if let Some(other) = served.insert(tag, id) {
                     broken(format!("the version sets of arrays {} and {} overlap", other.0, id.0));
                 } else if !matches!(self.tags[&tag].home, Home::Array(place) if place == (id, node)) {
                     broken(format!("array {} serves tag {}, whose queries go elsewhere", id.0, tag.0));
                 }
             }
-            if living.count() != held.living as usize || (held.living == 0 && held.merge.is_none()) {
+            if referenced_tags.count() != active.referenced_tags as usize
+                || (active.referenced_tags == 0 && active.compaction.is_none())
+            {
                 broken(format!("array {} has lost count of its versions", id.0));
             }
             // Levels rise along every route, save where an array has just arrived and is being merged or queued for it.
-            if self.is_due(array) && held.merge.is_none() && !self.due.contains_key(&(array.level, id)) {
+            if self.is_due(array) && active.compaction.is_none() && !self.due.contains_key(&(array.level, id)) {
                 broken(format!("a query reads array {} and another that is not in a higher level", id.0));
             }
         }
@@ -46,7 +48,7 @@ impl State {
         let layers = self.tags.keys().filter_map(|&tag| self.layer(tag)?.below);
         let versions = self.versions.values().filter_map(|version| version.record.top);
         let removed = self.frozen.iter().chain([&self.open]).flat_map(|generation| generation.released.iter().copied());
-        let arrays = self.arrays.values().filter_map(|held| held.array.below);
+        let arrays = self.arrays.values().filter_map(|active| active.array.below);
         let mut found = IdMap::<Tag, u64>::default();
         layers.chain(versions).chain(removed).chain(arrays).for_each(|tag| *found.entry(tag).or_default() += 1);
         let agrees = |(tag, &count): (&Tag, &u64)| self.tags.get(tag).is_some_and(|state| state.references == count);

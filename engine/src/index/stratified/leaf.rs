@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::entry::{Kind, Label};
 use super::ids::Tag;
-use super::tree::Node;
+use super::tree::DfsIndex;
 use crate::codec::{Encode, shared_bytes};
 use crate::index::{INDEX_KEY_LIMIT, INDEX_VALUE_LIMIT};
 
@@ -26,7 +26,7 @@ pub(super) struct Malformed;
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(super) struct Position<'a> {
     pub(super) key: &'a [u8],
-    pub(super) node: Node,
+    pub(super) node: DfsIndex,
 }
 
 impl Ord for Position<'_> {

@@ -7,7 +7,7 @@
 //!
 //! - Theory: [`tree`], [`entry`], [`counts`], [`plan`], [`split`], [`invariants`].
 //! - Arrays: [`array`], [`segment`], [`head`], [`leaf`], [`filter`], [`parity`], [`fetch`], [`cursor`], [`writer`].
-//! - Operations: [`versions`], [`buffer`], [`query`], [`flush`], [`schedule`], [`merge`], [`sweep`], [`work`].
+//! - Operations: [`versions`], [`buffer`], [`query`], [`flush`], [`schedule`], [`compaction`], [`merging`], [`work`].
 //! - Checkpoints: [`catalog`], [`records`].
 //!
 //! The lock on `state` is never held across I/O.
@@ -15,6 +15,7 @@
 mod array;
 mod buffer;
 mod catalog;
+mod compaction;
 mod counts;
 mod cursor;
 mod entry;
@@ -26,22 +27,21 @@ mod heap;
 mod ids;
 mod invariants;
 mod leaf;
-mod merge;
+mod merging;
 mod parity;
 mod plan;
 mod query;
 mod records;
 mod schedule;
 mod segment;
+mod skipped_tombstones;
 mod split;
 mod state;
-mod sweep;
 #[cfg(test)]
 mod tests;
 mod tree;
 mod verify;
 mod versions;
-mod waste;
 mod work;
 mod writer;
 
@@ -100,7 +100,7 @@ impl Stratified {
         let saved = state.load(catalog)?;
         let (storage, first_read_bytes) =
             (Storage::new(store, config.cache_bytes), FIRST_READ_NODES * config.node_bytes);
-        let shared = Arc::new(Shared { storage, waste: Default::default(), first_read_bytes });
+        let shared = Arc::new(Shared { storage, skipped_tombstones: Default::default(), first_read_bytes });
         let counter = Counter::starting_after(saved.counter);
         Ok(Self { config, levels, shared, counter, state: RwLock::new(state), saved: Mutex::new(saved) })
     }
@@ -135,8 +135,8 @@ impl Index for Stratified {
     }
 
     fn freeze(&self) -> Box<dyn Frozen + '_> {
-        self.state.write().cut();
-        self.shared.waste.reset_buffer();
+        self.state.write().freeze();
+        self.shared.skipped_tombstones.reset_buffer();
         Box::new(self)
     }
 
@@ -150,7 +150,7 @@ impl Index for Stratified {
             memory_bytes: total.memory_bytes + generation.cost.memory_bytes,
             device_bytes: total.device_bytes + generation.cost.device_bytes,
         });
-        if self.shared.waste.wants_checkpoint() {
+        if self.shared.skipped_tombstones.wants_checkpoint() {
             total.memory_bytes = total.memory_bytes.max(self.config.buffer_bytes.div_ceil(2));
         }
         total

@@ -85,8 +85,8 @@ pub(super) fn write_back(store: &Store, stored: &Stored, block: usize, contents:
 ///
 /// The error is [`Error::Damaged`] only if the device gave every block asked for: what it refuses now may come back.
 pub(super) fn heal(store: &Store, stored: &Stored, span: Span) -> Result<Vec<u8>> {
-    let suspects = blocks_of(span.bytes());
-    let stripes = suspects.start / STRIPE_BLOCKS..suspects.end.div_ceil(STRIPE_BLOCKS);
+    let candidates = blocks_of(span.bytes());
+    let stripes = candidates.start / STRIPE_BLOCKS..candidates.end.div_ceil(STRIPE_BLOCKS);
     let (first, data_blocks) = (stripes.start * STRIPE_BLOCKS, stored.data_blocks());
     let mut failure = None;
     let mut data = salvage(store, stored, first..data_blocks.min(stripes.end * STRIPE_BLOCKS), &mut failure)?;
@@ -97,13 +97,13 @@ pub(super) fn heal(store: &Store, stored: &Stored, span: Span) -> Result<Vec<u8>
 
     let mut errors = salvage(store, stored, data_blocks + stripes.start..data_blocks + stripes.end, &mut failure)?;
     errors.chunks_mut(BLOCK_BYTES).zip(data.chunks(STRIPE_BYTES)).for_each(|(sum, stripe)| xor_into(sum, stripe));
-    for suspect in suspects {
-        let error = &errors[(suspect - first) / STRIPE_BLOCKS * BLOCK_BYTES..][..BLOCK_BYTES];
-        let block = (suspect - first) * BLOCK_BYTES..(suspect - first + 1) * BLOCK_BYTES;
+    for candidate in candidates {
+        let error = &errors[(candidate - first) / STRIPE_BLOCKS * BLOCK_BYTES..][..BLOCK_BYTES];
+        let block = (candidate - first) * BLOCK_BYTES..(candidate - first + 1) * BLOCK_BYTES;
         xor_into(&mut data[block.clone()], error);
         if checksum(&data[wanted.clone()]) == span.checksum {
             // A failed write turns the image read-only by itself, and the bytes are right all the same.
-            let _ = write_back(store, stored, suspect, &data[block]);
+            let _ = write_back(store, stored, candidate, &data[block]);
             return Ok(data[wanted].to_vec());
         }
         xor_into(&mut data[block], error);

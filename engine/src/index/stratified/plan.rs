@@ -2,7 +2,7 @@
 
 use super::counts::Counts;
 use super::entry::weight;
-use super::tree::{NO_NODE, Node, VersionTree};
+use super::tree::{ArrayTree, DfsIndex, NO_NODE};
 use crate::index::{INDEX_KEY_LIMIT, INDEX_VALUE_LIMIT};
 
 /// An array is dense if each version that it serves sees at least one part in this many.
@@ -43,7 +43,7 @@ impl Levels {
     }
 
     /// The level for an array that a merge in `level` has made.
-    pub(super) fn place(self, tree: &VersionTree, counts: &Counts, level: u8) -> u8 {
+    pub(super) fn place(self, tree: &ArrayTree, counts: &Counts, level: u8) -> u8 {
         let is_promoted = !find_promotable(tree, counts, self.capacity(level)).is_empty();
         let earned = self.level_of(counts.size).min(level + u8::from(is_promoted));
         earned.max(self.level_of(counts.size / OVERFLOW))
@@ -54,7 +54,7 @@ impl Levels {
 ///
 /// Such a version has lead entries of its own and sees a third of `capacity`. Its subtree, split off, fills `capacity`,
 /// two thirds of it with lead entries, which pay for the duplicates that go with them.
-pub(super) fn find_promotable(tree: &VersionTree, counts: &Counts, capacity: u64) -> Vec<Node> {
+pub(super) fn find_promotable(tree: &ArrayTree, counts: &Counts, capacity: u64) -> Vec<DfsIndex> {
     // The sums over nodes before each, so that a subtree's is a difference.
     let mut before = vec![(0, 0)];
     for node in tree.nodes() {
@@ -121,9 +121,9 @@ impl Piece {
 ///
 /// `heaviest_key` is the most that the entries of any one key weigh together.
 pub(super) fn amplify_density(
-    tree: &VersionTree,
+    tree: &ArrayTree,
     counts: &Counts,
-    promoted: &[Node],
+    promoted: &[DfsIndex],
     levels: Levels,
     heaviest_key: u64,
 ) -> Vec<Output> {
@@ -180,14 +180,14 @@ pub(super) fn amplify_density(
     outputs
 }
 
-/// About how much of an array no version needs any more, now that only the nodes for which `is_held` are read.
+/// About how much of an array no version needs any more, now that only the nodes for which `is_referenced` are read.
 ///
 /// Entries that every branch of a fork has overwritten are not noticed.
-pub(super) fn estimate_garbage(tree: &VersionTree, counts: &Counts, is_held: impl Fn(Node) -> bool) -> u64 {
+pub(super) fn estimate_garbage(tree: &ArrayTree, counts: &Counts, is_referenced: impl Fn(DfsIndex) -> bool) -> u64 {
     /// What a node costs in memory and in the catalog.
     const NODE_WEIGHT: u64 = 64;
     // How many reasons each node has to exist: two for being read, one for each branch that is.
-    let mut reasons: Vec<u32> = tree.nodes().map(|node| 2 * u32::from(is_held(node))).collect();
+    let mut reasons: Vec<u32> = tree.nodes().map(|node| 2 * u32::from(is_referenced(node))).collect();
     for node in tree.nodes().skip(1).rev() {
         reasons[tree.parent(node) as usize] += u32::from(reasons[node as usize] > 0);
     }

@@ -7,24 +7,24 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::array::{Answer, Array, Lost, lost_error};
+use super::array::{Answer, Array, LostKeys, lost_error};
 use super::buffer::{BufferCursor, Changes};
-use super::cursor::Cursor;
+use super::cursor::ArrayCursor;
 use super::entry::Kind;
 use super::fetch::Storage;
 use super::filter::KeyHash;
 use super::heap::{Heap, Keyed};
 use super::leaf::{Position, compare_keys};
 use super::plan::SPARSEST;
-use super::tree::{NO_NODE, Node};
-use super::waste::Waste;
+use super::skipped_tombstones::SkippedTombstones;
+use super::tree::{DfsIndex, NO_NODE};
 use crate::index::{Entry, Reader, Scan};
 use crate::{Error, Result};
 
 #[derive(Default)]
 pub(super) struct Route {
     pub(super) buffers: SmallVec<[Changes; 2]>,
-    pub(super) arrays: SmallVec<[(Arc<Array>, Node); 8]>,
+    pub(super) arrays: SmallVec<[(Arc<Array>, DfsIndex); 8]>,
 }
 
 impl Route {
@@ -63,7 +63,7 @@ impl Route {
 /// What readers share with the index, and may outlive it with.
 pub(super) struct Shared {
     pub(super) storage: Storage,
-    pub(super) waste: Waste,
+    pub(super) skipped_tombstones: SkippedTombstones,
     /// How much that is live a scan reads at its start, if it misses the cache and its range is long enough.
     pub(super) first_read_bytes: usize,
 }
@@ -85,7 +85,7 @@ impl Reader for VersionReader {
             end: SmallVec::from_slice(end),
             sources: Vec::with_capacity(self.route.buffers.len() + self.route.arrays.len()),
             heap: Heap::default(),
-            holes: Vec::new(),
+            losses: Vec::new(),
             last_key: Vec::new(),
             is_first_spent: false,
             failure: None,
@@ -97,13 +97,13 @@ impl Reader for VersionReader {
 
 enum Place<'a> {
     Buffer(BufferCursor<'a>),
-    Array { array: &'a Array, cursor: Cursor<'a>, viewer: Node },
+    Array { array: &'a Array, cursor: ArrayCursor<'a>, viewer: DfsIndex },
 }
 
 struct Source<'a> {
     place: Place<'a>,
     /// How many tombstones the scan has passed here.
-    wasted: u64,
+    skipped_tombstones: u64,
 }
 
 impl Keyed for Source<'_> {
@@ -130,8 +130,8 @@ impl Source<'_> {
 }
 
 /// A lost range, in which the entries of older sources cannot be trusted.
-struct Hole {
-    lost: Lost,
+struct SourceLoss {
+    lost: LostKeys,
     /// The first such source.
     hides_from: usize,
     is_reported: bool,
@@ -143,7 +143,7 @@ struct RangeScan<'a> {
     end: SmallVec<[u8; 64]>,
     sources: Vec<Source<'a>>,
     heap: Heap,
-    holes: Vec<Hole>,
+    losses: Vec<SourceLoss>,
     last_key: Vec<u8>,
     /// Whether the first source is still at an entry that has been dealt with.
     is_first_spent: bool,
@@ -158,14 +158,14 @@ impl RangeScan<'_> {
         for changes in &route.buffers {
             let mut cursor = BufferCursor::new(changes, &self.start);
             cursor.entry.take_if(|(key, _)| *key >= &self.end[..]);
-            self.sources.push(Source { place: Place::Buffer(cursor), wasted: 0 });
+            self.sources.push(Source { place: Place::Buffer(cursor), skipped_tombstones: 0 });
         }
         let fetcher = shared.storage.for_query();
         let target = Position { key: &self.start.clone(), node: NO_NODE };
         let live: u64 = route.arrays.iter().map(|(array, viewer)| array.counts.live(*viewer)).sum();
         let (mut runs, mut waiting) = (Vec::new(), Vec::new());
         for &(ref array, viewer) in &route.arrays {
-            let mut cursor = Cursor::new(array, fetcher, Some(&self.end));
+            let mut cursor = ArrayCursor::new(array, fetcher, Some(&self.end));
             cursor.aim(target)?;
             // Each array is read as far as the others, if keys are spread alike in all.
             let share = array.counts.size as f64 / (live + 1) as f64;
@@ -173,7 +173,7 @@ impl RangeScan<'_> {
                 runs.push(run);
                 waiting.push(self.sources.len());
             }
-            self.sources.push(Source { place: Place::Array { array, cursor, viewer }, wasted: 0 });
+            self.sources.push(Source { place: Place::Array { array, cursor, viewer }, skipped_tombstones: 0 });
         }
         if !runs.is_empty() {
             for (source, leaves) in waiting.into_iter().zip(fetcher.many_leaves(&runs)) {
@@ -187,17 +187,17 @@ impl RangeScan<'_> {
                 cursor.arrive(target)?;
                 cursor.skip_invisible(viewer)?;
                 let fresh = std::mem::take(&mut cursor.lost);
-                self.add_holes(&fresh, source);
-                self.add_holes(array.lost.iter().filter(|lost| array.tree.covers(lost.node, viewer)), source + 1);
+                self.add_losses(&fresh, source);
+                self.add_losses(array.lost.iter().filter(|lost| array.tree.covers(lost.node, viewer)), source + 1);
             }
         }
         self.heap = Heap::new(&self.sources);
         Ok(())
     }
 
-    fn add_holes<'l>(&mut self, lost: impl IntoIterator<Item = &'l Lost>, hides_from: usize) {
+    fn add_losses<'l>(&mut self, lost: impl IntoIterator<Item = &'l LostKeys>, hides_from: usize) {
         let within = lost.into_iter().filter_map(|lost| lost.clipped(&self.start, Some(&self.end)));
-        self.holes.extend(within.map(|lost| Hole { lost, hides_from, is_reported: false }));
+        self.losses.extend(within.map(|lost| SourceLoss { lost, hides_from, is_reported: false }));
     }
 
     #[inline]
@@ -212,7 +212,7 @@ impl RangeScan<'_> {
                 cursor.skip_invisible(*viewer)?;
                 if !cursor.lost.is_empty() {
                     let lost = std::mem::take(&mut cursor.lost);
-                    self.add_holes(&lost, source);
+                    self.add_losses(&lost, source);
                 }
             }
         }
@@ -229,9 +229,9 @@ impl RangeScan<'_> {
                 self.is_first_spent = false;
             }
             let next = self.heap.first().and_then(|first| Some((first, self.sources[first].entry()?)));
-            let is_reached = |hole: &Hole| next.is_none_or(|(_, (_, (key, _)))| &hole.lost.keys.start[..] <= key);
-            if let Some(hole) = self.holes.iter_mut().find(|hole| !hole.is_reported && is_reached(hole)) {
-                hole.is_reported = true;
+            let is_reached = |loss: &SourceLoss| next.is_none_or(|(_, (_, (key, _)))| &loss.lost.keys.start[..] <= key);
+            if let Some(loss) = self.losses.iter_mut().find(|loss| !loss.is_reported && is_reached(loss)) {
+                loss.is_reported = true;
                 return Err(lost_error());
             }
             let Some((first, (kind, (key, _)))) = next else { return Ok(None) };
@@ -241,10 +241,10 @@ impl RangeScan<'_> {
             }
             self.last_key.clear();
             self.last_key.extend_from_slice(key);
-            if kind == Kind::Value && !self.holes.iter().any(|hole| hole.hides_from <= first && hole.lost.holds(key)) {
+            if kind == Kind::Value && !self.losses.iter().any(|loss| loss.hides_from <= first && loss.lost.holds(key)) {
                 return Ok(Some(first));
             }
-            self.sources[first].wasted += u64::from(kind == Kind::Tombstone);
+            self.sources[first].skipped_tombstones += u64::from(kind == Kind::Tombstone);
         }
     }
 }
@@ -262,8 +262,10 @@ impl Drop for RangeScan<'_> {
     fn drop(&mut self) {
         for source in &self.sources {
             match source.place {
-                Place::Buffer(_) => self.reader.shared.waste.note(None, source.wasted),
-                Place::Array { array, .. } => self.reader.shared.waste.note(Some(array.id), source.wasted),
+                Place::Buffer(_) => self.reader.shared.skipped_tombstones.note(None, source.skipped_tombstones),
+                Place::Array { array, .. } => {
+                    self.reader.shared.skipped_tombstones.note(Some(array.id), source.skipped_tombstones)
+                }
             }
         }
     }

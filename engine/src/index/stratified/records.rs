@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use super::array::{Array, Lost};
+use super::array::{Array, LostKeys};
+use super::compaction::CompactionRecord;
 use super::counts::{Counts, NodeCounts};
 use super::head::Span;
 use super::ids::{ArrayId, SegmentId, Tag};
-use super::merge::MergeRecord;
 use super::parity;
 use super::plan::LEVEL_LIMIT;
 use super::segment::{Body, INLINE_LIMIT_BYTES, Segment, Stored};
-use super::tree::{NO_NODE, Node, VersionTree};
-use super::versions::VersionRecord;
+use super::tree::{ArrayTree, DfsIndex, NO_NODE};
+use super::versions::SavedVersion;
 use crate::codec::{Decoder, Encode};
 use crate::store::Placement;
 use crate::{Result, Version};
@@ -36,7 +36,7 @@ fn list<T>(decoder: &mut Decoder<'_>, mut item: impl FnMut(&mut Decoder<'_>) -> 
     (0..decoder.varint()?).map(|_| item(decoder)).collect()
 }
 
-impl VersionRecord {
+impl SavedVersion {
     pub(super) fn encode(self, version: Version, out: &mut Vec<u8>) {
         out.put_varint(self.parent.map_or(0, |parent| version.0 - parent.0));
         put_tag(out, self.top);
@@ -77,8 +77,8 @@ impl Array {
         let below = tag(decoder)?;
         let mut counts = Counts { entries: number(decoder)?, tombstones: number(decoder)?, ..Counts::default() };
         let mut nodes = Vec::new();
-        for node in 0..decoder.narrow::<Node>()? {
-            let (distance, tag) = (decoder.narrow::<Node>()?, tag(decoder)?);
+        for node in 0..decoder.narrow::<DfsIndex>()? {
+            let (distance, tag) = (decoder.narrow::<DfsIndex>()?, tag(decoder)?);
             let (own, duplicates, live, hides) =
                 (number(decoder)?, number(decoder)?, number(decoder)?, number(decoder)?);
             counts.size += own;
@@ -90,10 +90,10 @@ impl Array {
             nodes.push((if node == 0 { NO_NODE } else { node - distance }, tag));
             counts.nodes.push(NodeCounts { own, lead: own - duplicates, live, hides });
         }
-        let (tree, heirs) = VersionTree::build(&nodes);
-        decoder.require(tree.len() > 0 && heirs.into_iter().eq(tree.nodes()) && flags >> 1 <= LEVEL_LIMIT)?;
+        let (tree, node_map) = ArrayTree::build(&nodes);
+        decoder.require(tree.len() > 0 && node_map.into_iter().eq(tree.nodes()) && flags >> 1 <= LEVEL_LIMIT)?;
         let lost = list(decoder, |decoder| {
-            let lost = Lost { node: decoder.narrow()?, keys: decoder.bytes()?.to_vec()..decoder.bytes()?.to_vec() };
+            let lost = LostKeys { node: decoder.narrow()?, keys: decoder.bytes()?.to_vec()..decoder.bytes()?.to_vec() };
             decoder.require(tree.nodes().contains(&lost.node)).map(|()| lost)
         })?;
         Ok(Self {
@@ -146,7 +146,7 @@ impl Segment {
     }
 }
 
-impl MergeRecord {
+impl CompactionRecord {
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         for arrays in [&self.inputs, &self.outputs] {
             out.put_varint(arrays.len() as u64);

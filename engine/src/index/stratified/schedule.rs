@@ -7,9 +7,9 @@
 use std::sync::Arc;
 
 use super::array::Array;
-use super::ids::{ArrayId, IdMap, MergeId, Tag};
+use super::ids::{ArrayId, CompactionId, IdMap, Tag};
 use super::plan::estimate_garbage;
-use super::state::{Held, Running, State};
+use super::state::{ArrayState, CompactionState, State};
 use crate::Error;
 use crate::index::Effort;
 
@@ -18,14 +18,14 @@ const GARBAGE_SHARE: u64 = 4;
 /// An array is merged down once its tombstones could delete one in this many of the entries there.
 const TOMBSTONE_SHARE: u64 = 3;
 /// Merging an entry costs about as much as stepping over this many tombstones.
-const MERGE_COST: u64 = 2;
+const COMPACTION_COST: u64 = 2;
 /// Small arrays on one tag are packed once there are this many.
 const PACK_COUNT: usize = 8;
 /// While merges wait for space, others are tried, since one may free some. Once this many wait, only merges of
 /// garbage begin, and at twice as many, none.
 const STALLED_LIMIT: usize = 16;
 /// The most checkpoints that a failing merge waits for.
-const REST_LIMIT: u32 = 4096;
+const BACKOFF_LIMIT: u32 = 4096;
 /// A thorough effort rewrites an array for garbage that may be one part in this many,
 const THOROUGH_SHARE: u64 = 64;
 /// or for any at all if it is no larger than this.
@@ -33,20 +33,20 @@ const THOROUGH_FREE_SIZE: u64 = 256 << 10;
 
 /// Why a merge is passed over.
 #[derive(Default)]
-pub(super) struct Setback {
+pub(super) struct Backoff {
     /// The spare blocks with which its last step found no room. It waits for more, or for a checkpoint.
     pub(super) stalled_at: Option<u64>,
     /// How many more checkpoints it waits for, since its steps keep failing.
     rest: u32,
     /// What `rest` will be after another failure. The first is retried at once.
-    next_rest: u32,
+    next_wait: u32,
 }
 
-impl Setback {
+impl Backoff {
     pub(super) fn note(&mut self, error: &Error, spare_blocks: u64) {
         match error {
             Error::NoSpace => self.stalled_at = Some(spare_blocks),
-            _ => (self.rest, self.next_rest) = (self.next_rest, (4 * self.next_rest).clamp(4, REST_LIMIT)),
+            _ => (self.rest, self.next_wait) = (self.next_wait, (4 * self.next_wait).clamp(4, BACKOFF_LIMIT)),
         }
     }
 
@@ -56,7 +56,7 @@ impl Setback {
 }
 
 pub(super) enum Choice {
-    Resume(MergeId),
+    Resume(CompactionId),
     Begin(Vec<ArrayId>),
 }
 
@@ -70,19 +70,19 @@ enum Verdict {
     Leave,
     /// It needs an array that another merge has.
     Wait,
-    Merge(Vec<ArrayId>),
+    Compaction(Vec<ArrayId>),
 }
 
 impl State {
     /// The next thing to do with `spare_blocks` free. A merge takes no more than `fan_in` inputs.
     pub(super) fn choose(&mut self, effort: Effort, spare_blocks: u64, fan_in: usize) -> Option<Choice> {
-        let is_stalled = |running: &Running| running.setback.stalled_at >= Some(spare_blocks);
+        let is_stalled = |running: &CompactionState| running.backoff.stalled_at >= Some(spare_blocks);
         let parked = self
-            .merges
+            .compactions
             .iter()
-            .filter(|(_, running)| running.parked.is_some() && !is_stalled(running) && running.setback.rest == 0);
+            .filter(|(_, running)| running.parked.is_some() && !is_stalled(running) && running.backoff.rest == 0);
         let parked = parked.map(|(&id, running)| (running.level, id)).min();
-        let stalled = self.merges.values().filter(|running| is_stalled(running)).count();
+        let stalled = self.compactions.values().filter(|running| is_stalled(running)).count();
         let level_limit = if stalled < STALLED_LIMIT { parked.map_or(u8::MAX, |(level, _)| level) } else { 0 };
         if let Some(inputs) = self.choose_due(level_limit, fan_in) {
             return Some(Choice::Begin(inputs));
@@ -94,11 +94,11 @@ impl State {
             return None;
         }
         let thorough = |state: &mut Self| (effort == Effort::Thorough).then(|| state.choose_any_garbage(fan_in))?;
-        self.choose_suspect(fan_in).or_else(|| thorough(self)).map(Choice::Begin)
+        self.choose_candidate(fan_in).or_else(|| thorough(self)).map(Choice::Begin)
     }
 
-    fn free_base(&self, array: &Array) -> Option<&Held> {
-        self.base_of(array).filter(|base| base.merge.is_none())
+    fn free_base(&self, array: &Array) -> Option<&ArrayState> {
+        self.base_of(array).filter(|base| base.compaction.is_none())
     }
 
     fn choose_due(&mut self, level_limit: u8, fan_in: usize) -> Option<Vec<ArrayId>> {
@@ -120,11 +120,11 @@ impl State {
         let mut lowest = self.free_base(array)?;
         let mut inputs = vec![array.id, lowest.array.id];
         let mut size = array.counts.size + lowest.array.counts.size;
-        let is_only_user = |upper: &Array, base: &Held| {
-            base.living == 1 && upper.below.is_some_and(|tag| self.tags[&tag].references == 1)
+        let is_only_user = |upper: &Array, base: &ArrayState| {
+            base.referenced_tags == 1 && upper.below.is_some_and(|tag| self.tags[&tag].references == 1)
         };
         // With one version there is nothing to split, so where the result would go is known.
-        let mut is_one_version = self.arrays[&array.id].living == 1 && is_only_user(array, lowest);
+        let mut is_one_version = self.arrays[&array.id].referenced_tags == 1 && is_only_user(array, lowest);
         while let Some(base) = self.free_base(&lowest.array).filter(|_| inputs.len() < fan_in) {
             let level = if is_one_version { self.levels.level_of(size) } else { 0 };
             if level.max(lowest.array.level) < base.array.level {
@@ -139,7 +139,7 @@ impl State {
         let mut searched = 0;
         while let Some(base) = inputs.get(searched).filter(|_| inputs.len() < fan_in).map(|id| &self.arrays[id].array) {
             let due = base.tree.tags().flat_map(|(_, tag)| self.uppers_from(tag, base.level));
-            let free = due.filter(|id| self.arrays[id].merge.is_none() && !inputs.contains(id));
+            let free = due.filter(|id| self.arrays[id].compaction.is_none() && !inputs.contains(id));
             let more: Vec<_> = free.take(fan_in - inputs.len()).collect();
             inputs.extend(more);
             searched += 1;
@@ -147,46 +147,46 @@ impl State {
         Some(inputs)
     }
 
-    fn choose_suspect(&mut self, fan_in: usize) -> Option<Vec<ArrayId>> {
+    fn choose_candidate(&mut self, fan_in: usize) -> Option<Vec<ArrayId>> {
         let mut next = ArrayId(0);
-        while let Some(&id) = self.suspects.range(next..).next() {
+        while let Some(&id) = self.candidates.range(next..).next() {
             next = ArrayId(id.0 + 1);
             match self.examine(&self.arrays[&id], fan_in) {
-                Verdict::Leave => _ = self.suspects.remove(&id),
+                Verdict::Leave => _ = self.candidates.remove(&id),
                 Verdict::Wait => {}
-                Verdict::Merge(inputs) => return Some(inputs),
+                Verdict::Compaction(inputs) => return Some(inputs),
             }
         }
         None
     }
 
-    fn examine(&self, held: &Held, fan_in: usize) -> Verdict {
-        let array = &*held.array;
-        if held.merge.is_some() {
+    fn examine(&self, active: &ArrayState, fan_in: usize) -> Verdict {
+        let array = &*active.array;
+        if active.compaction.is_some() {
             return Verdict::Leave;
         }
-        if array.is_raw || self.garbage(held) * GARBAGE_SHARE > array.counts.size {
-            return Verdict::Merge(vec![array.id]);
+        if array.is_raw || self.garbage(active) * GARBAGE_SHARE > array.counts.size {
+            return Verdict::Compaction(vec![array.id]);
         }
         if let Some(base) = self.base_of(array).filter(|_| array.counts.tombstones > 0) {
             let entries = base.array.counts.entries;
             if array.counts.tombstones * TOMBSTONE_SHARE >= entries
-                || held.waste / MERGE_COST >= entries + array.counts.entries
+                || active.skipped_tombstones / COMPACTION_COST >= entries + array.counts.entries
             {
-                return self.with_base(array, fan_in).map_or(Verdict::Wait, Verdict::Merge);
+                return self.with_base(array, fan_in).map_or(Verdict::Wait, Verdict::Compaction);
             }
         }
-        self.pack(array).map_or(Verdict::Leave, Verdict::Merge)
+        self.pack(array).map_or(Verdict::Leave, Verdict::Compaction)
     }
 
-    fn has_dead_tags(held: &Held) -> bool {
-        held.living < held.array.tree.served(0)
+    fn has_dead_tags(active: &ArrayState) -> bool {
+        active.referenced_tags < active.array.tree.served(0)
     }
 
-    fn garbage(&self, held: &Held) -> u64 {
-        let Array { tree, counts, .. } = &*held.array;
-        let is_held = |node| tree.tag(node).is_some_and(|tag| self.tags.contains_key(&tag));
-        if Self::has_dead_tags(held) { estimate_garbage(tree, counts, is_held) } else { 0 }
+    fn garbage(&self, active: &ArrayState) -> u64 {
+        let Array { tree, counts, .. } = &*active.array;
+        let is_referenced = |node| tree.tag(node).is_some_and(|tag| self.tags.contains_key(&tag));
+        if Self::has_dead_tags(active) { estimate_garbage(tree, counts, is_referenced) } else { 0 }
     }
 
     /// Small siblings of `array` that fit in one block together.
@@ -194,7 +194,10 @@ impl State {
         let below = array.below.filter(|_| self.class(array) == 0)?;
         let small = || {
             let siblings = self.uppers.range((below, 0, ArrayId(0))..(below, 1, ArrayId(0)));
-            siblings.map(|(_, _, id)| &self.arrays[id]).filter(|held| held.merge.is_none()).map(|held| &held.array)
+            siblings
+                .map(|(_, _, id)| &self.arrays[id])
+                .filter(|active| active.compaction.is_none())
+                .map(|active| &active.array)
         };
         small().nth(PACK_COUNT - 1)?;
         let mut size = 0;
@@ -208,12 +211,12 @@ impl State {
     /// Finds an array with a dead tag, or one that lies on a state that is no version's, and so may hide its entries.
     fn choose_any_garbage(&mut self, fan_in: usize) -> Option<Vec<ArrayId>> {
         let arrays = self.arrays.range(self.searched_to..).chain(self.arrays.range(..self.searched_to));
-        let (id, inputs) = arrays.filter(|(_, held)| held.merge.is_none()).find_map(|(&id, held)| {
-            let inputs = match held.array.below {
-                Some(below) if self.tags[&below].versions == 0 && self.may_hide_enough(&held.array) => {
-                    self.with_all_uppers(&held.array, below, fan_in)?
+        let (id, inputs) = arrays.filter(|(_, active)| active.compaction.is_none()).find_map(|(&id, active)| {
+            let inputs = match active.array.below {
+                Some(below) if self.tags[&below].versions == 0 && self.may_hide_enough(&active.array) => {
+                    self.with_all_uppers(&active.array, below, fan_in)?
                 }
-                _ => self.has_enough_dead(held).then(|| vec![id])?,
+                _ => self.has_enough_dead(active).then(|| vec![id])?,
             };
             Some((id, inputs))
         })?;
@@ -228,34 +231,36 @@ impl State {
         base.is_some_and(|base| base.size <= THOROUGH_FREE_SIZE || hidden >= base.entries / THOROUGH_SHARE)
     }
 
-    fn has_enough_dead(&self, held: &Held) -> bool {
-        let size = held.array.counts.size;
-        Self::has_dead_tags(held) && (size <= THOROUGH_FREE_SIZE || self.garbage(held) >= size / THOROUGH_SHARE)
+    fn has_enough_dead(&self, active: &ArrayState) -> bool {
+        let size = active.array.counts.size;
+        Self::has_dead_tags(active) && (size <= THOROUGH_FREE_SIZE || self.garbage(active) >= size / THOROUGH_SHARE)
     }
 
     /// As [`with_base`](Self::with_base), with the other arrays on `below`, so that it can go.
     fn with_all_uppers(&self, array: &Array, below: Tag, fan_in: usize) -> Option<Vec<ArrayId>> {
         let mut inputs = self.with_base(array, fan_in)?;
-        let siblings = self.uppers_from(below, 0).filter(|id| self.arrays[id].merge.is_none() && !inputs.contains(id));
+        let siblings =
+            self.uppers_from(below, 0).filter(|id| self.arrays[id].compaction.is_none() && !inputs.contains(id));
         let siblings: Vec<_> = siblings.take(fan_in.saturating_sub(inputs.len())).collect();
         inputs.extend(siblings);
         Some(inputs)
     }
 
     /// Gives `inputs` to a new merge, which the caller runs.
-    pub(super) fn claim(&mut self, id: MergeId, inputs: &[ArrayId]) -> Claim {
+    pub(super) fn claim(&mut self, id: CompactionId, inputs: &[ArrayId]) -> Claim {
         let mut arrays = Vec::new();
         for input in inputs {
-            if let Some(held) = self.arrays.get_mut(input) {
-                held.merge = Some(id);
-                arrays.push(held.array.clone());
+            if let Some(active) = self.arrays.get_mut(input) {
+                active.compaction = Some(id);
+                arrays.push(active.array.clone());
             }
         }
         arrays.sort_by_key(|array| array.below);
         let debt = arrays.iter().map(|array| self.clear_due(array.level, array.id)).sum();
         self.debt += debt;
         let level = arrays.iter().map(|array| array.level).max().unwrap_or(0);
-        self.merges.insert(id, Running { parked: None, level, debt, setback: Setback::default(), record: None });
+        self.compactions
+            .insert(id, CompactionState { parked: None, level, debt, backoff: Backoff::default(), record: None });
 
         let mut inner = IdMap::<Tag, u64>::default();
         arrays.iter().filter_map(|array| array.below).for_each(|below| *inner.entry(below).or_default() += 1);

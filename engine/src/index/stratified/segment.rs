@@ -11,7 +11,7 @@ use super::head::{Head, LeafIndex, Span};
 use super::ids::SegmentId;
 use super::leaf::{LeafBuilder, LeafBytes, LeafCursor, Malformed, Position};
 use super::parity;
-use super::tree::{NO_NODE, Node};
+use super::tree::{DfsIndex, NO_NODE};
 use crate::BLOCK_BYTES;
 use crate::codec::{shared_bytes, successor};
 use crate::device::AlignedBuf;
@@ -92,7 +92,7 @@ pub(super) struct SegmentBuilder {
     bytes: Vec<u8>,
     leaf: LeafBuilder,
     /// The separator of the leaf being filled.
-    separator: (Vec<u8>, Node),
+    separator: (Vec<u8>, DfsIndex),
     leaves: LeafIndex,
     hashes: Vec<KeyHash>,
     first_key: Box<[u8]>,

@@ -7,23 +7,23 @@ use std::sync::Arc;
 
 use super::entry::{Beneath, Item, Label, keep_live};
 use super::plan::{NO_OUTPUT, Output};
-use super::tree::{NO_NODE, Node, VersionTree};
+use super::tree::{ArrayTree, DfsIndex, NO_NODE};
 
 pub(super) struct Split {
     /// The output of each node of the merged tree.
     pub(super) outputs: Vec<Output>,
     /// Its place in that output's tree.
-    heirs: Vec<Node>,
-    pub(super) trees: Vec<Arc<VersionTree>>,
+    node_map: Vec<DfsIndex>,
+    pub(super) trees: Vec<Arc<ArrayTree>>,
     /// In order.
-    anchors: Vec<(Node, Output)>,
+    anchors: Vec<(DfsIndex, Output)>,
     offers: Vec<Vec<Item>>,
     offered: Vec<Output>,
 }
 
 impl Split {
     /// `None` if `outputs` is no division of `tree` into arrays, as one from a damaged catalog may not be.
-    pub(super) fn new(tree: &VersionTree, outputs: Vec<Output>) -> Option<Self> {
+    pub(super) fn new(tree: &ArrayTree, outputs: Vec<Output>) -> Option<Self> {
         let count = outputs.iter().filter(|&&output| output != NO_OUTPUT).max().map_or(0, |&last| last as usize + 1);
         if outputs.len() != tree.len() || count > tree.len() {
             return None;
@@ -31,7 +31,7 @@ impl Split {
         // Each output's nodes, under a root that stands for its anchor.
         let mut members = vec![vec![(NO_NODE, None)]; count];
         let mut anchors = vec![None; count];
-        let mut heirs = vec![NO_NODE; tree.len()];
+        let mut node_map = vec![NO_NODE; tree.len()];
         for (node, &output) in tree.nodes().zip(&outputs) {
             let Some(members) = members.get_mut(output as usize) else {
                 tree.tag(node).is_none().then_some(())?;
@@ -42,34 +42,41 @@ impl Split {
             if is_top && *anchors[output as usize].get_or_insert(parent) != parent {
                 return None;
             }
-            heirs[node as usize] = members.len() as Node;
-            members.push((if is_top { 0 } else { heirs[parent as usize] }, tree.tag(node)));
+            node_map[node as usize] = members.len() as DfsIndex;
+            members.push((if is_top { 0 } else { node_map[parent as usize] }, tree.tag(node)));
         }
-        let (trees, places): (Vec<_>, Vec<_>) = members.iter().map(|members| VersionTree::build(members)).unzip();
-        for (heir, &output) in heirs.iter_mut().zip(&outputs).filter(|(_, output)| **output != NO_OUTPUT) {
-            *heir = places[output as usize][*heir as usize];
+        let (trees, places): (Vec<_>, Vec<_>) = members.iter().map(|members| ArrayTree::build(members)).unzip();
+        for (mapped, &output) in node_map.iter_mut().zip(&outputs).filter(|(_, output)| **output != NO_OUTPUT) {
+            *mapped = places[output as usize][*mapped as usize];
         }
         let mut anchors: Vec<_> =
             anchors.into_iter().zip(0..).map(|(anchor, output)| Some((anchor?, output))).collect::<Option<_>>()?;
         anchors.sort_unstable();
         let trees: Vec<_> = trees.into_iter().map(Arc::new).collect();
         let is_sound = trees.iter().all(|tree| tree.len() > 0);
-        is_sound.then(|| Self { outputs, heirs, trees, anchors, offers: vec![Vec::new(); count], offered: Vec::new() })
+        is_sound.then(|| Self {
+            outputs,
+            node_map,
+            trees,
+            anchors,
+            offers: vec![Vec::new(); count],
+            offered: Vec::new(),
+        })
     }
 
     /// The outputs whose anchors are in `nodes`.
-    fn anchored(anchors: &[(Node, Output)], nodes: std::ops::Range<Node>) -> impl Iterator<Item = Output> + '_ {
+    fn anchored(anchors: &[(DfsIndex, Output)], nodes: std::ops::Range<DfsIndex>) -> impl Iterator<Item = Output> + '_ {
         let first = anchors.partition_point(|&(anchor, _)| anchor < nodes.start);
         anchors[first..].iter().take_while(move |(anchor, _)| *anchor < nodes.end).map(|&(_, output)| output)
     }
 
-    fn home(&self, node: Node) -> Option<(Output, Node)> {
-        let heir = self.heirs[node as usize];
-        (heir != NO_NODE).then_some((self.outputs[node as usize], heir))
+    fn home(&self, node: DfsIndex) -> Option<(Output, DfsIndex)> {
+        let mapped = self.node_map[node as usize];
+        (mapped != NO_NODE).then_some((self.outputs[node as usize], mapped))
     }
 
     /// Each output that has versions in the subtree of `node`, with the highest of its nodes that has only those.
-    pub(super) fn subtree(&self, tree: &VersionTree, node: Node) -> impl Iterator<Item = (Output, Node)> + '_ {
+    pub(super) fn subtree(&self, tree: &ArrayTree, node: DfsIndex) -> impl Iterator<Item = (Output, DfsIndex)> + '_ {
         self.home(node).into_iter().chain(Self::anchored(&self.anchors, node..tree.end(node)).map(|output| (output, 0)))
     }
 
@@ -77,7 +84,7 @@ impl Split {
     #[inline]
     pub(super) fn distribute(
         &mut self,
-        tree: &VersionTree,
+        tree: &ArrayTree,
         items: &[Item],
         beneath: Beneath,
         mut write: impl FnMut(usize, &[Item]),
@@ -87,7 +94,7 @@ impl Split {
         }
         for (index, item) in items.iter().enumerate() {
             let home = self.home(item.label.node);
-            let mut offer = |output: Output, node: Node, lead: bool| {
+            let mut offer = |output: Output, node: DfsIndex, lead: bool| {
                 let offers = &mut self.offers[output as usize];
                 self.offered.extend(offers.is_empty().then_some(output));
                 offers.push(Item { label: Label { node, lead, ..item.label }, ..*item });

@@ -8,13 +8,13 @@ use std::sync::Arc;
 
 use super::array::Array;
 use super::buffer::Layer;
-use super::ids::{ArrayId, IdMap, MergeId, SegmentId, Tag};
-use super::merge::{Merge, MergeRecord};
+use super::compaction::{Compaction, CompactionRecord};
+use super::ids::{ArrayId, CompactionId, IdMap, SegmentId, Tag};
 use super::plan::Levels;
 use super::query::Route;
-use super::schedule::Setback;
+use super::schedule::Backoff;
 use super::segment::Segment;
-use super::tree::Node;
+use super::tree::DfsIndex;
 use super::versions::{Generation, VersionState};
 use crate::Version;
 use crate::types::Extent;
@@ -22,7 +22,7 @@ use crate::types::Extent;
 /// An array is examined for garbage each time that about one part in this many has lost its tags.
 const EXAMINE_SHARE: u64 = 8;
 
-pub(super) type Place = (ArrayId, Node);
+pub(super) type Place = (ArrayId, DfsIndex);
 
 pub(super) enum Home {
     Layer(Box<Layer>),
@@ -35,44 +35,44 @@ pub(super) struct TagState {
     pub(super) versions: u64,
     pub(super) home: Home,
     /// While its array is being merged, its place in an output, which answers for the keys before the partition key.
-    pub(super) early: Option<Place>,
+    pub(super) in_output: Option<Place>,
 }
 
 /// An array in service.
-pub(super) struct Held {
+pub(super) struct ArrayState {
     pub(super) array: Arc<Array>,
     /// How many of its tags still have references.
-    pub(super) living: u32,
+    pub(super) referenced_tags: u32,
     /// The merge that has it as an input.
-    pub(super) merge: Option<MergeId>,
+    pub(super) compaction: Option<CompactionId>,
     /// The weight and the number of the nodes that lost their tags since it was last examined.
     unexamined: (u64, u64),
     /// The tombstones that scans have stepped over in it.
-    pub(super) waste: u64,
+    pub(super) skipped_tombstones: u64,
 }
 
-impl Held {
-    pub(super) fn new(array: Array, living: u32) -> Self {
-        Self { array: Arc::new(array), living, merge: None, unexamined: (0, 0), waste: 0 }
+impl ArrayState {
+    pub(super) fn new(array: Array, referenced_tags: u32) -> Self {
+        Self { array: Arc::new(array), referenced_tags, compaction: None, unexamined: (0, 0), skipped_tombstones: 0 }
     }
 }
 
 /// A merge that has begun.
-pub(super) struct Running {
+pub(super) struct CompactionState {
     /// `None` while a thread is taking a step of it.
-    pub(super) parked: Option<Box<Merge>>,
+    pub(super) parked: Option<Box<Compaction>>,
     pub(super) level: u8,
     pub(super) debt: u64,
-    pub(super) setback: Setback,
+    pub(super) backoff: Backoff,
     /// What a checkpoint records of it, once it has written something.
-    pub(super) record: Option<MergeRecord>,
+    pub(super) record: Option<CompactionRecord>,
 }
 
 /// What the next checkpoint must tell the catalog about arrays.
 #[derive(Default)]
 pub(super) struct Unsaved {
     pub(super) arrays: BTreeSet<ArrayId>,
-    pub(super) merges: BTreeSet<MergeId>,
+    pub(super) compactions: BTreeSet<CompactionId>,
     pub(super) new_segments: BTreeMap<SegmentId, (ArrayId, Arc<Segment>)>,
     pub(super) dropped_segments: Vec<Arc<Segment>>,
 }
@@ -86,17 +86,17 @@ pub(super) struct State {
     debt_limit: u64,
     pub(super) versions: IdMap<Version, VersionState>,
     pub(super) tags: IdMap<Tag, TagState>,
-    pub(super) arrays: BTreeMap<ArrayId, Held>,
+    pub(super) arrays: BTreeMap<ArrayId, ArrayState>,
     /// The outputs of unfinished merges.
     pub(super) partial: BTreeMap<ArrayId, Arc<Array>>,
-    pub(super) merges: BTreeMap<MergeId, Running>,
+    pub(super) compactions: BTreeMap<CompactionId, CompactionState>,
     /// The arrays that lie on each tag.
     pub(super) uppers: BTreeSet<(Tag, Class, ArrayId)>,
     /// Arrays that have arrived in a level where they meet another, with what each adds to `debt`.
     pub(super) due: BTreeMap<(u8, ArrayId), u64>,
     pub(super) debt: u64,
     /// Arrays that may be raw, hold much garbage or have small siblings.
-    pub(super) suspects: BTreeSet<ArrayId>,
+    pub(super) candidates: BTreeSet<ArrayId>,
     /// Where the search for any garbage at all goes on.
     pub(super) searched_to: ArrayId,
     pub(super) open: Generation,
@@ -109,7 +109,8 @@ pub(super) struct State {
 
 impl State {
     pub(super) fn new(levels: Levels, debt_limit: u64) -> Self {
-        let (versions, tags, arrays, partial, merges, uppers, due, suspects, frozen, unsaved) = Default::default();
+        let (versions, tags, arrays, partial, compactions, uppers, due, candidates, frozen, unsaved) =
+            Default::default();
         let (open, searched_to, abandoned) = (Generation::first(), ArrayId(0), Vec::new());
         Self {
             levels,
@@ -118,11 +119,11 @@ impl State {
             tags,
             arrays,
             partial,
-            merges,
+            compactions,
             uppers,
             due,
             debt: 0,
-            suspects,
+            candidates,
             searched_to,
             open,
             frozen,
@@ -145,7 +146,7 @@ impl State {
         }
     }
 
-    pub(super) fn array_of(&self, tag: Tag) -> Option<&Held> {
+    pub(super) fn array_of(&self, tag: Tag) -> Option<&ArrayState> {
         match &self.tags.get(&tag)?.home {
             Home::Layer(_) => None,
             Home::Array((array, _)) => self.arrays.get(array),
@@ -153,29 +154,29 @@ impl State {
     }
 
     /// The array that `array` lies on.
-    pub(super) fn base_of(&self, array: &Array) -> Option<&Held> {
+    pub(super) fn base_of(&self, array: &Array) -> Option<&ArrayState> {
         self.array_of(array.below?)
     }
 
     /// What a query of `top` reads.
     pub(super) fn route(&self, top: Option<Tag>) -> Route {
         let mut route = Route::default();
-        let (mut next, mut merge) = (top, None);
+        let (mut next, mut compaction) = (top, None);
         while let Some(tag) = next.and_then(|tag| self.tags.get(&tag)) {
             next = match &tag.home {
                 Home::Layer(layer) => {
                     route.buffers.push(layer.view().clone());
-                    layer.floor
+                    layer.bottom
                 }
                 Home::Array((array, node)) => {
-                    let held = &self.arrays[array];
+                    let active = &self.arrays[array];
                     // The first tag met in a merge has, in its output, all that it sees in the inputs.
-                    if let Some((output, node)) = tag.early.filter(|_| held.merge != merge) {
+                    if let Some((output, node)) = tag.in_output.filter(|_| active.compaction != compaction) {
                         route.arrays.push((self.partial[&output].clone(), node));
                     }
-                    merge = held.merge;
-                    route.arrays.push((held.array.clone(), *node));
-                    held.array.below
+                    compaction = active.compaction;
+                    route.arrays.push((active.array.clone(), *node));
+                    active.array.below
                 }
             };
         }
@@ -213,16 +214,17 @@ impl State {
 
     /// Notes that a node's tag has gone. If that ends its array, returns the reference that the array held.
     fn vacate(&mut self, (id, node): Place) -> Option<Tag> {
-        let held = self.arrays.get_mut(&id)?;
-        held.living -= 1;
-        if held.living == 0 && held.merge.is_none() {
+        let active = self.arrays.get_mut(&id)?;
+        active.referenced_tags -= 1;
+        if active.referenced_tags == 0 && active.compaction.is_none() {
             return self.remove_array(id);
         }
-        let (weight, nodes) = (held.unexamined.0 + held.array.counts.own(node), held.unexamined.1 + 1);
-        held.unexamined = (weight, nodes);
-        if weight * EXAMINE_SHARE >= held.array.counts.size || nodes * EXAMINE_SHARE >= held.array.tree.len() as u64 {
-            held.unexamined = (0, 0);
-            self.suspects.insert(id);
+        let (weight, nodes) = (active.unexamined.0 + active.array.counts.own(node), active.unexamined.1 + 1);
+        active.unexamined = (weight, nodes);
+        if weight * EXAMINE_SHARE >= active.array.counts.size || nodes * EXAMINE_SHARE >= active.array.tree.len() as u64
+        {
+            active.unexamined = (0, 0);
+            self.candidates.insert(id);
         }
         None
     }
@@ -243,11 +245,13 @@ impl State {
     }
 
     pub(super) fn note_if_due(&mut self, id: ArrayId) {
-        let Some(held) = self.arrays.get(&id).filter(|held| held.merge.is_none() && self.is_due(&held.array)) else {
+        let Some(active) =
+            self.arrays.get(&id).filter(|active| active.compaction.is_none() && self.is_due(&active.array))
+        else {
             return;
         };
-        let debt = held.array.counts.size.min(self.debt_limit);
-        if self.due.insert((held.array.level, id), debt).is_none() {
+        let debt = active.array.counts.size.min(self.debt_limit);
+        if self.due.insert((active.array.level, id), debt).is_none() {
             self.debt += debt;
         }
     }
@@ -263,21 +267,21 @@ impl State {
     /// held the tags before. An array whose tags have all gone meanwhile is dropped.
     pub(super) fn install(&mut self, array: Array) {
         let (id, level, tree) = (array.id, array.level, array.tree.clone());
-        let mut living = 0;
+        let mut referenced_tags = 0;
         for (node, tag) in tree.tags() {
             if let Some(state) = self.tags.get_mut(&tag) {
-                (state.home, state.early) = (Home::Array((id, node)), None);
-                living += 1;
+                (state.home, state.in_output) = (Home::Array((id, node)), None);
+                referenced_tags += 1;
             }
         }
         self.unsaved.arrays.insert(id);
-        if living == 0 {
+        if referenced_tags == 0 {
             return self.drop_segments(&array.segments);
         }
         self.retain(array.below);
         self.uppers.extend(array.below.map(|below| (below, self.class(&array), id)));
-        self.arrays.insert(id, Held::new(array, living));
-        self.suspects.insert(id);
+        self.arrays.insert(id, ArrayState::new(array, referenced_tags));
+        self.candidates.insert(id);
         self.note_if_due(id);
         let uppers: Vec<_> = tree.tags().flat_map(|(_, tag)| self.uppers_from(tag, level)).collect();
         uppers.into_iter().for_each(|upper| self.note_if_due(upper));
@@ -288,7 +292,7 @@ impl State {
     pub(super) fn remove_array(&mut self, id: ArrayId) -> Option<Tag> {
         let array = self.arrays.remove(&id)?.array;
         self.clear_due(array.level, id);
-        self.suspects.remove(&id);
+        self.candidates.remove(&id);
         self.unsaved.arrays.insert(id);
         self.drop_segments(&array.segments);
         self.uppers.remove(&(array.below?, self.class(&array), id));
@@ -310,7 +314,7 @@ impl State {
 
     /// Every array that holds segments.
     pub(super) fn all_arrays(&self) -> impl Iterator<Item = &Arc<Array>> {
-        self.arrays.values().map(|held| &held.array).chain(self.partial.values())
+        self.arrays.values().map(|active| &active.array).chain(self.partial.values())
     }
 }
 

@@ -7,30 +7,30 @@
 use super::ids::Tag;
 
 /// A node's place in the DFS order of its tree.
-pub(super) type Node = u32;
+pub(super) type DfsIndex = u32;
 
 /// No node. As a position within a key's entries, it is before them all.
-pub(super) const NO_NODE: Node = Node::MAX;
+pub(super) const NO_NODE: DfsIndex = DfsIndex::MAX;
 
 #[derive(Clone, Debug, Eq, PartialEq)]
 struct Vertex {
-    parent: Node,
+    parent: DfsIndex,
     /// The first node after its subtree.
-    end: Node,
+    end: DfsIndex,
     tag: Option<Tag>,
     /// How many nodes of its subtree have tags.
     served: u32,
 }
 
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
-pub(super) struct VersionTree(Box<[Vertex]>);
+pub(super) struct ArrayTree(Box<[Vertex]>);
 
-impl VersionTree {
+impl ArrayTree {
     /// Makes a tree from each node's parent and tag. The root comes first, and every parent before its children.
     ///
     /// A subtree with no tags is dropped, and a node with no tag and one branch folds into that branch. Also returns,
     /// for each given node, the node that takes over its entries, or [`NO_NODE`] if no tag can see them.
-    pub(super) fn build(given: &[(Node, Option<Tag>)]) -> (Self, Vec<Node>) {
+    pub(super) fn build(given: &[(DfsIndex, Option<Tag>)]) -> (Self, Vec<DfsIndex>) {
         #[derive(Clone, Copy, Default)]
         struct Subtree {
             kept: u32,
@@ -54,7 +54,7 @@ impl VersionTree {
 
         let length = subtrees.first().map_or(0, |root| root.kept as usize);
         let mut vertices = vec![Vertex { parent: NO_NODE, end: 0, tag: None, served: 0 }; length];
-        let mut heirs = vec![NO_NODE; given.len()];
+        let mut node_map = vec![NO_NODE; given.len()];
         // For each given node: where its next branch begins, and the nearest kept node at or above it.
         let mut frames = vec![(0, NO_NODE); given.len()];
         for (index, &(parent, tag)) in given.iter().enumerate() {
@@ -66,7 +66,7 @@ impl VersionTree {
             if index > 0 {
                 frames[parent as usize].0 += subtree.kept;
             }
-            heirs[index] = start;
+            node_map[index] = start;
             frames[index] = (start, above);
             if is_kept(index, subtree) {
                 vertices[start as usize] =
@@ -74,54 +74,54 @@ impl VersionTree {
                 frames[index] = (start + 1, start);
             }
         }
-        (Self(vertices.into()), heirs)
+        (Self(vertices.into()), node_map)
     }
 
     pub(super) fn len(&self) -> usize {
         self.0.len()
     }
 
-    pub(super) fn nodes(&self) -> std::ops::Range<Node> {
-        0..self.0.len() as Node
+    pub(super) fn nodes(&self) -> std::ops::Range<DfsIndex> {
+        0..self.0.len() as DfsIndex
     }
 
     /// [`NO_NODE`] for the root.
-    pub(super) fn parent(&self, node: Node) -> Node {
+    pub(super) fn parent(&self, node: DfsIndex) -> DfsIndex {
         self.0[node as usize].parent
     }
 
     /// The first node after the subtree of `node`.
     #[inline]
-    pub(super) fn end(&self, node: Node) -> Node {
+    pub(super) fn end(&self, node: DfsIndex) -> DfsIndex {
         self.0[node as usize].end
     }
 
-    pub(super) fn tag(&self, node: Node) -> Option<Tag> {
+    pub(super) fn tag(&self, node: DfsIndex) -> Option<Tag> {
         self.0[node as usize].tag
     }
 
     /// How many tags the subtree of `node` has.
-    pub(super) fn served(&self, node: Node) -> u32 {
+    pub(super) fn served(&self, node: DfsIndex) -> u32 {
         self.0[node as usize].served
     }
 
     /// The array's version set.
-    pub(super) fn tags(&self) -> impl Iterator<Item = (Node, Tag)> + Clone + '_ {
+    pub(super) fn tags(&self) -> impl Iterator<Item = (DfsIndex, Tag)> + Clone + '_ {
         self.nodes().filter_map(|node| Some((node, self.tag(node)?)))
     }
 
-    pub(super) fn children(&self, node: Node) -> impl Iterator<Item = Node> + '_ {
-        let within = move |child: Node| (child < self.end(node)).then_some(child);
+    pub(super) fn children(&self, node: DfsIndex) -> impl Iterator<Item = DfsIndex> + '_ {
+        let within = move |child: DfsIndex| (child < self.end(node)).then_some(child);
         std::iter::successors(within(node + 1), move |&child| within(self.end(child)))
     }
 
     /// Whether `node` is `ancestor` or descends from it.
     #[inline]
-    pub(super) fn covers(&self, ancestor: Node, node: Node) -> bool {
+    pub(super) fn covers(&self, ancestor: DfsIndex, node: DfsIndex) -> bool {
         ancestor <= node && node < self.end(ancestor)
     }
 
-    pub(super) fn common_ancestor(&self, mut a: Node, mut b: Node) -> Node {
+    pub(super) fn common_ancestor(&self, mut a: DfsIndex, mut b: DfsIndex) -> DfsIndex {
         // Climbing from both sides ends in the time of the shorter climb.
         let (first, second) = (a, b);
         loop {

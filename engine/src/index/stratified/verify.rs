@@ -5,20 +5,20 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Stratified;
-use super::array::{Array, Lost};
+use super::array::{Array, LostKeys};
 use super::counts::Tally;
-use super::cursor::Cursor;
+use super::cursor::ArrayCursor;
 use super::entry::{Item, for_each_nested};
 use super::fetch::Storage;
 use super::filter::KeyHash;
 use super::head::{Head, Span};
-use super::ids::{ArrayId, IdMap, MergeId, Tag};
+use super::ids::{ArrayId, CompactionId, IdMap, Tag};
 use super::invariants::check_shape;
 use super::leaf::Position;
+use super::merging::Input;
 use super::parity;
 use super::segment::{Segment, Stored};
 use super::state::{State, extents};
-use super::sweep::Input;
 use super::tree::NO_NODE;
 use crate::device::AlignedBuf;
 use crate::index::{Finding, LostRange};
@@ -40,7 +40,7 @@ fn restore(storage: &Storage, stored: &Stored) -> Result<Restored> {
     let store = &*storage.store;
     let mut bytes = parity::salvage(store, stored, 0..stored.placement.blocks() as usize, &mut None)?;
     let (mut was_healed, mut is_whole) = (false, true);
-    let mut mend = |bytes: &mut [u8], span: Span| {
+    let mut heal_span = |bytes: &mut [u8], span: Span| {
         if checksum(&bytes[span.bytes()]) != span.checksum {
             match storage.for_bulk(&[]).giving_up().heal(stored, span) {
                 Ok(healed) => bytes[span.bytes()].copy_from_slice(&healed),
@@ -51,11 +51,11 @@ fn restore(storage: &Storage, stored: &Stored) -> Result<Restored> {
         }
         Ok(())
     };
-    mend(&mut bytes, stored.head)?;
+    heal_span(&mut bytes, stored.head)?;
     let head = Some(&bytes[stored.head.bytes()]).filter(|head| checksum(head) == stored.head.checksum);
     let head = head.and_then(|head| Head::decode(head, stored.head.start).ok());
     if let Some(Head { leaves, .. }) = &head {
-        (0..leaves.len()).try_for_each(|leaf| mend(&mut bytes, leaves.span(leaf)))?;
+        (0..leaves.len()).try_for_each(|leaf| heal_span(&mut bytes, leaves.span(leaf)))?;
     }
     if is_whole && head.is_some() {
         // No checksum covers the padding and the parity.
@@ -74,7 +74,7 @@ fn restore(storage: &Storage, stored: &Stored) -> Result<Restored> {
 struct Audit<'a> {
     array: &'a Array,
     tally: Tally,
-    lost: Vec<Lost>,
+    lost: Vec<LostKeys>,
     faults: BTreeSet<&'static str>,
 }
 
@@ -92,7 +92,7 @@ impl Audit<'_> {
                 report(Finding::Healed(parity::describe(stored)));
             }
             if restored.head.is_none() {
-                self.lost.extend(Lost { node: 0, keys: segment.keys() }.clipped(&self.array.start, None));
+                self.lost.extend(LostKeys { node: 0, keys: segment.keys() }.clipped(&self.array.start, None));
                 return Ok(());
             }
             preloaded.push((stored, restored.bytes));
@@ -102,7 +102,7 @@ impl Audit<'_> {
         let Array { tree, start, .. } = self.array;
         let alone =
             Array { tree: tree.clone(), segments: vec![segment.clone()], start: start.clone(), ..Array::default() };
-        let mut cursor = Cursor::new(&alone, storage.for_bulk(&preloaded).giving_up(), None);
+        let mut cursor = ArrayCursor::new(&alone, storage.for_bulk(&preloaded).giving_up(), None);
         cursor.seek(Position { key: &[], node: NO_NODE })?;
         let (mut key, mut items) = (Vec::new(), Vec::new());
         while let Some(entry) = cursor.entry() {
@@ -141,7 +141,7 @@ impl Audit<'_> {
 }
 
 /// Reports what is healed or broken in `array`, and returns all that is lost.
-fn audit(storage: &Storage, array: &Array, report: &mut dyn FnMut(Finding)) -> Result<Vec<Lost>> {
+fn audit(storage: &Storage, array: &Array, report: &mut dyn FnMut(Finding)) -> Result<Vec<LostKeys>> {
     let mut audit = Audit { array, tally: Tally::new(&array.tree), lost: Vec::new(), faults: BTreeSet::new() };
     array.segments.iter().try_for_each(|segment| audit.read_segment(storage, segment, report))?;
     let Audit { tally, mut lost, mut faults, .. } = audit;
@@ -165,10 +165,11 @@ impl Routes {
     }
 
     /// The versions that see a lost range of `array`. If a merge has replaced it, they are those that see its heir.
-    fn seeing(&self, array: ArrayId, lost: &Lost) -> LostRange {
+    fn seeing(&self, array: ArrayId, lost: &LostKeys) -> LostRange {
         let sees = |(other, node): &(Arc<Array>, u32)| {
-            let is_heir = |known: &Lost| known.holds(&lost.keys.start) && other.tree.covers(known.node, *node);
-            if other.id == array { other.tree.covers(lost.node, *node) } else { other.lost.iter().any(is_heir) }
+            let is_carried_over =
+                |known: &LostKeys| known.holds(&lost.keys.start) && other.tree.covers(known.node, *node);
+            if other.id == array { other.tree.covers(lost.node, *node) } else { other.lost.iter().any(is_carried_over) }
         };
         let versions = self.0.iter().filter(|(_, top)| top.is_some_and(|top| self.1[&top].arrays.iter().any(sees)));
         LostRange { versions: versions.map(|&(version, _)| version).collect(), keys: lost.keys.clone() }
@@ -177,8 +178,8 @@ impl Routes {
 
 impl Stratified {
     /// Reports all but the lost ranges, which it returns with their arrays.
-    fn audit_all(&self, report: &mut dyn FnMut(Finding)) -> Result<Vec<(ArrayId, Lost)>> {
-        let _pin = self.shared.storage.store.pin();
+    fn audit_all(&self, report: &mut dyn FnMut(Finding)) -> Result<Vec<(ArrayId, LostKeys)>> {
+        let _epoch = self.shared.storage.store.enter_epoch();
         let mut faults = Vec::new();
         let (arrays, dropped): (Vec<_>, Vec<_>) = {
             let state = self.state.read();
@@ -194,7 +195,7 @@ impl Stratified {
         Ok(lost)
     }
 
-    fn name_versions(&self, lost: &[(ArrayId, Lost)]) -> Vec<LostRange> {
+    fn name_versions(&self, lost: &[(ArrayId, LostKeys)]) -> Vec<LostRange> {
         let routes = (!lost.is_empty()).then(|| Routes::of(&self.state.read()));
         routes.iter().flat_map(|routes| lost.iter().map(|(array, lost)| routes.seeing(*array, lost))).collect()
     }
@@ -215,7 +216,7 @@ impl Stratified {
     /// Merges each array that has lost entries with all beneath it, which masks every older entry of those keys. With
     /// nothing beneath, a lost range can be forgotten. No other thread may work on the index meanwhile.
     fn forget_lost(&self) -> Result<Vec<LostRange>> {
-        self.finish_merges()?;
+        self.finish_compactions()?;
         let found = self.audit_all(&mut drop)?;
         let ranges = self.name_versions(&found);
         let is_damaged = |array: &Array| {
@@ -223,16 +224,16 @@ impl Stratified {
         };
         loop {
             let state = self.state.read();
-            let Some(damaged) = state.arrays.values().find(|held| is_damaged(&held.array)) else { break };
-            let inputs = std::iter::successors(Some(damaged), |held| state.base_of(&held.array))
-                .map(|held| held.array.id)
+            let Some(damaged) = state.arrays.values().find(|active| is_damaged(&active.array)) else { break };
+            let inputs = std::iter::successors(Some(damaged), |active| state.base_of(&active.array))
+                .map(|active| active.array.id)
                 .collect();
             drop(state);
-            self.merge_now(inputs)?;
+            self.compact_now(inputs)?;
         }
         self.change_state(|state| {
-            for (&id, held) in state.arrays.iter_mut().filter(|(_, held)| !held.array.lost.is_empty()) {
-                Arc::make_mut(&mut held.array).lost.clear();
+            for (&id, active) in state.arrays.iter_mut().filter(|(_, active)| !active.array.lost.is_empty()) {
+                Arc::make_mut(&mut active.array).lost.clear();
                 state.unsaved.arrays.insert(id);
             }
         });
@@ -240,7 +241,7 @@ impl Stratified {
     }
 
     /// Fails if a merge has broken an invariant. The caller holds a pin from before its outputs were published.
-    pub(super) fn check_merge(&self, merge: MergeId, outputs: &[Array]) -> Result<()> {
+    pub(super) fn check_compaction(&self, compaction: CompactionId, outputs: &[Array]) -> Result<()> {
         let mut faults = Vec::new();
         for output in outputs {
             check_shape(output, self.levels, self.config.stratify, &mut |fault| faults.push(fault));
@@ -251,7 +252,7 @@ impl Stratified {
             })?;
         }
         let state = self.state.read();
-        if checksum(&merge.0.to_le_bytes()).is_multiple_of(state.tags.len() as u64 / CHECKED_TAGS + 1) {
+        if checksum(&compaction.0.to_le_bytes()).is_multiple_of(state.tags.len() as u64 / CHECKED_TAGS + 1) {
             state.check(self.config.stratify, &mut |fault| faults.push(fault));
         }
         faults.first().map_or(Ok(()), |fault| Err(Error::damaged(format!("index: after a merge, {fault}"))))

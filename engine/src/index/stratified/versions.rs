@@ -20,7 +20,7 @@ const VERSION_COST: Buffered = Buffered { memory_bytes: 96, device_bytes: 128 };
 
 /// What the catalog holds of a version.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-pub(super) struct VersionRecord {
+pub(super) struct SavedVersion {
     pub(super) parent: Option<Version>,
     /// `None` if nothing was ever written to it or its ancestors.
     pub(super) top: Option<Tag>,
@@ -28,7 +28,7 @@ pub(super) struct VersionRecord {
 
 #[derive(Default)]
 pub(super) struct VersionState {
-    pub(super) record: VersionRecord,
+    pub(super) record: SavedVersion,
     children: u64,
     /// The XOR of its children's numbers, which names an only child.
     children_xor: u64,
@@ -37,7 +37,7 @@ pub(super) struct VersionState {
 }
 
 impl VersionState {
-    pub(super) fn new(record: VersionRecord) -> Self {
+    pub(super) fn new(record: SavedVersion) -> Self {
         Self { record, ..Self::default() }
     }
 
@@ -61,7 +61,7 @@ pub(super) struct Generation {
     pub(super) layers: Vec<Tag>,
     changed: BTreeSet<Version>,
     /// The versions that changed, as they were at the cut.
-    pub(super) records: Vec<(Version, Option<VersionRecord>)>,
+    pub(super) records: Vec<(Version, Option<SavedVersion>)>,
     /// The references of removed versions. They are dropped only by the checkpoint that records the removal, since an
     /// earlier one may still be being written, and must find every tag that its versions name.
     pub(super) released: Vec<Tag>,
@@ -157,7 +157,8 @@ impl State {
         self.open.layers.push(tag);
         self.count_version(below, false);
         self.open.note_changed(version);
-        self.tags.insert(tag, TagState { references: 1, versions: 1, home: Home::Layer(Box::new(layer)), early: None });
+        self.tags
+            .insert(tag, TagState { references: 1, versions: 1, home: Home::Layer(Box::new(layer)), in_output: None });
         Ok(tag)
     }
 
@@ -182,7 +183,7 @@ impl State {
         }
         self.retain(top);
         self.count_version(top, true);
-        self.versions.insert(version, VersionState::new(VersionRecord { parent, top }));
+        self.versions.insert(version, VersionState::new(SavedVersion { parent, top }));
         self.open.note_changed(version);
         Ok(())
     }
@@ -210,7 +211,7 @@ impl State {
     }
 
     /// Closes the open generation.
-    pub(super) fn cut(&mut self) {
+    pub(super) fn freeze(&mut self) {
         let next = Generation { number: self.open.number + 1, ..Generation::default() };
         let mut generation = std::mem::replace(&mut self.open, next);
         let record = |version| (version, self.versions.get(&version).map(|state| state.record));

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::Stratified;
 use super::array::Array;
-use super::ids::{ArrayId, MergeId};
-use super::merge::{Advance, Merge, MergeRecord};
-use super::schedule::{Choice, Claim, Setback};
+use super::compaction::{Advance, Compaction, CompactionRecord};
+use super::ids::{ArrayId, CompactionId};
+use super::schedule::{Backoff, Choice, Claim};
 use super::segment::Segment;
 use super::state::State;
 use super::writer::segment_bytes;
@@ -18,8 +18,8 @@ const FAN_IN_LIMIT: usize = 32;
 
 /// A merge that one thread has for a step.
 enum Taken {
-    New(MergeId, Claim),
-    Parked(MergeId, Box<Merge>),
+    New(CompactionId, Claim),
+    Parked(CompactionId, Box<Compaction>),
 }
 
 impl Stratified {
@@ -28,8 +28,8 @@ impl Stratified {
         let spare_blocks = store.spare_blocks();
         // A merge holds on to a segment of each input, so few are merged at once when space is short.
         let fan_in = (spare_blocks as usize * BLOCK_BYTES / segment_bytes(store) / 4).clamp(2, FAN_IN_LIMIT);
-        for (id, tombstones) in self.shared.waste.take() {
-            self.state.write().note_waste(id, tombstones);
+        for (id, tombstones) in self.shared.skipped_tombstones.take() {
+            self.state.write().note_skipped_tombstones(id, tombstones);
         }
         let choose =
             |state: &mut State| state.choose(effort, spare_blocks, fan_in).and_then(|choice| self.take(state, choice));
@@ -40,9 +40,9 @@ impl Stratified {
                 Err(error) => {
                     self.state
                         .write()
-                        .merges
+                        .compactions
                         .entry(id)
-                        .and_modify(|running| running.setback.note(&error, spare_blocks));
+                        .and_modify(|running| running.backoff.note(&error, spare_blocks));
                     if !matches!(error, Error::NoSpace) {
                         return Err(error);
                     }
@@ -50,13 +50,13 @@ impl Stratified {
             }
         }
         let state = self.state.read();
-        let is_stalled = state.merges.values().any(|running| running.setback.stalled_at.is_some());
+        let is_stalled = state.compactions.values().any(|running| running.backoff.stalled_at.is_some());
         let would_free = !state.unsaved.dropped_segments.is_empty() || !state.open.released.is_empty();
         Ok(if is_stalled && would_free { Progress::NeedsCheckpoint } else { Progress::Idle })
     }
 
     /// Merges `inputs` to the end. No other thread works meanwhile, and no merge has any of them.
-    pub(super) fn merge_now(&self, inputs: Vec<ArrayId>) -> Result<()> {
+    pub(super) fn compact_now(&self, inputs: Vec<ArrayId>) -> Result<()> {
         let mut next = self.change_state(|state| self.take(state, Choice::Begin(inputs)));
         while let Some(taken) = next {
             self.run(taken)?;
@@ -66,58 +66,64 @@ impl Stratified {
     }
 
     /// Runs the merges that have begun to their ends.
-    pub(super) fn finish_merges(&self) -> Result<()> {
+    pub(super) fn finish_compactions(&self) -> Result<()> {
         std::iter::from_fn(|| self.take_any_parked()).try_for_each(|taken| self.run(taken))
     }
 
     fn take_any_parked(&self) -> Option<Taken> {
-        self.state.write().merges.iter_mut().find_map(|(&id, running)| Some(Taken::Parked(id, running.parked.take()?)))
+        self.state
+            .write()
+            .compactions
+            .iter_mut()
+            .find_map(|(&id, running)| Some(Taken::Parked(id, running.parked.take()?)))
     }
 
     fn take(&self, state: &mut State, choice: Choice) -> Option<Taken> {
         match choice {
-            Choice::Resume(id) => state.merges.get_mut(&id)?.parked.take().map(|merge| Taken::Parked(id, merge)),
+            Choice::Resume(id) => {
+                state.compactions.get_mut(&id)?.parked.take().map(|compaction| Taken::Parked(id, compaction))
+            }
             Choice::Begin(inputs) => {
-                let id = MergeId(self.counter.draw());
+                let id = CompactionId(self.counter.draw());
                 Some(Taken::New(id, state.claim(id, &inputs)))
             }
         }
     }
 
     fn run(&self, taken: Taken) -> Result<()> {
-        let mut merge = match taken {
-            Taken::New(id, claim) => Box::new(Merge::new(id, claim.inputs, |tag| claim.wanted.contains_key(&tag))),
-            Taken::Parked(_, merge) => merge,
+        let mut compaction = match taken {
+            Taken::New(id, claim) => Box::new(Compaction::new(id, claim.inputs, |tag| claim.wanted.contains_key(&tag))),
+            Taken::Parked(_, compaction) => compaction,
         };
-        let _pin = self.shared.storage.store.pin();
-        let (floor, dead) = {
+        let _epoch = self.shared.storage.store.enter_epoch();
+        let (bottom, dead) = {
             let state = self.state.read();
-            let is_living = |tag| state.tags.contains_key(&tag);
-            let floor = merge.tags().any(is_living).then(|| state.route(merge.floor()));
-            (floor, merge.drop_dead_outputs(is_living))
+            let is_referenced = |tag| state.tags.contains_key(&tag);
+            let bottom = compaction.tags().any(is_referenced).then(|| state.route(compaction.bottom()));
+            (bottom, compaction.drop_dead_outputs(is_referenced))
         };
         if !dead.is_empty() {
             self.change_state(|state| {
                 dead.into_iter().for_each(|(output, segments)| state.empty_output(output, &segments))
             });
         }
-        let Some(floor) = floor else {
-            self.change_state(|state| state.end_merge(&merge, Vec::new()));
+        let Some(bottom) = bottom else {
+            self.change_state(|state| state.end_compaction(&compaction, Vec::new()));
             return Ok(());
         };
-        match merge.step(self, &floor) {
+        match compaction.step(self, &bottom) {
             Ok(Some(Advance { outputs, record: Some(record) })) => {
-                self.change_state(|state| state.advance_merge(merge, outputs, record));
+                self.change_state(|state| state.advance_compaction(compaction, outputs, record));
                 Ok(())
             }
             Ok(Some(Advance { outputs, record: None })) => {
                 let arrays: Vec<_> =
                     outputs.iter().filter(|_| self.config.paranoid).map(|(array, _)| array.clone()).collect();
-                self.change_state(|state| state.end_merge(&merge, outputs));
-                if self.config.paranoid { self.check_merge(merge.id, &arrays) } else { Ok(()) }
+                self.change_state(|state| state.end_compaction(&compaction, outputs));
+                if self.config.paranoid { self.check_compaction(compaction.id, &arrays) } else { Ok(()) }
             }
             outcome => {
-                self.state.write().park(merge);
+                self.state.write().park(compaction);
                 outcome.map(drop)
             }
         }
@@ -125,24 +131,24 @@ impl Stratified {
 }
 
 impl State {
-    fn note_waste(&mut self, id: ArrayId, tombstones: u64) {
-        if let Some(held) = self.arrays.get_mut(&id) {
-            held.waste += tombstones;
-            self.suspects.insert(id);
+    fn note_skipped_tombstones(&mut self, id: ArrayId, tombstones: u64) {
+        if let Some(active) = self.arrays.get_mut(&id) {
+            active.skipped_tombstones += tombstones;
+            self.candidates.insert(id);
         }
     }
 
-    fn park(&mut self, merge: Box<Merge>) {
-        if let Some(running) = self.merges.get_mut(&merge.id) {
-            running.parked = Some(merge);
+    fn park(&mut self, compaction: Box<Compaction>) {
+        if let Some(running) = self.compactions.get_mut(&compaction.id) {
+            running.parked = Some(compaction);
         }
     }
 
     /// Sends queries for the keys before the partition key to `output`.
-    pub(super) fn serve_early(&mut self, output: Array) {
+    pub(super) fn serve_from_output(&mut self, output: Array) {
         for (node, tag) in output.tree.tags() {
             if let Some(state) = self.tags.get_mut(&tag) {
-                state.early = Some((output.id, node));
+                state.in_output = Some((output.id, node));
             }
         }
         self.partial.insert(output.id, Arc::new(output));
@@ -156,30 +162,35 @@ impl State {
         }
     }
 
-    fn advance_merge(&mut self, merge: Box<Merge>, outputs: Vec<(Array, usize)>, record: MergeRecord) {
+    fn advance_compaction(
+        &mut self,
+        compaction: Box<Compaction>,
+        outputs: Vec<(Array, usize)>,
+        record: CompactionRecord,
+    ) {
         for (output, old_segments) in outputs {
             self.add_segments(output.id, &output.segments[old_segments..]);
             self.unsaved.arrays.insert(output.id);
-            self.serve_early(output);
+            self.serve_from_output(output);
         }
         for input in &record.inputs {
-            if let Some(held) = self.arrays.get_mut(input) {
-                let rest = Arc::new(held.array.trimmed(&record.partition));
-                let whole = std::mem::replace(&mut held.array, rest);
+            if let Some(active) = self.arrays.get_mut(input) {
+                let rest = Arc::new(active.array.trimmed(&record.partition));
+                let whole = std::mem::replace(&mut active.array, rest);
                 self.drop_segments(&whole.segments[..whole.segment_from(&record.partition)]);
             }
         }
-        self.unsaved.merges.insert(merge.id);
-        if let Some(running) = self.merges.get_mut(&merge.id) {
-            (running.record, running.parked, running.setback) = (Some(record), Some(merge), Setback::default());
+        self.unsaved.compactions.insert(compaction.id);
+        if let Some(running) = self.compactions.get_mut(&compaction.id) {
+            (running.record, running.parked, running.backoff) = (Some(record), Some(compaction), Backoff::default());
         }
     }
 
     /// Replaces the inputs with `outputs`, of which there are none if no tag needs them.
-    fn end_merge(&mut self, merge: &Merge, outputs: Vec<(Array, usize)>) {
-        let Some(running) = self.merges.remove(&merge.id) else { return };
+    fn end_compaction(&mut self, compaction: &Compaction, outputs: Vec<(Array, usize)>) {
+        let Some(running) = self.compactions.remove(&compaction.id) else { return };
         self.debt -= running.debt;
-        self.unsaved.merges.extend(running.record.is_some().then_some(merge.id));
+        self.unsaved.compactions.extend(running.record.is_some().then_some(compaction.id));
         for id in running.record.into_iter().flat_map(|record| record.outputs) {
             if let Some(partial) = self.partial.remove(&id).filter(|_| outputs.is_empty()) {
                 self.drop_segments(&partial.segments);
@@ -187,13 +198,14 @@ impl State {
             }
         }
         // Scans go on paying for tombstones that have further to go.
-        let waste = merge.inputs.iter().map(|input| self.arrays[&input.id].waste).max().unwrap_or(0);
-        let released: Vec<_> = merge.inputs.iter().map(|input| self.remove_array(input.id)).collect();
+        let skipped_tombstones =
+            compaction.inputs.iter().map(|input| self.arrays[&input.id].skipped_tombstones).max().unwrap_or(0);
+        let released: Vec<_> = compaction.inputs.iter().map(|input| self.remove_array(input.id)).collect();
         for (output, old_segments) in outputs {
             let id = output.id;
             self.add_segments(id, &output.segments[old_segments..]);
             self.install(output);
-            self.arrays.entry(id).and_modify(|held| held.waste = waste / 2);
+            self.arrays.entry(id).and_modify(|active| active.skipped_tombstones = skipped_tombstones / 2);
         }
         released.into_iter().for_each(|tag| self.release(tag));
     }

@@ -7,7 +7,7 @@ use super::entry::Item;
 use super::fetch::Storage;
 use super::ids::{Counter, SegmentId};
 use super::segment::{Body, Contents, Sealed, Segment, SegmentBuilder, Stored};
-use super::tree::VersionTree;
+use super::tree::ArrayTree;
 use crate::store::{Purpose, Store};
 use crate::{BLOCK_BYTES, Result};
 
@@ -16,7 +16,7 @@ const BATCH_BYTES: usize = 4 << 20;
 
 /// The size of a segment. A merge holds on to about one for each input, and the image's reserve must cover that.
 pub(super) fn segment_bytes(store: &Store) -> usize {
-    (store.room().total as usize * BLOCK_BYTES / 1024).clamp(64 << 10, 2 << 20)
+    (store.headroom().total as usize * BLOCK_BYTES / 1024).clamp(64 << 10, 2 << 20)
 }
 
 /// What has been written for one array.
@@ -26,13 +26,13 @@ pub(super) struct Written {
 }
 
 struct Stream {
-    tree: Arc<VersionTree>,
+    tree: Arc<ArrayTree>,
     builder: SegmentBuilder,
     tally: Tally,
 }
 
 /// Dropping it before [`finish`](Self::finish) gives back all the space that it took.
-pub(super) struct Writer<'a> {
+pub(super) struct ArrayWriter<'a> {
     storage: &'a Storage,
     counter: &'a Counter,
     purpose: Purpose,
@@ -48,7 +48,7 @@ pub(super) struct Writer<'a> {
     pub(super) open_bytes: usize,
 }
 
-impl<'a> Writer<'a> {
+impl<'a> ArrayWriter<'a> {
     pub(super) fn new(storage: &'a Storage, counter: &'a Counter, purpose: Purpose, leaf_bytes: usize) -> Self {
         Self {
             storage,
@@ -66,7 +66,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Begins another array, and returns its number.
-    pub(super) fn open(&mut self, tree: Arc<VersionTree>) -> usize {
+    pub(super) fn open(&mut self, tree: Arc<ArrayTree>) -> usize {
         self.streams.push(Stream { tally: Tally::new(&tree), builder: SegmentBuilder::new(self.leaf_bytes), tree });
         self.streams.len() - 1
     }
@@ -140,7 +140,7 @@ impl<'a> Writer<'a> {
     }
 }
 
-impl Drop for Writer<'_> {
+impl Drop for ArrayWriter<'_> {
     fn drop(&mut self) {
         let stored = self.written.iter().filter_map(|(_, segment)| segment.stored());
         stored.flat_map(|stored| stored.placement.extents()).for_each(|extent| self.storage.store.abandon(extent));

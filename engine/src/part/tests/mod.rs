@@ -11,8 +11,8 @@ use fastrand::Rng;
 
 use super::Part;
 use super::node::{Kind, Leaf};
+use super::revision::Revision;
 use super::subtree::Subtree;
-use super::version::Version;
 
 /// Keys that are often prefixes of each other, that fill nodes of every kind, or that share long paths.
 fn random_key(rng: &mut Rng, shape: u64) -> Vec<u8> {
@@ -166,7 +166,7 @@ fn unions_and_intersections_match_the_model_for_related_and_unrelated_trees() {
 #[test]
 fn a_tree_outlives_its_generation_counter() {
     let (mut rng, token) = (Rng::with_seed(1), Arc::new(()));
-    let mut pair = Pair { tree: Part { version: Some(Version::aged(20)) }, model: BTreeMap::new() };
+    let mut pair = Pair { tree: Part { revision: Some(Revision::aged(20)) }, model: BTreeMap::new() };
     let mut snapshots = Vec::new();
     for _ in 0..50 {
         let key = random_key(&mut rng, 0);

@@ -4,13 +4,13 @@
 //!
 //! - `recorded` is what the last checkpoint says is in use, and only a checkpoint changes it.
 //! - `busy` is what may not be handed out: all that is recorded, being written, in limbo, or a *page*.
-//! - `stale` is what has been freed and not yet discarded.
+//! - `undiscarded` is what has been freed and not yet discarded.
 //!
 //! Pages hold the bitmaps and the catalog. They are left out of `recorded`, since recording them would change what
 //! they hold. Opening an image finds them again by walking the catalog.
 
+mod discard;
 mod repair;
-mod stale;
 mod stream;
 
 use std::collections::BTreeSet;
@@ -29,7 +29,7 @@ const LOADED_REGION_LIMIT: usize = 1024;
 struct Maps {
     recorded: Bitmap,
     busy: Bitmap,
-    stale: Bitmap,
+    undiscarded: Bitmap,
 }
 
 #[derive(Default)]
@@ -51,9 +51,9 @@ pub(crate) struct Space {
     /// Regions whose `recorded` differs from their page.
     unsaved: BTreeSet<usize>,
     /// Regions that may have stale blocks.
-    stale: BTreeSet<usize>,
+    undiscarded: BTreeSet<usize>,
     /// Regions whose stale runs were all too short when last looked at. Eviction may forget those.
-    crumbs: BTreeSet<usize>,
+    short_discards: BTreeSet<usize>,
     /// Regions that allocation passes over because they could not be loaded, until it finds nothing elsewhere.
     unreadable: Vec<(usize, Error)>,
     /// Where the next data write goes, if that is free, and where the stream ends.
@@ -95,8 +95,8 @@ impl Space {
         self.free_blocks
     }
 
-    pub(crate) fn has_stale(&self) -> bool {
-        !self.stale.is_empty() || !self.crumbs.is_empty()
+    pub(crate) fn has_pending_discards(&self) -> bool {
+        !self.undiscarded.is_empty() || !self.short_discards.is_empty()
     }
 
     /// Adds free blocks at the end.
@@ -163,13 +163,13 @@ impl Space {
             return Err(Error::damaged(format!("free-space map: region {index} disagrees with its summary")));
         }
         self.loaded.insert(index);
-        Ok(Maps { recorded, busy, stale: Bitmap::default() })
+        Ok(Maps { recorded, busy, undiscarded: Bitmap::default() })
     }
 
     fn set_busy(&mut self, index: usize, bits: Range<usize>) -> usize {
         let region = &mut self.regions[index];
         let Some(maps) = &mut region.maps else { return 0 };
-        maps.stale.fill(bits.clone(), false);
+        maps.undiscarded.fill(bits.clone(), false);
         let changed = maps.busy.fill(bits, true);
         region.free_blocks -= changed;
         self.free_blocks -= changed as u64;
@@ -280,8 +280,8 @@ impl Space {
     pub(super) fn free(&mut self, extent: Extent) {
         for (index, bits) in by_region(extent) {
             if let Some(maps) = self.regions.get_mut(index).and_then(|region| region.maps.as_mut()) {
-                maps.stale.fill(bits.clone(), true);
-                self.stale.insert(index);
+                maps.undiscarded.fill(bits.clone(), true);
+                self.undiscarded.insert(index);
                 self.set_free(index, bits);
             }
         }
@@ -346,7 +346,7 @@ impl Space {
         }
         for index in self.loaded.clone() {
             let at_rest = |maps: &Maps| maps.busy == self.resting_busy(index, &maps.recorded);
-            if !self.stale.contains(&index) && self.regions[index].maps.as_ref().is_some_and(at_rest) {
+            if !self.undiscarded.contains(&index) && self.regions[index].maps.as_ref().is_some_and(at_rest) {
                 self.regions[index].maps = None;
                 self.loaded.remove(&index);
             }

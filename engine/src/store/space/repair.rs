@@ -33,7 +33,7 @@ impl Space {
             let (free_blocks, region) = (REGION_BLOCKS - busy.count(), &mut self.regions[index]);
             self.free_blocks = self.free_blocks - region.free_blocks as u64 + free_blocks as u64;
             region.free_blocks = free_blocks;
-            region.maps = Some(Maps { recorded: Bitmap::default(), busy, stale: Bitmap::default() });
+            region.maps = Some(Maps { recorded: Bitmap::default(), busy, undiscarded: Bitmap::default() });
             self.loaded.insert(index);
             self.unsaved.insert(index);
         }

@@ -96,7 +96,7 @@ mod tests {
     #[test]
     fn small_overwrites_of_a_nearly_full_image_leave_long_runs_for_large_writes() {
         let (store, mut rng) = (Store::for_test(160 << 20), fastrand::Rng::with_seed(1));
-        let total = store.room().total as usize;
+        let total = store.headroom().total as usize;
         let allocate = |blocks| store.allocate(blocks, Purpose::Data).unwrap();
         let mut file: Vec<_> = (0..total / 5 * 4).map(|_| allocate(1)).collect();
         for _ in 0..3 * total / 500 {

@@ -76,11 +76,11 @@ impl Rig {
 }
 
 #[test]
-fn what_cannot_be_healed_stays_unknown_through_merges_until_it_is_dropped() {
+fn what_cannot_be_healed_stays_unknown_through_compactions_until_it_is_dropped() {
     let (whole, upper) = layered();
     let (parent, blocks) = (whole.scan(ROOT).0, blocks(&upper));
     let head = upper.segments[0].stored().unwrap().head.start as usize / BLOCK_BYTES;
-    for (lost, merges_first) in [([3, 7], true), ([3, 7], false), ([0, head], true), ([1, head], false)] {
+    for (lost, compactions_first) in [([3, 7], true), ([3, 7], false), ([0, head], true), ([1, head], false)] {
         let mut rig = whole.crashed();
         let mut right = whole.scan(CHILD).0;
         lost.into_iter().for_each(|block| spoil(&rig, blocks[block]));
@@ -93,10 +93,10 @@ fn what_cannot_be_healed_stays_unknown_through_merges_until_it_is_dropped() {
         right.insert(key(unknown[0]).to_vec(), b"new".to_vec());
         right.remove(&key(unknown[1])[..]);
         rig.checkpoint();
-        for _ in 0..2 * u8::from(merges_first) {
+        for _ in 0..2 * u8::from(compactions_first) {
             // The first round finds the damage, and the second finds it recorded.
             let inputs = rig.route(CHILD).arrays.iter().take(2).map(|(array, _)| array.id).collect();
-            rig.index.merge_now(inputs).unwrap();
+            rig.index.compact_now(inputs).unwrap();
             rig.reopen();
             let now = rig.unknown(CHILD, &right);
             assert!(unknown.iter().enumerate().all(|(index, number)| now.contains(number) == (index >= 2)));
@@ -110,7 +110,7 @@ fn what_cannot_be_healed_stays_unknown_through_merges_until_it_is_dropped() {
             rig.assert_sound();
             assert!(rig.missing(CHILD, &right) >= (unknown.len() - 2) * 4 / 5);
             assert_eq!(rig.missing(ROOT, &parent), 0);
-            rig.index.merge_now(vec![rig.route(CHILD).arrays[0].0.id]).unwrap();
+            rig.index.compact_now(vec![rig.route(CHILD).arrays[0].0.id]).unwrap();
         }
     }
 }
@@ -141,7 +141,7 @@ fn an_ancestors_entry_in_a_sound_block_does_not_pass_for_a_lost_one() {
                 assert!((30..40).contains(&scanned.len()) && (errors == 0) == (stage == 2));
             }
             match stage {
-                0 => rig.index.merge_now(vec![rig.arrays()[0].id]).unwrap(),
+                0 => rig.index.compact_now(vec![rig.arrays()[0].id]).unwrap(),
                 _ => drop(rig.index.drop_lost().unwrap()),
             }
             rig.reopen();
@@ -171,14 +171,14 @@ fn the_checker_finds_wrong_counts_levels_and_routes() {
 }
 
 #[test]
-fn unreadable_blocks_are_healed_or_hold_up_only_their_own_merge_until_a_repair() {
+fn unreadable_blocks_are_healed_or_hold_up_only_their_own_compaction_until_a_repair() {
     let (mut rig, upper) = layered();
     let (right, blocks) = (rig.crashed().scan(CHILD).0, blocks(&upper));
     rig.device.refused.lock().insert(blocks[3].offset_bytes());
     assert_eq!(rig.scan(CHILD), (right.clone(), 0));
 
     rig.device.refused.lock().insert(blocks[7].offset_bytes());
-    assert!(matches!(rig.index.merge_now(vec![upper.id]), Err(Error::Io(_))));
+    assert!(matches!(rig.index.compact_now(vec![upper.id]), Err(Error::Io(_))));
     let mut failures = 0;
     for _ in 0..20 {
         rig.put(CHILD, 0, &right[&key(0)[..]]);

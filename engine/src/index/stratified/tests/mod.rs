@@ -1,10 +1,10 @@
 //! An index with just enough of an engine around it to take checkpoints and to lose power.
 
+mod compactions;
 mod damage;
 mod fuzz;
 mod garbage;
 mod guarantees;
-mod merges;
 mod paper;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -215,7 +215,7 @@ impl Rig {
 
     fn used_bytes(&self) -> u64 {
         self.store.collect();
-        IMAGE_BYTES - self.store.room().spare * BLOCK_BYTES as u64
+        IMAGE_BYTES - self.store.headroom().spare * BLOCK_BYTES as u64
     }
 
     fn is_merging(&self) -> bool {

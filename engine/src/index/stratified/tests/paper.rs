@@ -5,7 +5,7 @@ use super::super::entry::{Beneath, Item, Kind, Label, keep_live, weight};
 use super::super::ids::Tag;
 use super::super::plan::{KEY_WEIGHT_LIMIT, Levels, Output, amplify_density, find_promotable};
 use super::super::split::Split;
-use super::super::tree::{NO_NODE, Node, VersionTree};
+use super::super::tree::{ArrayTree, DfsIndex, NO_NODE};
 
 const LEVELS: Levels = Levels { block: 0, ratio: 2 };
 
@@ -14,18 +14,18 @@ fn entries(count: u64) -> u64 {
 }
 
 struct Figure {
-    tree: VersionTree,
+    tree: ArrayTree,
     /// The node of each version.
-    nodes: Vec<Node>,
+    nodes: Vec<DfsIndex>,
     keys: Vec<Vec<Item>>,
 }
 
 impl Figure {
     /// `parents` are those of v1, v2 and so on. `keys` has the versions in which each key was written.
-    fn new(parents: &[Node], served: std::ops::RangeFrom<u64>, keys: &[&[usize]]) -> Self {
+    fn new(parents: &[DfsIndex], served: std::ops::RangeFrom<u64>, keys: &[&[usize]]) -> Self {
         let tags = (0..).map(|version| served.contains(&version).then_some(Tag(version)));
         let given: Vec<_> = [NO_NODE].iter().chain(parents).copied().zip(tags).collect();
-        let (tree, nodes) = VersionTree::build(&given);
+        let (tree, nodes) = ArrayTree::build(&given);
         let item = |&version: &usize| {
             let label = Label {
                 node: nodes[version],
@@ -59,7 +59,7 @@ impl Figure {
                 tallies[output].add(&trees[output], 1, items)
             });
         }
-        let describe = |(tally, tree): (Tally, &std::sync::Arc<VersionTree>)| {
+        let describe = |(tally, tree): (Tally, &std::sync::Arc<ArrayTree>)| {
             let counts = tally.finish(tree);
             (tree.tags().map(|(_, tag)| tag.0).collect(), counts.entries, counts.density(tree))
         };
@@ -132,7 +132,7 @@ fn every_plan_is_dense_and_gives_each_version_what_it_saw() {
         let plan = amplify_density(&figure.tree, &counts, &promoted, LEVELS, 0);
         assert!(figure.split(plan.clone()).iter().all(|&(_, _, density)| density >= 1.0 / 6.0), "seed {seed}");
 
-        let seen = |tree: &VersionTree, items: &[Item], node| {
+        let seen = |tree: &ArrayTree, items: &[Item], node| {
             let winner = items.iter().rfind(|item| tree.covers(item.label.node, node));
             winner.filter(|item| item.label.kind == Kind::Value).map(|item| item.label.sequence)
         };

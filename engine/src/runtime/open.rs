@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::checkpoint::Cut;
-use super::core::{Core, Durable, Writer};
+use super::checkpoint::PendingCheckpoint;
 use super::counters::{Ceilings, Counters};
+use super::{CommitState, Core, LastCheckpoint};
 use crate::device::Device;
 use crate::index::{self, Batch, Index, IndexConfig, Op};
 use crate::keys::Table;
 use crate::options::check_image_size;
 use crate::store::{Catalog, Disk, FIXED_EXTENTS, LogStart, Mirror, Store, Superblock};
 use crate::types::Extent;
-use crate::versions::{Schedule, Tree};
+use crate::versions::{ReclaimQueue, VersionTree};
 use crate::wal::{self, Log, Record, SpaceChange};
 use crate::{BLOCK_BYTES, Error, FormatOptions, OpenOptions, Result, Version};
 
@@ -34,14 +34,14 @@ fn index_config(format: &FormatOptions, options: &OpenOptions) -> IndexConfig {
     }
 }
 
-pub(super) fn format(device: Arc<dyn Device>, format: &FormatOptions) -> Result<()> {
+pub(crate) fn format(device: Arc<dyn Device>, format: &FormatOptions) -> Result<()> {
     format.validate()?;
     check_image_size(device.size_bytes())?;
     let total_blocks = device.size_bytes() / BLOCK_BYTES as u64;
     let store = Arc::new(Store::new(Disk::new(device, false), total_blocks));
     // An earlier image may have had the same UUID, and its log must not pass for this one's.
     let earlier = Superblock::read_copy(&store.disk, FIXED_EXTENTS[0].start).ok().flatten();
-    let (generation, epoch) = earlier.map_or((0, 0), |earlier| (earlier.generation, earlier.log.epoch));
+    let (generation, incarnation) = earlier.map_or((0, 0), |earlier| (earlier.generation, earlier.log.incarnation));
     FIXED_EXTENTS.into_iter().try_for_each(|extent| store.occupy(extent))?;
     let ring = store.allocate_run(log_blocks(total_blocks)).ok_or(Error::NoSpace)?;
 
@@ -55,13 +55,13 @@ pub(super) fn format(device: Arc<dyn Device>, format: &FormatOptions) -> Result<
         total_blocks,
         generation,
         clean: true,
-        log: LogStart { ring, epoch, position: 0 },
+        log: LogStart { ring, incarnation, position: 0 },
         catalog: Mirror::default(),
     };
     format.features.iter().try_for_each(|&feature| superblock.add_feature(feature))?;
     let space = FIXED_EXTENTS.into_iter().chain([ring]).map(SpaceChange::Reserved).collect();
-    let cut = Cut { index: index.freeze(), space, log_position: 0 };
-    cut.publish(&store, &mut Durable { superblock, catalog: Catalog::default() })
+    let frozen = PendingCheckpoint { index: index.freeze(), space, log_position: 0 };
+    frozen.publish(&store, &mut LastCheckpoint { superblock, catalog: Catalog::default() })
 }
 
 /// The key of the record that is there while a repair is under way.
@@ -70,7 +70,7 @@ pub(crate) fn repair_key() -> Vec<u8> {
 }
 
 /// For repair, `in_use` has blocks to take whatever the free-space map says, and what can be derived may be damaged.
-pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Option<&[Extent]>) -> Result<Core> {
+pub(crate) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Option<&[Extent]>) -> Result<Core> {
     let disk = Disk::new(device, options.read_only);
     let (superblock, behind) = Superblock::read(&disk, options.features)?;
     let store = Arc::new(Store::new(disk, superblock.total_blocks));
@@ -90,29 +90,29 @@ pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Optio
     // Before anything is written: the older copy may lead to blocks that the newer has released.
     behind.map_or(Ok(()), |index| superblock.catch_up(&store.disk, index))?;
     let replayed = !records.is_empty() || in_use.is_some();
-    let (mut writer, tree) = replay(&store, &*index, records, in_use.is_some())?;
+    let (mut commit_state, tree) = replay(&store, &*index, records, in_use.is_some())?;
     if !options.read_only && in_use.is_none() && index.reader(Version::GLOBAL)?.get(&repair_key())?.is_some() {
         return Err(Error::damaged("image: a repair was interrupted; run `stratafs fsck -y` again"));
     }
-    let mut durable = Durable { superblock, catalog };
+    let mut last_checkpoint = LastCheckpoint { superblock, catalog };
     if !options.read_only {
-        begin_epoch(&store, &*index, &mut writer, &mut durable, replayed)?;
+        begin_incarnation(&store, &*index, &mut commit_state, &mut last_checkpoint, replayed)?;
     }
-    store.set_debt(index.buffered().device_bytes);
+    store.set_checkpoint_bytes(index.buffered().device_bytes);
     Ok(Core {
-        compression: options.compression.unwrap_or(durable.superblock.format.compression),
+        compression: options.compression.unwrap_or(last_checkpoint.superblock.format.compression),
         declared_features: options.features,
-        features: RwLock::new(durable.superblock.features.clone()),
-        counters: Counters::new(writer.ceilings),
-        log: Log::new(&durable.superblock),
+        features: RwLock::new(last_checkpoint.superblock.features.clone()),
+        counters: Counters::new(commit_state.ceilings),
+        log: Log::new(&last_checkpoint.superblock),
         background: options.background && !options.read_only,
         unlogged: options.unlogged,
         store,
         index,
         config,
         tree: RwLock::new(tree),
-        writer: Mutex::new(writer),
-        durable: Mutex::new(durable),
+        commit_state: Mutex::new(commit_state),
+        last_checkpoint: Mutex::new(last_checkpoint),
         staging: Default::default(),
         readahead: Default::default(),
         reclaiming: Default::default(),
@@ -122,7 +122,7 @@ pub(super) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Optio
         recent_syncs: Default::default(),
         unsaved: Default::default(),
         reserved_blocks: Default::default(),
-        owed_nanos: Default::default(),
+        pending_delay_nanos: Default::default(),
         signals: Default::default(),
     })
 }
@@ -139,7 +139,12 @@ fn overrule_space(store: &Store, records: &mut [Record], in_use: &[Extent]) -> R
     in_use.iter().try_for_each(|&extent| store.overrule(extent, true))
 }
 
-fn replay(store: &Store, index: &dyn Index, records: Vec<Record>, repairing: bool) -> Result<(Writer, Tree)> {
+fn replay(
+    store: &Store,
+    index: &dyn Index,
+    records: Vec<Record>,
+    repairing: bool,
+) -> Result<(CommitState, VersionTree)> {
     for record in &records {
         match index.apply(&record.batch) {
             Err(Error::Damaged(_)) if repairing => apply_around_damage(index, &record.batch)?,
@@ -147,17 +152,17 @@ fn replay(store: &Store, index: &dyn Index, records: Vec<Record>, repairing: boo
         }
     }
     let globals = index.reader(Version::GLOBAL)?;
-    let tree = if repairing { Tree::salvage(index) } else { Tree::load(index) }?;
-    let newest = tree.nodes().next_back().map_or(Version::GLOBAL, |(newest, _)| newest);
+    let tree = if repairing { VersionTree::salvage(index) } else { VersionTree::load(index) }?;
+    let newest = tree.records().next_back().map_or(Version::GLOBAL, |(newest, _)| newest);
     let ceilings = match Ceilings::load(&*globals) {
         Ok(ceilings) if ceilings.version > newest => ceilings,
         Ok(_) | Err(Error::Damaged(_)) if repairing => Ceilings::guess(newest),
         Ok(_) => return Err(Error::damaged("counters: a version has a number that was never given out")),
         Err(error) => return Err(error),
     };
-    let mut writer = Writer { space: Vec::new(), ceilings, schedule: Schedule::of(&tree) };
-    records.into_iter().for_each(|record| writer.note_space(store, record.space));
-    Ok((writer, tree))
+    let mut commit_state = CommitState { space: Vec::new(), ceilings, reclaim_queue: ReclaimQueue::of(&tree) };
+    records.into_iter().for_each(|record| commit_state.note_space(store, record.space));
+    Ok((commit_state, tree))
 }
 
 /// Skips the changes to keys that the index has lost, which stay lost.
@@ -170,19 +175,19 @@ fn apply_around_damage(index: &dyn Index, batch: &Batch) -> Result<()> {
 }
 
 /// Makes what was replayed durable, and starts an empty log that no block of an earlier one can be taken for.
-fn begin_epoch(
+fn begin_incarnation(
     store: &Store,
     index: &dyn Index,
-    writer: &mut Writer,
-    durable: &mut Durable,
+    commit_state: &mut CommitState,
+    last_checkpoint: &mut LastCheckpoint,
     replayed: bool,
 ) -> Result<()> {
-    let superblock = &mut durable.superblock;
+    let superblock = &mut last_checkpoint.superblock;
     superblock.clean = false;
-    superblock.log.epoch = superblock.log.epoch.wrapping_add(1);
+    superblock.log.incarnation = superblock.log.incarnation.wrapping_add(1);
     if let Some(ring) = larger_ring(store, superblock) {
         let old = std::mem::replace(&mut superblock.log.ring, ring);
-        writer.note_space(store, vec![SpaceChange::Reserved(ring), SpaceChange::Released(old)]);
+        commit_state.note_space(store, vec![SpaceChange::Reserved(ring), SpaceChange::Released(old)]);
     } else if !replayed {
         superblock.log.position = 0;
         superblock.generation = superblock.generation.wrapping_add(1);
@@ -190,12 +195,13 @@ fn begin_epoch(
         store.disk.flush()?;
         return superblock.write(&store.disk);
     }
-    Cut { index: index.freeze(), space: std::mem::take(&mut writer.space), log_position: 0 }.publish(store, durable)
+    PendingCheckpoint { index: index.freeze(), space: std::mem::take(&mut commit_state.space), log_position: 0 }
+        .publish(store, last_checkpoint)
 }
 
 /// A log that suits an image that has grown.
 fn larger_ring(store: &Store, superblock: &Superblock) -> Option<Extent> {
-    let (wanted, room) = (log_blocks(superblock.total_blocks), store.room());
-    (wanted >= 2 * superblock.log.ring.blocks && room.spare >= room.reserve + 4 * wanted)
+    let (wanted, headroom) = (log_blocks(superblock.total_blocks), store.headroom());
+    (wanted >= 2 * superblock.log.ring.blocks && headroom.spare >= headroom.reserve + 4 * wanted)
         .then(|| store.allocate_run(wanted))?
 }

@@ -7,20 +7,20 @@
 use std::sync::Arc;
 
 use super::Stratified;
-use super::array::{Array, Lost};
+use super::array::{Array, LostKeys};
 use super::counts::{Counts, Tally};
-use super::cursor::Cursor;
+use super::cursor::ArrayCursor;
 use super::entry::weight;
 use super::fetch::{Fetcher, Preloaded, Storage};
-use super::ids::{ArrayId, MergeId, Tag};
+use super::ids::{ArrayId, CompactionId, Tag};
+use super::merging::{MergingIterator, Union};
 use super::parity;
 use super::plan::{Output, amplify_density, find_promotable};
 use super::query::Route;
 use super::segment::Segment;
 use super::split::Split;
-use super::sweep::{Sweep, Union};
-use super::writer::{Writer, segment_bytes};
-use crate::store::{Floor, Purpose};
+use super::writer::{ArrayWriter, segment_bytes};
+use crate::store::{Purpose, Watermark};
 use crate::{BLOCK_BYTES, Error, Result};
 
 /// A step writes about this many segments for each output.
@@ -34,7 +34,7 @@ const PRELOAD_LIMIT_BYTES: u64 = 4 << 20;
 
 /// What a checkpoint records of a merge that has begun to write.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
-pub(super) struct MergeRecord {
+pub(super) struct CompactionRecord {
     /// Lowest first.
     pub(super) inputs: Vec<ArrayId>,
     pub(super) outputs: Vec<ArrayId>,
@@ -53,8 +53,8 @@ enum Phase {
     },
 }
 
-pub(super) struct Merge {
-    pub(super) id: MergeId,
+pub(super) struct Compaction {
+    pub(super) id: CompactionId,
     /// Lowest first. Each lies on another of them, or on the tag that the first lies on.
     pub(super) inputs: Vec<Arc<Array>>,
     union: Union,
@@ -71,44 +71,44 @@ pub(super) struct Advance {
     /// The outputs so far, each with the number of its segments that were there before.
     pub(super) outputs: Vec<(Array, usize)>,
     /// `None` if the merge is complete.
-    pub(super) record: Option<MergeRecord>,
+    pub(super) record: Option<CompactionRecord>,
 }
 
-fn is_held(floor: &Route, storage: &Storage, key: &[u8], was_written_above: bool) -> bool {
+fn exists_in_route(bottom: &Route, storage: &Storage, key: &[u8], was_written_above: bool) -> bool {
     // A key that came and went above is most likely a filter's mistake, and would stay one in every later merge.
-    floor.may_hold(storage, key) && !(was_written_above && matches!(floor.get(storage, key), Ok(None)))
+    bottom.may_hold(storage, key) && !(was_written_above && matches!(bottom.get(storage, key), Ok(None)))
 }
 
-impl Merge {
+impl Compaction {
     /// A merge that keeps the tags for which `is_wanted`.
-    pub(super) fn new(id: MergeId, inputs: Vec<Arc<Array>>, is_wanted: impl Fn(Tag) -> bool) -> Self {
+    pub(super) fn new(id: CompactionId, inputs: Vec<Arc<Array>>, is_wanted: impl Fn(Tag) -> bool) -> Self {
         let union = Union::new(inputs.iter().map(|array| (&*array.tree, array.below)), is_wanted);
         Self { id, inputs, phase: Phase::Counting(Tally::new(&union.tree)), union, start: Vec::new(), may_drift: false }
     }
 
     /// Goes on from a checkpoint, or returns `None` if the record does not fit the arrays.
     pub(super) fn resume(
-        id: MergeId,
-        record: &MergeRecord,
+        id: CompactionId,
+        record: &CompactionRecord,
         inputs: Vec<Arc<Array>>,
         outputs: Vec<Array>,
     ) -> Option<Self> {
         let wanted: std::collections::BTreeSet<_> =
             outputs.iter().flat_map(|output| output.tree.tags()).map(|(_, tag)| tag).collect();
-        let merge = Self::new(id, inputs, |tag| wanted.contains(&tag));
-        let split = Split::new(&merge.union.tree, record.plan.clone())?;
+        let compaction = Self::new(id, inputs, |tag| wanted.contains(&tag));
+        let split = Split::new(&compaction.union.tree, record.plan.clone())?;
         let fits = split.trees.iter().eq(outputs.iter().map(|output| &output.tree))
-            && outputs.iter().all(|output| output.below == merge.floor());
+            && outputs.iter().all(|output| output.below == compaction.bottom());
         fits.then(|| Self {
             phase: Phase::Writing { split, is_dead: vec![false; outputs.len()], outputs },
             start: record.partition.clone(),
             may_drift: true,
-            ..merge
+            ..compaction
         })
     }
 
     /// The tag that its outputs lie on.
-    pub(super) fn floor(&self) -> Option<Tag> {
+    pub(super) fn bottom(&self) -> Option<Tag> {
         self.inputs.first()?.below
     }
 
@@ -120,12 +120,12 @@ impl Merge {
         self.union.tree.tags().map(|(_, tag)| tag)
     }
 
-    /// Stops writing the outputs none of whose tags `is_living`. Returns each, emptied, with the segments that it had.
-    pub(super) fn drop_dead_outputs(&mut self, is_living: impl Fn(Tag) -> bool) -> Vec<(Array, Vec<Arc<Segment>>)> {
+    /// Stops writing the outputs none of whose tags `is_referenced`. Returns each, emptied, with the segments that it had.
+    pub(super) fn drop_dead_outputs(&mut self, is_referenced: impl Fn(Tag) -> bool) -> Vec<(Array, Vec<Arc<Segment>>)> {
         let Phase::Writing { outputs, is_dead, .. } = &mut self.phase else { return Vec::new() };
         let mut dropped = Vec::new();
         for (output, is_dead) in outputs.iter_mut().zip(is_dead).filter(|(_, is_dead)| !**is_dead) {
-            *is_dead = !output.tree.tags().any(|(_, tag)| is_living(tag));
+            *is_dead = !output.tree.tags().any(|(_, tag)| is_referenced(tag));
             if *is_dead {
                 let segments = std::mem::take(&mut output.segments);
                 (output.counts, output.lost) = (Counts::zero(&output.tree), Vec::new());
@@ -135,9 +135,9 @@ impl Merge {
         dropped
     }
 
-    /// Takes a step. The caller holds a pin, and `floor` is the route of [`floor`](Self::floor). After an error the
+    /// Takes a step. The caller holds a pin, and `bottom` is the route of [`bottom`](Self::bottom). After an error the
     /// step can be taken again.
-    pub(super) fn step(&mut self, index: &Stratified, floor: &Route) -> Result<Option<Advance>> {
+    pub(super) fn step(&mut self, index: &Stratified, bottom: &Route) -> Result<Option<Advance>> {
         let storage = &index.shared.storage;
         let inputs = self.inputs.clone();
         let preloaded = if self.start.is_empty() { preload(storage, &inputs) } else { Vec::new() };
@@ -145,29 +145,29 @@ impl Merge {
         if matches!(self.phase, Phase::Counting(_)) {
             // One version cannot be split, and needs no plan.
             let is_divisible = index.config.stratify && self.union.tree.len() > 1;
-            if is_divisible && !self.count(fetcher, floor)? {
+            if is_divisible && !self.count(fetcher, bottom)? {
                 return Ok(None);
             }
             self.plan(index, is_divisible)?;
         }
-        self.write(index, fetcher, floor)
+        self.write(index, fetcher, bottom)
     }
 
     /// Counts some keys, and returns whether they were the last.
-    fn count(&mut self, fetcher: Fetcher<'_>, floor: &Route) -> Result<bool> {
+    fn count(&mut self, fetcher: Fetcher<'_>, bottom: &Route) -> Result<bool> {
         let Phase::Counting(total) = &mut self.phase else { return Ok(true) };
         let mut tally = total.clone();
         let inputs = self.inputs.iter().map(|array| &**array);
-        let mut sweep = Sweep::of_arrays(&self.union, inputs, fetcher, &self.start)?.without_values();
-        let mut is_held_beneath = |key: &[u8], was_written_above| {
-            self.may_drift |= !floor.arrays.is_empty();
-            is_held(floor, fetcher.storage, key, was_written_above)
+        let mut merging = MergingIterator::of_arrays(&self.union, inputs, fetcher, &self.start)?.without_values();
+        let mut exists_beneath = |key: &[u8], was_written_above| {
+            self.may_drift |= !bottom.arrays.is_empty();
+            exists_in_route(bottom, fetcher.storage, key, was_written_above)
         };
-        while sweep.consumed < READ_LIMIT && sweep.advance(&mut is_held_beneath)? {
-            tally.add(&self.union.tree, sweep.key.len(), &sweep.items);
+        while merging.consumed < READ_LIMIT && merging.advance(&mut exists_beneath)? {
+            tally.add(&self.union.tree, merging.key.len(), &merging.items);
         }
         *total = tally;
-        self.start = sweep.next_key().unwrap_or_default().to_vec();
+        self.start = merging.next_key().unwrap_or_default().to_vec();
         Ok(self.start.is_empty())
     }
 
@@ -185,7 +185,7 @@ impl Merge {
         let outputs = split.trees.iter().map(|tree| Array {
             id: ArrayId(index.counter.draw()),
             level: self.level(),
-            below: self.floor(),
+            below: self.bottom(),
             tree: tree.clone(),
             counts: Counts::zero(tree),
             ..Array::default()
@@ -194,35 +194,36 @@ impl Merge {
         Ok(())
     }
 
-    fn write(&mut self, index: &Stratified, fetcher: Fetcher<'_>, floor: &Route) -> Result<Option<Advance>> {
+    fn write(&mut self, index: &Stratified, fetcher: Fetcher<'_>, bottom: &Route) -> Result<Option<Advance>> {
         let level = self.level();
         let Phase::Writing { split, outputs, is_dead } = &mut self.phase else { return Ok(None) };
         let storage = fetcher.storage;
         let sealed_limit = segment_bytes(&storage.store) * SEGMENTS_PER_STEP * outputs.len().min(4);
         let space_limit = (storage.store.spare_blocks() as usize * BLOCK_BYTES / 2).max(sealed_limit / 16);
-        let mut writer = Writer::new(storage, &index.counter, Purpose::Background, index.config.node_bytes);
+        let mut writer = ArrayWriter::new(storage, &index.counter, Purpose::Background, index.config.node_bytes);
         split.trees.iter().for_each(|tree| _ = writer.open(tree.clone()));
-        let (room, mut produced) = (storage.store.room(), 0);
+        let (headroom, mut produced) = (storage.store.headroom(), 0);
 
-        let mut sweep = Sweep::of_arrays(&self.union, self.inputs.iter().map(|array| &**array), fetcher, &self.start)?;
-        while sweep.advance(|key, was_written_above| is_held(floor, storage, key, was_written_above))? {
-            split.distribute(&self.union.tree, &sweep.items, sweep.beneath, |output, items| {
+        let mut merging =
+            MergingIterator::of_arrays(&self.union, self.inputs.iter().map(|array| &**array), fetcher, &self.start)?;
+        while merging.advance(|key, was_written_above| exists_in_route(bottom, storage, key, was_written_above))? {
+            split.distribute(&self.union.tree, &merging.items, merging.beneath, |output, items| {
                 if !is_dead[output] {
-                    produced += items.iter().map(|item| weight(sweep.key.len(), item.value_bytes)).sum::<u64>();
-                    writer.add(output, &sweep.key, items, &sweep.values);
+                    produced += items.iter().map(|item| weight(merging.key.len(), item.value_bytes)).sum::<u64>();
+                    writer.add(output, &merging.key, items, &merging.values);
                 }
             });
             writer.write_if_due()?;
             let is_over = writer.sealed_bytes >= sealed_limit
                 || writer.open_bytes >= OPEN_LIMIT_BYTES
                 || writer.sealed_bytes + writer.open_bytes >= space_limit
-                || sweep.consumed >= READ_LIMIT;
+                || merging.consumed >= READ_LIMIT;
             if is_over {
                 break;
             }
         }
-        let growth_blocks = produced.saturating_sub(sweep.consumed).div_ceil(BLOCK_BYTES as u64);
-        if growth_blocks > room.above(Floor::Duplicates).unwrap_or(0) {
+        let growth_blocks = produced.saturating_sub(merging.consumed).div_ceil(BLOCK_BYTES as u64);
+        if growth_blocks > headroom.above(Watermark::Duplicates).unwrap_or(0) {
             return Err(Error::NoSpace);
         }
         let written = writer.finish()?;
@@ -232,9 +233,9 @@ impl Merge {
             output.segments.extend(written.segments);
             output.counts.add(&written.counts);
         }
-        carry_lost(&sweep, &self.start, &self.union, split, outputs);
+        carry_lost(&merging, &self.start, &self.union, split, outputs);
         outputs.iter_mut().zip(&*is_dead).filter(|(_, is_dead)| **is_dead).for_each(|(output, _)| output.lost.clear());
-        let partition = sweep.next_key().map(<[u8]>::to_vec);
+        let partition = merging.next_key().map(<[u8]>::to_vec);
         if partition.is_none() {
             for output in outputs.iter_mut() {
                 let is_dense = index.levels.is_dense(output.counts.size, output.counts.least_live(&output.tree));
@@ -242,7 +243,7 @@ impl Merge {
                 output.level = index.levels.place(&output.tree, &output.counts, level);
             }
         }
-        let record = partition.map(|partition| MergeRecord {
+        let record = partition.map(|partition| CompactionRecord {
             inputs: self.inputs.iter().map(|array| array.id).collect(),
             outputs: outputs.iter().map(|array| array.id).collect(),
             plan: split.outputs.clone(),
@@ -253,19 +254,25 @@ impl Merge {
     }
 }
 
-/// Stores in the outputs the lost ranges between `start` and where `sweep` stopped.
-fn carry_lost(sweep: &Sweep<'_, Cursor<'_>>, start: &[u8], union: &Union, split: &Split, outputs: &mut [Array]) {
-    for lost in sweep.lost().filter_map(|lost| lost.clipped(start, sweep.next_key())) {
+/// Stores in the outputs the lost ranges between `start` and where `merging` stopped.
+fn carry_lost(
+    merging: &MergingIterator<'_, ArrayCursor<'_>>,
+    start: &[u8],
+    union: &Union,
+    split: &Split,
+    outputs: &mut [Array],
+) {
+    for lost in merging.lost().filter_map(|lost| lost.clipped(start, merging.next_key())) {
         for (output, node) in split.subtree(&union.tree, lost.node) {
             let known = &mut outputs[output as usize].lost;
-            let touches = |other: &&mut Lost| {
+            let touches = |other: &&mut LostKeys| {
                 other.node == node && other.keys.start <= lost.keys.end && lost.keys.start <= other.keys.end
             };
             match known.iter_mut().find(touches) {
-                Some(Lost { keys, .. }) => {
+                Some(LostKeys { keys, .. }) => {
                     *keys = (&keys.start).min(&lost.keys.start).clone()..(&keys.end).max(&lost.keys.end).clone()
                 }
-                None => known.push(Lost { node, keys: lost.keys.clone() }),
+                None => known.push(LostKeys { node, keys: lost.keys.clone() }),
             }
         }
     }

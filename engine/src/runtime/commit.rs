@@ -2,17 +2,17 @@
 
 use std::sync::atomic::Ordering;
 
-use super::core::{Core, Writer};
+use super::{CommitState, Core};
 use crate::extent::Run;
 use crate::store::Store;
-use crate::versions::{Edit, Outcome};
+use crate::versions::{Accounting, AccountingOutcome};
 use crate::wal::{Fit, Record, SpaceChange};
 use crate::{Error, Result};
 
 /// Staged data that is worth a batch of writes.
 const WRITE_BATCH_BYTES: usize = 1 << 20;
 
-impl Writer {
+impl CommitState {
     pub(super) fn note_space(&mut self, store: &Store, changes: Vec<SpaceChange>) {
         for change in changes {
             if let SpaceChange::Released(extent) = change {
@@ -31,30 +31,30 @@ impl Core {
         &self,
         mut record: Record,
         runs: Vec<Run>,
-        mut account: impl FnMut(&mut Edit<'_>) -> Result<()>,
+        mut account: impl FnMut(&mut Accounting<'_>) -> Result<()>,
     ) -> Result<()> {
-        let _pin = self.store.pin();
+        let _epoch = self.store.enter_epoch();
         self.index.prepare(&record.batch)?;
-        let mut durable = None;
+        let mut last_checkpoint = None;
         loop {
-            let mut writer = self.writer.lock();
+            let mut commit_state = self.commit_state.lock();
             self.store.disk.check_writable()?;
-            let (Outcome { record: bookkeeping, nodes }, ceilings) = {
+            let (AccountingOutcome { record: bookkeeping, records }, ceilings) = {
                 let tree = self.tree.read();
-                let mut edit = Edit::new(&tree, &*self.index);
-                account(&mut edit)?;
-                let ceilings = self.counters.cover(writer.ceilings, &mut edit);
-                (edit.finish(), ceilings)
+                let mut accounting = Accounting::new(&tree, &*self.index);
+                account(&mut accounting)?;
+                let ceilings = self.counters.cover(commit_state.ceilings, &mut accounting);
+                (accounting.finish(), ceilings)
             };
-            if record.is_empty() && bookkeeping.is_empty() && nodes.is_empty() {
+            if record.is_empty() && bookkeeping.is_empty() && records.is_empty() {
                 return Ok(());
             }
             let fit = self.log.fit(record.size_bytes() + bookkeeping.size_bytes());
-            if fit != Fit::Now && durable.is_none() {
-                drop(writer);
-                let mut guard = self.durable.lock();
+            if fit != Fit::Now && last_checkpoint.is_none() {
+                drop(commit_state);
+                let mut guard = self.last_checkpoint.lock();
                 if fit == Fit::Never {
-                    durable = Some(guard);
+                    last_checkpoint = Some(guard);
                 } else if self.log.is_half_full() {
                     self.checkpoint_with(&mut guard)?;
                 }
@@ -69,22 +69,22 @@ impl Core {
             if fit == Fit::Now && !self.unlogged {
                 self.log.append(&record);
             }
-            writer.ceilings = ceilings;
-            writer.note_space(&self.store, record.space);
-            let had_work = writer.schedule.has_due();
-            if !nodes.is_empty() {
+            commit_state.ceilings = ceilings;
+            commit_state.note_space(&self.store, record.space);
+            let had_work = commit_state.reclaim_queue.has_due();
+            if !records.is_empty() {
                 let mut tree = self.tree.write();
-                nodes.iter().for_each(|&(version, node)| tree.set(version, node));
-                nodes.iter().for_each(|&(version, _)| writer.schedule.note_change(&tree, version));
+                records.iter().for_each(|&(version, record)| tree.set(version, record));
+                records.iter().for_each(|&(version, _)| commit_state.reclaim_queue.note_change(&tree, version));
             }
             self.commits.fetch_add(1, Ordering::Release);
             self.note_unsaved();
-            if let Some(durable) = durable.as_mut().filter(|_| fit != Fit::Now) {
+            if let Some(last_checkpoint) = last_checkpoint.as_mut().filter(|_| fit != Fit::Now) {
                 // Later records wait, or a crash could leave them in the log without this one.
-                return self.write_checkpoint(durable, self.cut(&mut writer));
+                return self.write_checkpoint(last_checkpoint, self.freeze(&mut commit_state));
             }
-            let has_new_work = !had_work && writer.schedule.has_due();
-            drop(writer);
+            let has_new_work = !had_work && commit_state.reclaim_queue.has_due();
+            drop(commit_state);
             self.wake(has_new_work);
             return Ok(());
         }
@@ -101,7 +101,7 @@ impl Core {
             self.signals.data.raise();
         }
         if self.checkpoint_is_due() {
-            self.signals.clock.raise();
+            self.signals.timer.raise();
         }
     }
 

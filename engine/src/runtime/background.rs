@@ -7,13 +7,12 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
-
-use super::core::Core;
+use super::Core;
+use super::signals::{Signal, Signals};
 use crate::Result;
 use crate::index::Effort;
 
@@ -22,43 +21,6 @@ const TICK: Duration = Duration::from_secs(2);
 const BUSY_TICK_LIMIT: u32 = 15;
 const WORKER_COUNT: usize = 2;
 
-/// Wakes every thread that waits for it, or is about to.
-#[derive(Default)]
-pub(super) struct Signal {
-    raised: AtomicU64,
-    lock: Mutex<()>,
-    condition: Condvar,
-}
-
-impl Signal {
-    pub(super) fn raise(&self) {
-        self.raised.fetch_add(1, SeqCst);
-        drop(self.lock.lock());
-        self.condition.notify_all();
-    }
-
-    /// Returns at once if it has been raised since the count was `seen`.
-    fn wait(&self, seen: u64, deadline: Option<Instant>) {
-        let mut guard = self.lock.lock();
-        match deadline {
-            _ if self.raised.load(SeqCst) != seen => {}
-            Some(deadline) => drop(self.condition.wait_until(&mut guard, deadline)),
-            None => self.condition.wait(&mut guard),
-        }
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Signals {
-    pub(super) data: Signal,
-    pub(super) clock: Signal,
-    pub(super) workers: Signal,
-    trim: AtomicBool,
-    /// The count of commits when a tick last found the image quiet.
-    quiet_at: AtomicU64,
-    stop: AtomicBool,
-}
-
 /// What a thread does after a round of its work.
 enum Then {
     GoOn,
@@ -66,13 +28,13 @@ enum Then {
 }
 
 #[derive(Default)]
-pub(super) struct Threads(Vec<JoinHandle<()>>);
+pub(crate) struct Threads(Vec<JoinHandle<()>>);
 
 impl Threads {
-    pub(super) fn start(&mut self, core: &Arc<Core>) -> Result<()> {
+    pub(crate) fn start(&mut self, core: &Arc<Core>) -> Result<()> {
         self.spawn(core, "data", |signals| &signals.data, |core| core.write_staged().map(|()| Then::Sleep(None)))?;
-        let mut clock = Clock::default();
-        self.spawn(core, "clock", |signals| &signals.clock, move |core| clock.round(core))?;
+        let mut timer = Timer::default();
+        self.spawn(core, "timer", |signals| &signals.timer, move |core| timer.round(core))?;
         (0..WORKER_COUNT).try_for_each(|_| self.spawn(core, "worker", |signals| &signals.workers, work))
     }
 
@@ -87,7 +49,7 @@ impl Threads {
         let run = move || {
             let signal = signal(&core.signals);
             loop {
-                let seen = signal.raised.load(SeqCst);
+                let seen = signal.count();
                 if core.signals.stop.load(SeqCst) || !core.store.is_writable() {
                     return;
                 }
@@ -106,10 +68,10 @@ impl Threads {
         Ok(())
     }
 
-    pub(super) fn stop(&mut self, core: &Core) {
+    pub(crate) fn stop(&mut self, core: &Core) {
         let signals = &core.signals;
         signals.stop.store(true, SeqCst);
-        [&signals.data, &signals.clock, &signals.workers].into_iter().for_each(Signal::raise);
+        [&signals.data, &signals.timer, &signals.workers].into_iter().for_each(Signal::raise);
         self.0.drain(..).for_each(|thread| drop(thread.join()));
     }
 }
@@ -126,13 +88,13 @@ fn work(core: &Core) -> Result<Then> {
 }
 
 #[derive(Default)]
-struct Clock {
+struct Timer {
     next_tick: Option<Instant>,
     commits_at_last_tick: u64,
     busy_ticks: u32,
 }
 
-impl Clock {
+impl Timer {
     fn round(&mut self, core: &Core) -> Result<Then> {
         core.checkpoint_if(Core::checkpoint_is_due)?;
         if self.next_tick.take_if(|tick| *tick <= Instant::now()).is_some() {
@@ -141,8 +103,8 @@ impl Clock {
         if self.next_tick.is_none() {
             let unfinished = core.unsaved.load(SeqCst)
                 || core.store.is_waiting_for_readers()
-                || core.store.has_stale()
-                || core.writer.lock().schedule.has_waiting();
+                || core.store.has_pending_discards()
+                || core.commit_state.lock().reclaim_queue.has_waiting();
             self.next_tick = unfinished.then(|| Instant::now() + TICK);
         }
         Ok(Then::Sleep(self.next_tick))
@@ -161,7 +123,7 @@ impl Clock {
             core.signals.quiet_at.store(commits, SeqCst);
         }
         core.checkpoint()?;
-        core.writer.lock().schedule.retry();
+        core.commit_state.lock().reclaim_queue.retry();
         core.promote_garbage();
         core.signals.trim.store(true, SeqCst);
         core.signals.workers.raise();

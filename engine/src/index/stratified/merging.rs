@@ -1,33 +1,33 @@
 //! The pass that every merge makes: all its inputs, one key at a time, in the version tree of their union.
 
-use super::array::{Array, Lost};
-use super::cursor::Cursor;
+use super::array::{Array, LostKeys};
+use super::cursor::ArrayCursor;
 use super::entry::{Beneath, Item, Kind, Label, keep_live, weight};
 use super::fetch::Fetcher;
 use super::heap::{Heap, Keyed};
 use super::ids::{IdMap, Tag};
 use super::leaf::{Position, compare_keys};
-use super::tree::{NO_NODE, Node, VersionTree};
+use super::tree::{ArrayTree, DfsIndex, NO_NODE};
 use crate::Result;
 
 /// The version trees of several inputs, each joined to the tag that it lies on.
 pub(super) struct Union {
-    pub(super) tree: VersionTree,
+    pub(super) tree: ArrayTree,
     /// For each input, where the entries of each of its nodes go.
-    heirs: Vec<Vec<Node>>,
+    node_map: Vec<Vec<DfsIndex>>,
 }
 
 impl Union {
     /// Takes each input's tree and `below` tag, lowest input first, and keeps the tags for which `is_wanted`.
     pub(super) fn new<'a>(
-        inputs: impl Iterator<Item = (&'a VersionTree, Option<Tag>)>,
+        inputs: impl Iterator<Item = (&'a ArrayTree, Option<Tag>)>,
         is_wanted: impl Fn(Tag) -> bool,
     ) -> Self {
         let mut nodes = vec![(NO_NODE, None)];
         let mut places = IdMap::default();
         let mut ranges = Vec::new();
         for (tree, below) in inputs {
-            let first = nodes.len() as Node;
+            let first = nodes.len() as DfsIndex;
             let base = below.and_then(|tag| places.get(&tag).copied()).unwrap_or(0);
             for node in tree.nodes() {
                 let parent = if node == 0 { base } else { first + tree.parent(node) };
@@ -36,8 +36,8 @@ impl Union {
             places.extend(tree.tags().map(|(node, tag)| (tag, first + node)));
             ranges.push(first as usize..nodes.len());
         }
-        let (tree, heirs) = VersionTree::build(&nodes);
-        Self { tree, heirs: ranges.into_iter().map(|range| heirs[range].to_vec()).collect() }
+        let (tree, node_map) = ArrayTree::build(&nodes);
+        Self { tree, node_map: ranges.into_iter().map(|range| node_map[range].to_vec()).collect() }
     }
 }
 
@@ -46,19 +46,19 @@ pub(super) trait Input: Keyed {
     fn take_key(&mut self, take: impl FnMut(Label, &[u8])) -> Result<()>;
 
     /// Damage met since the last call.
-    fn take_lost(&mut self) -> Option<Lost> {
+    fn take_lost(&mut self) -> Option<LostKeys> {
         None
     }
 }
 
-impl Keyed for Cursor<'_> {
+impl Keyed for ArrayCursor<'_> {
     #[inline]
     fn key(&self) -> Option<&[u8]> {
         self.entry().map(|entry| entry.key())
     }
 }
 
-impl Input for Cursor<'_> {
+impl Input for ArrayCursor<'_> {
     #[inline]
     fn take_key(&mut self, mut take: impl FnMut(Label, &[u8])) -> Result<()> {
         while let Some(entry) = self.entry() {
@@ -72,24 +72,24 @@ impl Input for Cursor<'_> {
     }
 
     #[inline]
-    fn take_lost(&mut self) -> Option<Lost> {
+    fn take_lost(&mut self) -> Option<LostKeys> {
         self.lost.pop()
     }
 }
 
 /// A lost range of one input, in the union's tree.
-struct Hole {
-    lost: Lost,
+struct InputLoss {
+    lost: LostKeys,
     input: u32,
     /// Whether the sweep found it. Then what survives in it may be an ancestor's entry whose successor was lost.
     is_fresh: bool,
 }
 
-pub(super) struct Sweep<'a, I> {
+pub(super) struct MergingIterator<'a, I> {
     union: &'a Union,
     inputs: Vec<I>,
     heap: Heap,
-    holes: Vec<Hole>,
+    losses: Vec<InputLoss>,
     keeps_values: bool,
     /// The weight of the entries passed so far.
     pub(super) consumed: u64,
@@ -100,7 +100,7 @@ pub(super) struct Sweep<'a, I> {
     pub(super) beneath: Beneath,
 }
 
-impl<'a> Sweep<'a, Cursor<'a>> {
+impl<'a> MergingIterator<'a, ArrayCursor<'a>> {
     /// A sweep of the arrays that `union` was made from, beginning at `start`.
     pub(super) fn of_arrays(
         union: &'a Union,
@@ -108,30 +108,30 @@ impl<'a> Sweep<'a, Cursor<'a>> {
         fetcher: Fetcher<'a>,
         start: &[u8],
     ) -> Result<Self> {
-        let mut cursors: Vec<_> = arrays.clone().map(|array| Cursor::new(array, fetcher, None)).collect();
+        let mut cursors: Vec<_> = arrays.clone().map(|array| ArrayCursor::new(array, fetcher, None)).collect();
         cursors.iter_mut().try_for_each(|cursor| cursor.seek(Position { key: start, node: NO_NODE }))?;
-        let mut sweep = Self::new(union, cursors);
+        let mut merging = Self::new(union, cursors);
         for (input, array) in arrays.enumerate() {
             array
                 .lost
                 .iter()
                 .filter_map(|lost| lost.clipped(start, None))
-                .for_each(|lost| sweep.add_hole(input, lost, false));
-            sweep.collect_holes(input);
+                .for_each(|lost| merging.add_loss(input, lost, false));
+            merging.collect_losses(input);
         }
-        Ok(sweep)
+        Ok(merging)
     }
 }
 
-impl<'a, I: Input> Sweep<'a, I> {
+impl<'a, I: Input> MergingIterator<'a, I> {
     pub(super) fn new(union: &'a Union, inputs: Vec<I>) -> Self {
-        let (holes, key, items, values) = Default::default();
+        let (losses, key, items, values) = Default::default();
         let heap = Heap::new(&inputs);
         Self {
             union,
             inputs,
             heap,
-            holes,
+            losses,
             keeps_values: true,
             consumed: 0,
             key,
@@ -153,14 +153,14 @@ impl<'a, I: Input> Sweep<'a, I> {
     }
 
     /// The lost ranges met so far, in the union's tree.
-    pub(super) fn lost(&self) -> impl Iterator<Item = &Lost> {
-        self.holes.iter().map(|hole| &hole.lost)
+    pub(super) fn lost(&self) -> impl Iterator<Item = &LostKeys> {
+        self.losses.iter().map(|loss| &loss.lost)
     }
 
-    /// Moves to the next key, or returns false. `is_held_beneath` is asked about a key that has a tombstone, and told
+    /// Moves to the next key, or returns false. `exists_beneath` is asked about a key that has a tombstone, and told
     /// whether the inputs have a value for it too.
     #[inline]
-    pub(super) fn advance(&mut self, mut is_held_beneath: impl FnMut(&[u8], bool) -> bool) -> Result<bool> {
+    pub(super) fn advance(&mut self, mut exists_beneath: impl FnMut(&[u8], bool) -> bool) -> Result<bool> {
         let Some(key) = self.heap.first().and_then(|first| self.inputs[first].key()) else { return Ok(false) };
         self.key.clear();
         self.key.extend_from_slice(key);
@@ -173,9 +173,9 @@ impl<'a, I: Input> Sweep<'a, I> {
             }
         }
         let is_value = |item: &Item| item.label.kind == Kind::Value;
-        self.beneath = if !self.holes.is_empty() && self.mask_holes() {
-            Beneath::Lost
-        } else if !self.items.iter().all(is_value) && is_held_beneath(&self.key, self.items.iter().any(is_value)) {
+        self.beneath = if !self.losses.is_empty() && self.mask_losses() {
+            Beneath::Unknown
+        } else if !self.items.iter().all(is_value) && exists_beneath(&self.key, self.items.iter().any(is_value)) {
             Beneath::Something
         } else {
             Beneath::Nothing
@@ -186,10 +186,10 @@ impl<'a, I: Input> Sweep<'a, I> {
 
     #[inline]
     fn gather(&mut self, input: usize) -> Result<()> {
-        let heirs = &self.union.heirs[input];
+        let node_map = &self.union.node_map[input];
         self.inputs[input].take_key(|label, value| {
             self.consumed += weight(self.key.len(), value.len());
-            let label = Label { node: heirs[label.node as usize], ..label };
+            let label = Label { node: node_map[label.node as usize], ..label };
             if label.node != NO_NODE {
                 self.items.push(Item {
                     label,
@@ -202,37 +202,37 @@ impl<'a, I: Input> Sweep<'a, I> {
                 }
             }
         })?;
-        self.collect_holes(input);
+        self.collect_losses(input);
         self.heap.update(&self.inputs);
         Ok(())
     }
 
     #[inline]
-    fn collect_holes(&mut self, input: usize) {
+    fn collect_losses(&mut self, input: usize) {
         while let Some(lost) = self.inputs[input].take_lost() {
-            self.add_hole(input, lost, true);
+            self.add_loss(input, lost, true);
         }
     }
 
-    fn add_hole(&mut self, input: usize, lost: Lost, is_fresh: bool) {
-        let node = self.union.heirs[input][lost.node as usize];
+    fn add_loss(&mut self, input: usize, lost: LostKeys, is_fresh: bool) {
+        let node = self.union.node_map[input][lost.node as usize];
         if node != NO_NODE {
-            self.holes.push(Hole { lost: Lost { node, ..lost }, input: input as u32, is_fresh });
+            self.losses.push(InputLoss { lost: LostKeys { node, ..lost }, input: input as u32, is_fresh });
         }
     }
 
     /// Keeps older entries from showing through the holes around this key, and returns whether there are any.
     #[cold]
-    fn mask_holes(&mut self) -> bool {
-        let around = || self.holes.iter().filter(|hole| hole.lost.holds(&self.key));
-        self.items.retain(|item| !around().any(|hole| hole.is_fresh && hole.input == item.input));
-        for hole in around() {
+    fn mask_losses(&mut self) -> bool {
+        let around = || self.losses.iter().filter(|loss| loss.lost.holds(&self.key));
+        self.items.retain(|item| !around().any(|loss| loss.is_fresh && loss.input == item.input));
+        for loss in around() {
             let is_older =
-                |item: &&Item| item.input < hole.input && self.union.tree.covers(item.label.node, hole.lost.node);
+                |item: &&Item| item.input < loss.input && self.union.tree.covers(item.label.node, loss.lost.node);
             if let Some(sequence) = self.items.iter().filter(is_older).map(|item| item.label.sequence).max() {
                 // A mask wins a tie, and every entry that is known to be newer has a higher number.
-                let label = Label { node: hole.lost.node, sequence, kind: Kind::Mask, lead: false };
-                self.items.push(Item { label, input: hole.input, value_start: 0, value_bytes: 0 });
+                let label = Label { node: loss.lost.node, sequence, kind: Kind::Mask, lead: false };
+                self.items.push(Item { label, input: loss.input, value_start: 0, value_bytes: 0 });
             }
         }
         around().next().is_some()

@@ -17,12 +17,12 @@ const NOTEWORTHY: u64 = 32;
 const BUFFER_LIMIT: u64 = 1 << 19;
 
 #[derive(Default)]
-pub(super) struct Waste {
+pub(super) struct SkippedTombstones {
     in_buffer: AtomicU64,
     in_arrays: Mutex<BTreeMap<ArrayId, u64>>,
 }
 
-impl Waste {
+impl SkippedTombstones {
     /// Notes that a scan passed `tombstones` in an array, or in the buffer.
     #[inline]
     pub(super) fn note(&self, array: Option<ArrayId>, tombstones: u64) {

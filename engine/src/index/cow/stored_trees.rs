@@ -13,11 +13,11 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use super::catalog::{self, Catalog, Sizes};
-use super::counts::Counts;
+use super::counts::RefCounts;
 use super::link::{Link, Meter, Pointer};
 use super::pager::Pager;
 use super::survey::{Depth, Survey};
-use super::writer::{Gains, Writer};
+use super::writer::{Gains, NodeWriter};
 use crate::store::Checkpoint;
 use crate::types::{BlockAddr, Extent};
 use crate::{Error, Result, Version};
@@ -28,10 +28,10 @@ const STEP_REFERENCES: usize = 1024;
 const STEP_BRANCHES: usize = 16;
 
 #[derive(Clone)]
-pub(super) struct Durable {
+pub(super) struct StoredTrees {
     /// As of the last checkpoint, less the garbage freed since.
     pub(super) catalog: Catalog,
-    pub(super) counts: Counts,
+    pub(super) counts: RefCounts,
     /// Blocks that have lost their last reference, for the next checkpoint to release.
     pub(super) freed: Vec<Extent>,
     /// Branches given up as lost. Their children's counts no longer include them.
@@ -42,10 +42,10 @@ pub(super) struct Durable {
     unchanged_garbage: usize,
 }
 
-impl Durable {
+impl StoredTrees {
     pub(super) fn new(catalog: Catalog, count_meter: Arc<Meter>) -> Self {
         Self {
-            counts: Counts::new(catalog.counts.clone(), count_meter),
+            counts: RefCounts::new(catalog.counts.clone(), count_meter),
             freed: Vec::new(),
             disowned: HashSet::new(),
             saved_sizes: catalog.sizes,
@@ -62,7 +62,7 @@ impl Durable {
         changes: &[(Version, Option<Link>)],
         checkpoint: &mut Checkpoint<'_>,
     ) -> Result<()> {
-        let mut writer = Writer::new(pager, checkpoint);
+        let mut writer = NodeWriter::new(pager, checkpoint);
         let mut roots = Vec::with_capacity(changes.len());
         for (version, root) in changes {
             roots.push((*version, root.as_ref().map(|root| writer.refer(root)).transpose()?));
@@ -123,7 +123,7 @@ impl Durable {
     }
 
     fn save_counts(&mut self, pager: &Pager, checkpoint: &mut Checkpoint<'_>) -> Result<()> {
-        let mut writer = Writer::new(pager, checkpoint);
+        let mut writer = NodeWriter::new(pager, checkpoint);
         let root = self.counts.root().map(|root| writer.refer(root)).transpose()?;
         let (mut gains, mut blocks) = writer.finish()?;
         let old_root = std::mem::replace(&mut self.catalog.counts, root);

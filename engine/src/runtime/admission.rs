@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::Duration;
 
-use super::core::Core;
+use super::Core;
 use crate::index::Effort;
-use crate::store::Floor;
+use crate::store::Watermark;
 use crate::{BLOCK_BYTES, Error, Result};
 
 /// Committed data that may wait for the device before writers have to help.
@@ -47,7 +47,7 @@ impl Drop for Reservation {
 }
 
 impl Core {
-    pub(super) fn admit(self: &Arc<Self>, intent: Intent) -> Result<Reservation> {
+    pub(crate) fn admit(self: &Arc<Self>, intent: Intent) -> Result<Reservation> {
         self.store.disk.check_writable()?;
         self.relieve_memory()?;
         if let Some(reservation) = self.reserve(intent) {
@@ -71,13 +71,13 @@ impl Core {
         self.store.collect();
         // An unaligned write touches one block more.
         let blocks_for = |bytes: u64| bytes.div_ceil(BLOCK_BYTES as u64) + u64::from(bytes > 0);
-        let (blocks, floor) = match intent {
-            Intent::Grow { bytes } => (blocks_for(bytes), Floor::Growth),
-            Intent::Replace { bytes } => (blocks_for(bytes), Floor::Replacing),
-            Intent::Shrink => (0, Floor::Shrinking),
+        let (blocks, watermark) = match intent {
+            Intent::Grow { bytes } => (blocks_for(bytes), Watermark::Growth),
+            Intent::Replace { bytes } => (blocks_for(bytes), Watermark::Replacing),
+            Intent::Shrink => (0, Watermark::Shrinking),
             Intent::Retire => return Some(Reservation { core: Arc::clone(self), blocks: 0 }),
         };
-        let limit = self.store.room().above(floor)?;
+        let limit = self.store.headroom().above(watermark)?;
         let take = |reserved: u64| Some(reserved + blocks).filter(|&promised| promised <= limit);
         self.reserved_blocks.fetch_update(Relaxed, Relaxed, take).ok()?;
         Some(Reservation { core: Arc::clone(self), blocks })
@@ -94,22 +94,22 @@ impl Core {
             }
             let buffered = core.index.buffered();
             buffered.memory_bytes >= core.config.buffer_bytes
-                || buffered.device_bytes / BLOCK_BYTES as u64 > core.store.room().spare
+                || buffered.device_bytes / BLOCK_BYTES as u64 > core.store.headroom().spare
         };
         if is_urgent(self) { self.checkpoint_if(is_urgent) } else { Ok(()) }
     }
 
     /// Holds back a writer that has just added `batch_bytes`, for as long as merges are behind.
-    pub(crate) fn pace(&self, batch_bytes: usize) {
+    pub(crate) fn throttle(&self, batch_bytes: usize) {
         if !self.background {
             while !self.index.delay(batch_bytes).is_zero() && self.work_on_index(Effort::Routine).unwrap_or(false) {}
             return;
         }
         let delay = self.index.delay(batch_bytes);
         // A sleep is never as short as most delays, so they add up until it is worth one.
-        if !delay.is_zero() && self.owed_nanos.fetch_add(delay.as_nanos() as u64, Relaxed) > 200_000 {
+        if !delay.is_zero() && self.pending_delay_nanos.fetch_add(delay.as_nanos() as u64, Relaxed) > 200_000 {
             self.signals.workers.raise();
-            thread::sleep(Duration::from_nanos(self.owed_nanos.swap(0, Relaxed)));
+            thread::sleep(Duration::from_nanos(self.pending_delay_nanos.swap(0, Relaxed)));
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::codec::{Decoder, Encode};
 use crate::extent::RefId;
 use crate::index::Reader;
 use crate::keys::Table;
-use crate::versions::Edit;
+use crate::versions::Accounting;
 use crate::{Result, Version};
 
 const VERSION_STRIDE: u64 = 16;
@@ -62,8 +62,8 @@ impl Counters {
         self.next_reference();
     }
 
-    /// Ceilings above all that has been given out, which `edit` stores if they are not the `stored` ones.
-    pub(super) fn cover(&self, stored: Ceilings, edit: &mut Edit<'_>) -> Ceilings {
+    /// Ceilings above all that has been given out, which `accounting` stores if they are not the `stored` ones.
+    pub(super) fn cover(&self, stored: Ceilings, accounting: &mut Accounting<'_>) -> Ceilings {
         let (version, reference) = (self.version.load(Relaxed), self.reference.load(Relaxed));
         if version <= stored.version.0 && reference <= stored.reference.0 {
             return stored;
@@ -73,7 +73,7 @@ impl Counters {
         let mut record = Vec::new();
         record.put_varint(raised.version.0);
         record.put_varint(raised.reference.0);
-        edit.put(Table::Counters.key(&[]), record);
+        accounting.put(Table::Counters.key(&[]), record);
         raised
     }
 }

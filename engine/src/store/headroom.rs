@@ -4,7 +4,7 @@ use super::BLOCKS_PER_MIB;
 
 /// How much room there is, in blocks.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Room {
+pub(crate) struct Headroom {
     pub(crate) total: u64,
     /// What is free now and not needed to write what the index has buffered.
     pub(crate) spare: u64,
@@ -18,7 +18,7 @@ pub(crate) struct Room {
 ///
 /// The order is what keeps a full image from locking up: whatever frees space can go on below whatever took it.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Floor {
+pub(crate) enum Watermark {
     /// Transactions that add keys or data.
     Growth = 16,
     /// The entries that a merge duplicates, whose space does not come back.
@@ -35,13 +35,13 @@ pub(crate) enum Floor {
     Allocation = 4,
 }
 
-impl Room {
+impl Headroom {
     pub(super) fn reserve_of(total_blocks: u64) -> u64 {
         (total_blocks / 32).clamp(6 * BLOCKS_PER_MIB, 512 * BLOCKS_PER_MIB)
     }
 
     /// The spare blocks above a floor, or `None` if there are fewer than it asks for.
-    pub(crate) fn above(self, floor: Floor) -> Option<u64> {
-        self.spare.checked_sub(self.reserve * floor as u64 / 16)
+    pub(crate) fn above(self, watermark: Watermark) -> Option<u64> {
+        self.spare.checked_sub(self.reserve * watermark as u64 / 16)
     }
 }

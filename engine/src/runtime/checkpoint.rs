@@ -3,7 +3,7 @@
 use std::mem;
 use std::sync::atomic::Ordering;
 
-use super::core::{Core, Durable, Writer};
+use super::{CommitState, Core, LastCheckpoint};
 use crate::index::Frozen;
 use crate::options::check_image_size;
 use crate::store::{Checkpoint, Store};
@@ -14,16 +14,16 @@ use crate::{BLOCK_BYTES, Error, Result};
 const RELEASE_LIMIT_BLOCKS: u64 = 1 << 16;
 
 /// Everything up to one commit.
-pub(super) struct Cut<'a> {
+pub(super) struct PendingCheckpoint<'a> {
     pub(super) index: Box<dyn Frozen + 'a>,
     pub(super) space: Vec<SpaceChange>,
     pub(super) log_position: u64,
 }
 
-impl Cut<'_> {
+impl PendingCheckpoint<'_> {
     /// Writes and publishes a checkpoint. All data that it refers to has been written.
-    pub(super) fn publish(self, store: &Store, durable: &mut Durable) -> Result<()> {
-        let mut checkpoint = Checkpoint::new(store, &mut durable.catalog);
+    pub(super) fn publish(self, store: &Store, last_checkpoint: &mut LastCheckpoint) -> Result<()> {
+        let mut checkpoint = Checkpoint::new(store, &mut last_checkpoint.catalog);
         for change in self.space {
             match change {
                 SpaceChange::Written(extent, _) | SpaceChange::Reserved(extent) => checkpoint.claim(extent),
@@ -31,17 +31,17 @@ impl Cut<'_> {
             }
         }
         self.index.write(&mut checkpoint)?;
-        durable.superblock.log.position = self.log_position;
-        checkpoint.publish(&mut durable.superblock)
+        last_checkpoint.superblock.log.position = self.log_position;
+        checkpoint.publish(&mut last_checkpoint.superblock)
     }
 }
 
 impl Core {
     pub(super) fn checkpoint_is_due(&self) -> bool {
-        let (buffered, room) = (self.index.buffered(), self.store.room());
+        let (buffered, headroom) = (self.index.buffered(), self.store.headroom());
         buffered.memory_bytes >= self.config.buffer_bytes / 2
-            || buffered.device_bytes / BLOCK_BYTES as u64 > room.spare / 2
-            || room.releasing > (room.spare / 2).min(RELEASE_LIMIT_BLOCKS)
+            || buffered.device_bytes / BLOCK_BYTES as u64 > headroom.spare / 2
+            || headroom.releasing > (headroom.spare / 2).min(RELEASE_LIMIT_BLOCKS)
             || self.log.is_half_full()
     }
 
@@ -52,60 +52,72 @@ impl Core {
 
     /// As [`checkpoint`](Self::checkpoint), if it is still `wanted` once any that is under way has finished.
     pub(super) fn checkpoint_if(&self, wanted: impl FnOnce(&Self) -> bool) -> Result<()> {
-        let mut durable = self.durable.lock();
+        let mut last_checkpoint = self.last_checkpoint.lock();
         self.store.disk.check_writable()?;
-        if self.unsaved.load(Ordering::Acquire) && wanted(self) { self.checkpoint_with(&mut durable) } else { Ok(()) }
+        if self.unsaved.load(Ordering::Acquire) && wanted(self) {
+            self.checkpoint_with(&mut last_checkpoint)
+        } else {
+            Ok(())
+        }
     }
 
-    pub(super) fn checkpoint_with(&self, durable: &mut Durable) -> Result<()> {
+    pub(super) fn checkpoint_with(&self, last_checkpoint: &mut LastCheckpoint) -> Result<()> {
         self.store.disk.check_writable()?;
-        let cut = self.cut(&mut self.writer.lock());
-        self.write_checkpoint(durable, cut)
+        let frozen = self.freeze(&mut self.commit_state.lock());
+        self.write_checkpoint(last_checkpoint, frozen)
     }
 
-    pub(super) fn cut(&self, writer: &mut Writer) -> Cut<'_> {
+    pub(super) fn freeze(&self, commit_state: &mut CommitState) -> PendingCheckpoint<'_> {
         self.unsaved.store(false, Ordering::Release);
-        Cut { index: self.index.freeze(), space: mem::take(&mut writer.space), log_position: self.log.cut() }
+        PendingCheckpoint {
+            index: self.index.freeze(),
+            space: mem::take(&mut commit_state.space),
+            log_position: self.log.seal(),
+        }
     }
 
-    pub(super) fn write_checkpoint(&self, durable: &mut Durable, cut: Cut<'_>) -> Result<()> {
-        let log_position = cut.log_position;
+    pub(super) fn write_checkpoint(
+        &self,
+        last_checkpoint: &mut LastCheckpoint,
+        frozen: PendingCheckpoint<'_>,
+    ) -> Result<()> {
+        let log_position = frozen.log_position;
         self.write_staged()?;
-        cut.publish(&self.store, durable).map_err(|error| self.fail("a checkpoint failed", error))?;
+        frozen.publish(&self.store, last_checkpoint).map_err(|error| self.fail("a checkpoint failed", error))?;
         self.log.truncate(log_position);
-        self.store.set_debt(self.index.buffered().device_bytes);
+        self.store.set_checkpoint_bytes(self.index.buffered().device_bytes);
         self.signals.workers.raise();
-        self.signals.clock.raise();
+        self.signals.timer.raise();
         Ok(())
     }
 
     /// The new blocks are handed out only once the superblock has the new size, so the log never names a block that
     /// recovery does not know.
-    pub(super) fn grow(&self, size_bytes: u64) -> Result<()> {
-        let mut durable = self.durable.lock();
-        let (old_blocks, new_blocks) = (durable.superblock.total_blocks, size_bytes / BLOCK_BYTES as u64);
+    pub(crate) fn grow(&self, size_bytes: u64) -> Result<()> {
+        let mut last_checkpoint = self.last_checkpoint.lock();
+        let (old_blocks, new_blocks) = (last_checkpoint.superblock.total_blocks, size_bytes / BLOCK_BYTES as u64);
         if new_blocks < old_blocks {
             let old_bytes = old_blocks * BLOCK_BYTES as u64;
             return Err(Error::Invalid(format!("the image has {old_bytes} bytes, and cannot shrink to {size_bytes}")));
         }
         check_image_size(size_bytes)?;
         self.store.disk.grow(size_bytes)?;
-        durable.superblock.total_blocks = new_blocks;
-        self.checkpoint_with(&mut durable)?;
+        last_checkpoint.superblock.total_blocks = new_blocks;
+        self.checkpoint_with(&mut last_checkpoint)?;
         self.store.grow(new_blocks);
         Ok(())
     }
 
     /// Takes the last checkpoint, with commits held off so that none can follow it.
-    pub(super) fn close(&self) -> Result<()> {
-        let mut durable = self.durable.lock();
-        let mut writer = self.writer.lock();
+    pub(crate) fn close(&self) -> Result<()> {
+        let mut last_checkpoint = self.last_checkpoint.lock();
+        let mut commit_state = self.commit_state.lock();
         match self.store.disk.check_writable() {
             Err(Error::ReadOnly) => return Ok(()),
             writable => writable?,
         }
-        durable.superblock.clean = true;
-        self.write_checkpoint(&mut durable, self.cut(&mut writer))?;
+        last_checkpoint.superblock.clean = true;
+        self.write_checkpoint(&mut last_checkpoint, self.freeze(&mut commit_state))?;
         while self.store.trim() {}
         self.log.trim(&self.store.disk);
         self.store.disk.close();

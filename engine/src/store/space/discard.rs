@@ -5,19 +5,20 @@ use crate::types::Extent;
 
 impl Space {
     /// Takes stale runs of at least `least_blocks` to be discarded, within two limits. They must be given back.
-    pub(in crate::store) fn take_stale(
+    pub(in crate::store) fn take_pending_discards(
         &mut self,
         least_blocks: usize,
         run_limit: usize,
         mut block_limit: usize,
     ) -> Vec<Extent> {
         if least_blocks == 1 {
-            self.stale.append(&mut self.crumbs);
+            self.undiscarded.append(&mut self.short_discards);
         }
         let mut taken = Vec::new();
-        while let Some(&index) = self.stale.first() {
-            let stale = self.regions[index].maps.as_ref().map(|maps| maps.stale.clone()).unwrap_or_default();
-            for run in stale.runs(true).filter(|run| run.len() >= least_blocks) {
+        while let Some(&index) = self.undiscarded.first() {
+            let undiscarded =
+                self.regions[index].maps.as_ref().map(|maps| maps.undiscarded.clone()).unwrap_or_default();
+            for run in undiscarded.runs(true).filter(|run| run.len() >= least_blocks) {
                 let part = run.start..run.end.min(run.start + block_limit);
                 block_limit -= part.len();
                 self.set_busy(index, part.clone());
@@ -26,9 +27,9 @@ impl Space {
                     return taken;
                 }
             }
-            self.stale.remove(&index);
-            if stale.runs(true).any(|run| run.len() < least_blocks) {
-                self.crumbs.insert(index);
+            self.undiscarded.remove(&index);
+            if undiscarded.runs(true).any(|run| run.len() < least_blocks) {
+                self.short_discards.insert(index);
             }
         }
         taken
@@ -45,10 +46,10 @@ mod tests {
         let [short, _, long] = [3, 1, 100].map(|blocks| store.allocate(blocks, Purpose::Data).unwrap().0[0]);
         [short, long].into_iter().for_each(|extent| store.abandon(extent));
         store.collect();
-        let take = |least_blocks| store.space.lock().take_stale(least_blocks, 10, 1000);
+        let take = |least_blocks| store.space.lock().take_pending_discards(least_blocks, 10, 1000);
         assert_eq!([take(64), take(64)], [vec![long], vec![]]);
-        assert!(store.has_stale());
+        assert!(store.has_pending_discards());
         assert_eq!(take(1), [short]);
-        assert!(!store.has_stale());
+        assert!(!store.has_pending_discards());
     }
 }

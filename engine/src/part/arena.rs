@@ -16,7 +16,7 @@ use std::{mem, ptr};
 
 use super::node::{Generation, Header, Kind, Leaf, Link, NODE_ALIGN};
 use super::pool::Pool;
-use super::version::Version;
+use super::revision::Revision;
 
 /// The stamp of a leaf's cell while it holds no value.
 const VACANT: Generation = 0;
@@ -24,12 +24,12 @@ const VACANT: Generation = 0;
 struct Snapshot<V> {
     generation: Generation,
     /// Never upgraded: it only tells whether anyone still holds the snapshot.
-    holders: Weak<Version<V>>,
+    holders: Weak<Revision<V>>,
     /// What no newer version reaches, youngest first.
     garbage: BinaryHeap<(Generation, Link)>,
 }
 
-pub(super) struct Heap<V> {
+pub(super) struct Arena<V> {
     nodes: Pool,
     leaves: Pool,
     generation: Generation,
@@ -44,7 +44,7 @@ pub(super) struct Heap<V> {
     values: PhantomData<V>,
 }
 
-impl<V> Heap<V> {
+impl<V> Arena<V> {
     pub(super) fn new(inherited: Generation) -> Self {
         Self {
             nodes: Pool::new(NODE_ALIGN),
@@ -85,7 +85,7 @@ impl<V> Heap<V> {
     }
 
     /// Leaves the current generation to `holders`, and starts the next.
-    pub(super) fn freeze(&mut self, holders: Weak<Version<V>>) {
+    pub(super) fn freeze(&mut self, holders: Weak<Revision<V>>) {
         self.snapshots.push(Snapshot { generation: self.generation, holders, garbage: BinaryHeap::new() });
         self.frozen = self.generation;
         self.generation += 1;
@@ -200,7 +200,7 @@ impl<V> Heap<V> {
     }
 }
 
-impl<V> Drop for Heap<V> {
+impl<V> Drop for Arena<V> {
     /// Reads the leaves in address order, which is far quicker than a walk of the tree.
     fn drop(&mut self) {
         if !mem::needs_drop::<V>() {

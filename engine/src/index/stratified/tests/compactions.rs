@@ -65,7 +65,7 @@ fn run_model(seed: u64) -> usize {
     let mut rig = Rig::new(IndexConfig { level_ratio: rng.u32(2..5), ..CONFIG });
     let mut model = Model { versions: [(ROOT, Default::default())].into(), last: ROOT.0 };
     rig.reopen();
-    let (empty_bytes, mut saved, mut crashes_in_merges) = (rig.used_bytes(), model.clone(), 0);
+    let (empty_bytes, mut saved, mut crashes_in_compactions) = (rig.used_bytes(), model.clone(), 0);
     for _ in 0..600 {
         match rng.u8(..40) {
             0..5 => {
@@ -84,7 +84,7 @@ fn run_model(seed: u64) -> usize {
             11 => _ = rig.index.work(Effort::Thorough).unwrap(),
             12 => {
                 (rig, model) = (rig.crashed(), saved.clone());
-                crashes_in_merges += usize::from(rig.is_merging());
+                crashes_in_compactions += usize::from(rig.is_merging());
                 rig.assert_sound();
             }
             13 => model.assert_matches(&rig, &mut rng, seed),
@@ -98,18 +98,18 @@ fn run_model(seed: u64) -> usize {
     rig.assert_sound();
     assert!(rig.used_bytes() <= empty_bytes + 4 * BLOCK_BYTES as u64, "seed {seed}: blocks have leaked");
     assert_eq!(rig.catalog.index_entries().len(), 1, "seed {seed}: only the counter may be left");
-    crashes_in_merges
+    crashes_in_compactions
 }
 
-/// `STRATAFS_MERGE_SEEDS` asks for a longer run.
+/// `STRATAFS_COMPACTION_SEEDS` asks for a longer run.
 #[test]
-fn random_work_with_crashes_in_merges_matches_a_model() {
-    let seeds = std::env::var("STRATAFS_MERGE_SEEDS").map_or(8, |count| count.parse().unwrap());
+fn random_work_with_crashes_in_compactions_matches_a_model() {
+    let seeds = std::env::var("STRATAFS_COMPACTION_SEEDS").map_or(8, |count| count.parse().unwrap());
     assert!((0..seeds).map(run_model).sum::<usize>() >= 8);
 }
 
 #[test]
-fn a_merge_larger_than_the_free_space_survives_a_crash_at_every_checkpoint() {
+fn a_compaction_larger_than_the_free_space_survives_a_crash_at_every_checkpoint() {
     const COUNT: u64 = 24_000;
     const FREE_BLOCKS: u64 = 128;
     let value = |number: u64| [number as u8; 200];
@@ -156,10 +156,10 @@ fn add_two_arrays(rig: &mut Rig, version: Version, count: u64) {
 }
 
 #[test]
-fn a_short_merge_overtakes_a_long_one_and_a_reader_outlasts_both() {
+fn a_short_compaction_overtakes_a_long_one_and_a_reader_outlasts_both() {
     let mut rig = Rig::new(CONFIG);
     add_two_arrays(&mut rig, ROOT, 10_000);
-    let (_pin, reader) = (rig.store.pin(), rig.index.reader(ROOT).unwrap());
+    let (_epoch, reader) = (rig.store.enter_epoch(), rig.index.reader(ROOT).unwrap());
     rig.work(Effort::Routine);
     for fill in [3, 4] {
         rig.put(ROOT, 9000, &[fill]);
@@ -174,7 +174,7 @@ fn a_short_merge_overtakes_a_long_one_and_a_reader_outlasts_both() {
 }
 
 #[test]
-fn a_merge_that_has_no_space_does_not_keep_others_from_freeing_some() {
+fn a_compaction_that_has_no_space_does_not_keep_others_from_freeing_some() {
     let mut rig = Rig::new(CONFIG);
     let other = Version(2);
     rig.apply(Op::Create { version: other });
@@ -188,7 +188,7 @@ fn a_merge_that_has_no_space_does_not_keep_others_from_freeing_some() {
 }
 
 #[test]
-fn a_merge_whose_versions_are_all_removed_gives_everything_back() {
+fn a_compaction_whose_versions_are_all_removed_gives_everything_back() {
     let mut rig = Rig::new(CONFIG);
     add_two_arrays(&mut rig, ROOT, 10_000);
     rig.work(Effort::Routine);
@@ -223,10 +223,10 @@ fn duplicates_leave_the_reserve_to_deletes_and_go_with_their_versions() {
         (0..4000).for_each(|number| rig.put(child, 2 * number + 1, &[2; 100]));
     }
     rig.checkpoint();
-    let room = rig.store.room();
-    rig.store.allocate(room.spare - room.reserve / 4 * 3 - 100, Purpose::Background).unwrap();
+    let headroom = rig.store.headroom();
+    rig.store.allocate(headroom.spare - headroom.reserve / 4 * 3 - 100, Purpose::Background).unwrap();
     rig.settle();
-    assert!(rig.is_merging() && rig.store.room().spare > room.reserve / 8 * 5);
+    assert!(rig.is_merging() && rig.store.headroom().spare > headroom.reserve / 8 * 5);
 
     children[1..].iter().for_each(|&version| rig.apply(Op::Remove { version }));
     rig.checkpoint();

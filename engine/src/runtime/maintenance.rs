@@ -4,9 +4,10 @@ use std::sync::atomic::Ordering;
 use std::thread;
 use std::time::Duration;
 
-use super::core::Core;
+use super::Core;
 use crate::index::{Effort, Progress};
-use crate::store::Floor;
+use crate::store::Watermark;
+use crate::versions::reclaim;
 use crate::wal::Record;
 use crate::{Error, Result, Version};
 
@@ -20,35 +21,35 @@ const STEP_BYTES: u64 = 256 << 10;
 impl Core {
     /// Makes every retired version that may have garbage due, and returns whether there is any.
     pub(super) fn promote_garbage(&self) -> bool {
-        let schedule = &mut self.writer.lock().schedule;
-        schedule.promote();
-        schedule.has_due()
+        let reclaim_queue = &mut self.commit_state.lock().reclaim_queue;
+        reclaim_queue.promote();
+        reclaim_queue.has_due()
     }
 
     /// Takes a retired version one step further apart, and returns whether there was one.
     pub(super) fn reclaim_step(&self) -> Result<bool> {
         let _turn = self.reclaiming.lock();
-        let Some((version, resume)) = self.writer.lock().schedule.next() else { return Ok(false) };
+        let Some((version, resume)) = self.commit_state.lock().reclaim_queue.next() else { return Ok(false) };
         self.relieve_memory()?;
         // Moving entries takes space until the index has dropped the old ones.
-        let is_below = |floor| self.store.room().above(floor).is_none();
-        if is_below(Floor::Reclaim) {
-            self.free_index_garbage(&mut || !is_below(Floor::Shrinking))?;
+        let is_below = |watermark| self.store.headroom().above(watermark).is_none();
+        if is_below(Watermark::Reclaim) {
+            self.free_index_garbage(&mut || !is_below(Watermark::Shrinking))?;
         }
         let mut next = None;
-        let outcome = self.commit(Record::default(), Vec::new(), |edit| {
-            next = edit.reclaim(version, resume.clone())?;
-            if is_below(Floor::Moving) && !edit.makes_room(version) { Err(Error::NoSpace) } else { Ok(()) }
+        let outcome = self.commit(Record::default(), Vec::new(), |accounting| {
+            next = reclaim(accounting, version, resume.clone())?;
+            if is_below(Watermark::Moving) && !accounting.frees_space(version) { Err(Error::NoSpace) } else { Ok(()) }
         });
-        let schedule = &mut self.writer.lock().schedule;
+        let reclaim_queue = &mut self.commit_state.lock().reclaim_queue;
         match outcome {
-            Ok(()) => schedule.advance(&self.tree.read(), version, next),
-            Err(Error::NoSpace) => schedule.park(version),
+            Ok(()) => reclaim_queue.advance(&self.tree.read(), version, next),
+            Err(Error::NoSpace) => reclaim_queue.park(version),
             Err(error) => {
                 self.store.disk.check_writable()?;
                 // Damage in one version's books must not keep the others from being reclaimed.
                 self.store.note_damage(&format!("version {version} cannot be reclaimed: {error}"));
-                schedule.park(version);
+                reclaim_queue.park(version);
             }
         }
         Ok(true)
@@ -84,15 +85,15 @@ impl Core {
     }
 
     /// Frees garbage, the cheapest first, until that is `enough` or there is none from before the call.
-    pub(super) fn free_garbage(&self, enough: &mut dyn FnMut() -> bool) -> Result<()> {
+    pub(crate) fn free_garbage(&self, enough: &mut dyn FnMut() -> bool) -> Result<()> {
         self.checkpoint()?;
-        self.writer.lock().schedule.retry();
+        self.commit_state.lock().reclaim_queue.retry();
         let mut bound = Some(Version(u64::MAX));
         while let Some(before) = bound.filter(|_| !enough()) {
             while self.reclaim_step()? && !enough() {
                 self.checkpoint_if(Self::checkpoint_is_due)?;
             }
-            bound = self.writer.lock().schedule.promote_before(before);
+            bound = self.commit_state.lock().reclaim_queue.promote_before(before);
         }
         // What has been made due and is not needed now is left to the workers.
         self.signals.workers.raise();
@@ -127,7 +128,7 @@ impl Core {
     }
 
     /// One step of whatever is most pressing, and whether there was anything.
-    pub(super) fn maintain(&self) -> Result<bool> {
+    pub(crate) fn maintain(&self) -> Result<bool> {
         if self.checkpoint_is_due() && self.unsaved.load(Ordering::Acquire) {
             return self.checkpoint().map(|()| true);
         }

@@ -1,6 +1,6 @@
 //! Who may write: versions, and the line of versions that shares a heap.
 //!
-//! Clones of a tree hold the same [`Version`]. A line's heap is used only by the sole holder of the line's newest
+//! Clones of a tree hold the same [`Revision`]. A line's heap is used only by the sole holder of the line's newest
 //! version, so it needs no lock. A holder that wants to write and is not alone leaves the version to the others and
 //! moves the line on by one generation. If another holder has done that first, it starts a branch: a line with a heap
 //! of its own, which keeps the version that it started from alive.
@@ -11,8 +11,8 @@ use std::cell::UnsafeCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering, fence};
 
+use super::arena::Arena;
 use super::edit::{Editor, Tree};
-use super::heap::Heap;
 use super::node::Generation;
 use super::subtree::Subtree;
 
@@ -23,37 +23,37 @@ const SLACK_BYTES: usize = 256 << 10;
 /// A sweep looks at every snapshot, so it waits until one in this many has gone.
 const SWEEP_RATIO: usize = 8;
 
-struct Line<V> {
-    heap: UnsafeCell<Heap<V>>,
+struct Lineage<V> {
+    arena: UnsafeCell<Arena<V>>,
     newest: AtomicU32,
     /// Versions dropped since the last sweep.
     dropped: AtomicUsize,
     bases: usize,
     /// Declared after the heap, so that it is dropped after it.
-    _base: Option<Arc<Version<V>>>,
+    _base: Option<Arc<Revision<V>>>,
 }
 
-pub(super) struct Version<V> {
+pub(super) struct Revision<V> {
     tree: UnsafeCell<Tree>,
     generation: Generation,
-    line: Arc<Line<V>>,
+    lineage: Arc<Lineage<V>>,
 }
 
 // SAFETY: versions on several threads read the same values, and any of them may drop one. The cells are written only
 // under the rule at the top of this file.
-unsafe impl<V: Send + Sync> Send for Version<V> {}
+unsafe impl<V: Send + Sync> Send for Revision<V> {}
 // SAFETY: as for `Send`.
-unsafe impl<V: Send + Sync> Sync for Version<V> {}
+unsafe impl<V: Send + Sync> Sync for Revision<V> {}
 
-impl<V> Version<V> {
+impl<V> Revision<V> {
     pub(super) fn empty() -> Arc<Self> {
-        Self::start_line(Tree::EMPTY, Heap::new(0), None)
+        Self::start_lineage(Tree::EMPTY, Arena::new(0), None)
     }
 
-    fn start_line(tree: Tree, heap: Heap<V>, base: Option<Arc<Self>>) -> Arc<Self> {
-        let (generation, bases) = base.as_ref().map_or((1, 0), |base| (base.generation + 1, base.line.bases + 1));
-        let line = Line { heap: heap.into(), newest: generation.into(), dropped: 0.into(), bases, _base: base };
-        Arc::new(Self { tree: tree.into(), generation, line: Arc::new(line) })
+    fn start_lineage(tree: Tree, arena: Arena<V>, base: Option<Arc<Self>>) -> Arc<Self> {
+        let (generation, bases) = base.as_ref().map_or((1, 0), |base| (base.generation + 1, base.lineage.bases + 1));
+        let lineage = Lineage { arena: arena.into(), newest: generation.into(), dropped: 0.into(), bases, _base: base };
+        Arc::new(Self { tree: tree.into(), generation, lineage: Arc::new(lineage) })
     }
 
     #[inline]
@@ -69,57 +69,59 @@ impl<V> Version<V> {
     }
 }
 
-impl<V: Clone> Version<V> {
+impl<V: Clone> Revision<V> {
     /// Makes `this` the sole holder of a line's newest version, and lends out the means to change it.
     #[inline]
     pub(super) fn edit(this: &mut Arc<Self>) -> Editor<'_, V> {
         let alone = Arc::strong_count(this) == 1;
         // Pairs with the release by which the other holders let go, so that we see whether one moved the line on.
         fence(Ordering::Acquire);
-        if !alone || this.line.newest.load(Ordering::Relaxed) != this.generation {
+        if !alone || this.lineage.newest.load(Ordering::Relaxed) != this.generation {
             Self::advance(this);
         }
         // SAFETY: `this` is now the sole holder of the newest version, and cannot be cloned while it is borrowed.
-        let heap = unsafe { &mut *this.line.heap.get() };
-        if heap.snapshot_count() > 0 && this.line.dropped.load(Ordering::Relaxed) * SWEEP_RATIO >= heap.snapshot_count()
+        let arena = unsafe { &mut *this.lineage.arena.get() };
+        if arena.snapshot_count() > 0
+            && this.lineage.dropped.load(Ordering::Relaxed) * SWEEP_RATIO >= arena.snapshot_count()
         {
-            this.line.dropped.swap(0, Ordering::Acquire);
-            heap.sweep();
+            this.lineage.dropped.swap(0, Ordering::Acquire);
+            arena.sweep();
         }
-        if heap.free_bytes() > 2 * this.tree().bytes + SLACK_BYTES {
+        if arena.free_bytes() > 2 * this.tree().bytes + SLACK_BYTES {
             *this = this.compacted();
         }
         // SAFETY: as above; a compacted copy is a new line that nobody else holds.
-        unsafe { Editor::new(&mut *this.tree.get(), &mut *this.line.heap.get()) }
+        unsafe { Editor::new(&mut *this.tree.get(), &mut *this.lineage.arena.get()) }
     }
 
     fn advance(this: &mut Arc<Self>) {
         let Some(next) = this.generation.checked_add(1) else { return *this = this.compacted() };
-        *this = if this.line.newest.compare_exchange(this.generation, next, Ordering::AcqRel, Ordering::Acquire).is_ok()
-        {
-            // SAFETY: nobody was writing, since we hold the version that was newest; and only we will hold the next.
-            unsafe { &mut *this.line.heap.get() }.freeze(Arc::downgrade(this));
-            Arc::new(Self { tree: (*this.tree()).into(), generation: next, line: Arc::clone(&this.line) })
-        } else if this.line.bases < MAX_BASES {
-            Self::start_line(*this.tree(), Heap::new(this.generation), Some(Arc::clone(this)))
-        } else {
-            this.compacted()
-        };
+        *this =
+            if this.lineage.newest.compare_exchange(this.generation, next, Ordering::AcqRel, Ordering::Acquire).is_ok()
+            {
+                // SAFETY: nobody was writing, since we hold the version that was newest; and only we will hold the next.
+                unsafe { &mut *this.lineage.arena.get() }.freeze(Arc::downgrade(this));
+                Arc::new(Self { tree: (*this.tree()).into(), generation: next, lineage: Arc::clone(&this.lineage) })
+            } else if this.lineage.bases < MAX_BASES {
+                Self::start_lineage(*this.tree(), Arena::new(this.generation), Some(Arc::clone(this)))
+            } else {
+                this.compacted()
+            };
     }
 
     /// A copy that shares nothing, with its nodes and leaves laid out in the order of a scan.
     #[cold]
     pub(super) fn compacted(&self) -> Arc<Self> {
-        let (mut tree, mut heap) = (*self.tree(), Heap::new(0));
+        let (mut tree, mut arena) = (*self.tree(), Arena::new(0));
         let mut pending = vec![&raw mut tree.root];
         while let Some(slot) = pending.pop() {
             // SAFETY: each pending slot is the new root or lies in a new node, and still links to this version's tree.
             unsafe {
                 let original = Subtree::<V>::new(*slot);
                 if let Some((key, value)) = original.entry() {
-                    *slot = heap.new_leaf(key, value.clone());
+                    *slot = arena.new_leaf(key, value.clone());
                 } else if original.link().is_node() {
-                    *slot = heap.copy_node(original.link());
+                    *slot = arena.copy_node(original.link());
                     for child in (*slot).node_mut().slots.iter_mut().rev().filter(|child| !child.is_null()) {
                         child.prefetch();
                         pending.push(child);
@@ -127,23 +129,23 @@ impl<V: Clone> Version<V> {
                 }
             }
         }
-        Self::start_line(tree, heap, None)
+        Self::start_lineage(tree, arena, None)
     }
 }
 
-impl<V> Drop for Version<V> {
+impl<V> Drop for Revision<V> {
     /// Only leaves a note for the writer, so that a reader never waits.
     fn drop(&mut self) {
-        self.line.dropped.fetch_add(1, Ordering::Release);
+        self.lineage.dropped.fetch_add(1, Ordering::Release);
     }
 }
 
 #[cfg(test)]
-impl<V> Version<V> {
+impl<V> Revision<V> {
     /// An empty tree that has had all but `left` of its generations.
     pub(super) fn aged(left: Generation) -> Arc<Self> {
         let mut base = Self::empty();
         Arc::get_mut(&mut base).unwrap().generation = Generation::MAX - left - 1;
-        Self::start_line(Tree::EMPTY, Heap::new(base.generation), Some(base))
+        Self::start_lineage(Tree::EMPTY, Arena::new(base.generation), Some(base))
     }
 }

@@ -2,38 +2,38 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Node, Resume, Tree};
+use super::{ReclaimCursor, VersionRecord, VersionTree};
 use crate::Version;
 
 /// The retired versions that may have garbage.
 #[derive(Default)]
-pub(crate) struct Schedule {
-    due: BTreeMap<Version, Resume>,
+pub(crate) struct ReclaimQueue {
+    due: BTreeMap<Version, ReclaimCursor>,
     /// Hoisting reads a whole ledger and may find nothing, so it waits until it is promoted.
     waiting: BTreeSet<Version>,
     /// Versions whose last step failed, or had no room.
     parked: BTreeSet<Version>,
 }
 
-impl Schedule {
-    pub(crate) fn of(tree: &Tree) -> Self {
-        let mut schedule = Self::default();
-        tree.nodes().for_each(|(version, _)| schedule.consider(tree, version));
-        schedule
+impl ReclaimQueue {
+    pub(crate) fn of(tree: &VersionTree) -> Self {
+        let mut reclaim_queue = Self::default();
+        tree.records().for_each(|(version, _)| reclaim_queue.consider(tree, version));
+        reclaim_queue
     }
 
     /// A version has changed, which may leave garbage in it or in its parent.
-    pub(crate) fn note_change(&mut self, tree: &Tree, version: Version) {
+    pub(crate) fn note_change(&mut self, tree: &VersionTree, version: Version) {
         self.consider(tree, version);
-        if let Ok(&Node { parent: Some(parent), .. }) = tree.node(version) {
+        if let Ok(&VersionRecord { parent: Some(parent), .. }) = tree.record(version) {
             self.consider(tree, parent);
         }
     }
 
-    fn consider(&mut self, tree: &Tree, version: Version) {
-        match tree.node(version) {
-            Ok(node) if node.is_doomed() => drop(self.due.entry(version).or_default()),
-            Ok(node) if !node.held => drop(self.waiting.insert(version)),
+    fn consider(&mut self, tree: &VersionTree, version: Version) {
+        match tree.record(version) {
+            Ok(record) if record.is_removable() => drop(self.due.entry(version).or_default()),
+            Ok(record) if !record.held => drop(self.waiting.insert(version)),
             _ => {}
         }
     }
@@ -49,7 +49,8 @@ impl Schedule {
     /// Makes what is waiting due. A version that is due already waits on, for a pass from its beginning.
     pub(crate) fn promote(&mut self) {
         let Self { due, waiting, .. } = self;
-        waiting.retain(|&version| due.contains_key(&version) || due.insert(version, Resume::default()).is_some());
+        waiting
+            .retain(|&version| due.contains_key(&version) || due.insert(version, ReclaimCursor::default()).is_some());
     }
 
     /// Makes due the newest version before `bound` that is waiting. Work on a version leaves garbage only in it and
@@ -57,19 +58,21 @@ impl Schedule {
     pub(crate) fn promote_before(&mut self, bound: Version) -> Option<Version> {
         let version = *self.waiting.range(..bound).next_back()?;
         self.waiting.remove(&version);
-        self.due.insert(version, Resume::default());
+        self.due.insert(version, ReclaimCursor::default());
         Some(version)
     }
 
     /// Children come first, since their going may turn a hoist into a fold, or a fold into a drop.
-    pub(crate) fn next(&self) -> Option<(Version, Resume)> {
+    pub(crate) fn next(&self) -> Option<(Version, ReclaimCursor)> {
         self.due.last_key_value().map(|(&version, resume)| (version, resume.clone()))
     }
 
     /// Records how a step ended: with more to do, or not.
-    pub(crate) fn advance(&mut self, tree: &Tree, version: Version, resume: Option<Resume>) {
+    pub(crate) fn advance(&mut self, tree: &VersionTree, version: Version, resume: Option<ReclaimCursor>) {
         // A version that was hoisted may have been doomed by another commit since.
-        match resume.or_else(|| tree.node(version).is_ok_and(Node::is_doomed).then(Resume::default)) {
+        match resume
+            .or_else(|| tree.record(version).is_ok_and(VersionRecord::is_removable).then(ReclaimCursor::default))
+        {
             Some(resume) => self.due.insert(version, resume),
             None => self.due.remove(&version),
         };

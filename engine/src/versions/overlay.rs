@@ -11,14 +11,14 @@ struct Cell {
     changed: bool,
 }
 
-pub(super) struct Tables<'a> {
+pub(super) struct Overlay<'a> {
     index: &'a dyn Index,
     /// Made when first needed, since most commits read nothing.
     reader: Option<Box<dyn Reader>>,
     cells: BTreeMap<Vec<u8>, Cell>,
 }
 
-impl<'a> Tables<'a> {
+impl<'a> Overlay<'a> {
     pub(super) fn new(index: &'a dyn Index) -> Self {
         Self { index, reader: None, cells: BTreeMap::new() }
     }

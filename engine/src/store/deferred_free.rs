@@ -13,20 +13,20 @@ use crate::types::Extent;
 
 /// While this exists, no block that was in use when it was made is reused.
 #[derive(Clone, Default)]
-pub(crate) struct Pin(Arc<()>);
+pub(crate) struct EpochGuard(Arc<()>);
 
 #[derive(Default)]
-pub(super) struct Limbo {
-    current: RwLock<Pin>,
-    ended: Mutex<VecDeque<(Pin, Vec<Extent>)>>,
+pub(super) struct DeferredFree {
+    current: RwLock<EpochGuard>,
+    ended: Mutex<VecDeque<(EpochGuard, Vec<Extent>)>>,
 }
 
-impl Limbo {
-    pub(super) fn pin(&self) -> Pin {
+impl DeferredFree {
+    pub(super) fn enter_epoch(&self) -> EpochGuard {
         self.current.read().clone()
     }
 
-    pub(super) fn enter(&self, extents: Vec<Extent>) {
+    pub(super) fn defer(&self, extents: Vec<Extent>) {
         if !extents.is_empty() {
             let mut ended = self.ended.lock();
             ended.push_back((mem::take(&mut *self.current.write()), extents));
@@ -36,7 +36,7 @@ impl Limbo {
     /// Passes on what no reader can reach. It has all been passed on before `is_empty` says so.
     pub(super) fn drain(&self, mut free: impl FnMut(Vec<Extent>)) {
         let mut ended = self.ended.lock();
-        while let Some((_, extents)) = ended.pop_front_if(|(era, _)| Arc::get_mut(&mut era.0).is_some()) {
+        while let Some((_, extents)) = ended.pop_front_if(|(epoch, _)| Arc::get_mut(&mut epoch.0).is_some()) {
             free(extents);
         }
     }
@@ -53,16 +53,16 @@ mod tests {
 
     #[test]
     fn blocks_wait_for_older_readers_only() {
-        let limbo = Limbo::default();
+        let deferred_free = DeferredFree::default();
         let mut freed = Vec::new();
-        let older = limbo.pin();
-        limbo.enter(vec![Extent::block(BlockAddr(1))]);
-        limbo.enter(vec![Extent::block(BlockAddr(2))]);
-        let _newer = limbo.pin();
-        limbo.drain(|extents| freed.extend(extents));
+        let older = deferred_free.enter_epoch();
+        deferred_free.defer(vec![Extent::block(BlockAddr(1))]);
+        deferred_free.defer(vec![Extent::block(BlockAddr(2))]);
+        let _newer = deferred_free.enter_epoch();
+        deferred_free.drain(|extents| freed.extend(extents));
         assert!(freed.is_empty());
         drop(older);
-        limbo.drain(|extents| freed.extend(extents));
+        deferred_free.drain(|extents| freed.extend(extents));
         assert_eq!(freed.len(), 2);
     }
 }

@@ -6,8 +6,8 @@
 
 use std::collections::BTreeMap;
 
-use super::Edit;
-use super::node::{Book, Marks, adjust};
+use super::Accounting;
+use super::record::{ChangeLog, ListId, adjust};
 use crate::codec::Decoder;
 use crate::index::Reader;
 use crate::keys::{Table, WindowId, numbers};
@@ -38,13 +38,13 @@ pub struct Change {
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) struct Mark {
+pub(crate) struct ChangeEntry {
     before: bool,
     after: bool,
     pub(crate) whole: bool,
 }
 
-impl Mark {
+impl ChangeEntry {
     pub(super) const CHANGED: Self = Self { before: true, after: true, whole: false };
 
     /// The effect of `earlier` and then `later`.
@@ -68,9 +68,9 @@ impl Mark {
 /// An object, and the index of one of its windows or [`OBJECT_PART`].
 pub(super) type Subject = (Object, u64);
 
-impl Marks {
+impl ChangeLog {
     fn key(self, (object, part): Subject) -> Vec<u8> {
-        Table::Marks.key(&[self.book.0, object.0, part])
+        Table::ChangeLog.key(&[self.list.0, object.0, part])
     }
 
     /// The key of a subject's mark, unless the totals show that there is none.
@@ -79,68 +79,68 @@ impl Marks {
     }
 }
 
-impl Edit<'_> {
+impl Accounting<'_> {
     pub(crate) fn touch(&mut self, version: Version, object: Object, touch: Touch) -> Result<()> {
         let created = touch == Touch::Created;
-        self.add_mark(
+        self.log_change(
             version,
             (object, OBJECT_PART),
-            Mark { before: !created, after: touch != Touch::Removed, whole: created },
+            ChangeEntry { before: !created, after: touch != Touch::Removed, whole: created },
         )
     }
 
     /// Marks a window, which existed `before` this change or does `after` it.
     pub(crate) fn touch_window(&mut self, window: WindowId, before: bool, after: bool) -> Result<()> {
-        if self.is_marked_whole(window.version, window.object)? {
+        if self.is_logged_whole(window.version, window.object)? {
             return Ok(());
         }
-        self.add_mark(window.version, (window.object, window.index), Mark { before, after, whole: false })
+        self.log_change(window.version, (window.object, window.index), ChangeEntry { before, after, whole: false })
     }
 
-    fn add_mark(&mut self, version: Version, subject: Subject, mark: Mark) -> Result<()> {
-        if self.node(version)?.parent.is_none() {
+    fn log_change(&mut self, version: Version, subject: Subject, change: ChangeEntry) -> Result<()> {
+        if self.record(version)?.parent.is_none() {
             return Ok(());
         }
-        let earlier = self.mark(version, subject)?;
-        self.set_mark(version, subject, earlier, Mark::compose(earlier, Some(mark)))
+        let earlier = self.change(version, subject)?;
+        self.set_change(version, subject, earlier, ChangeEntry::compose(earlier, Some(change)))
     }
 
-    pub(super) fn is_marked_whole(&mut self, version: Version, object: Object) -> Result<bool> {
-        Ok(self.mark(version, (object, OBJECT_PART))?.is_some_and(|mark| mark.whole))
+    pub(super) fn is_logged_whole(&mut self, version: Version, object: Object) -> Result<bool> {
+        Ok(self.change(version, (object, OBJECT_PART))?.is_some_and(|change| change.whole))
     }
 
-    pub(super) fn mark(&mut self, version: Version, subject: Subject) -> Result<Option<Mark>> {
-        let Some(key) = self.node(version)?.marks.possible_key(subject) else { return Ok(None) };
-        self.tables.get(&key)?.map(Mark::decode).transpose()
+    pub(super) fn change(&mut self, version: Version, subject: Subject) -> Result<Option<ChangeEntry>> {
+        let Some(key) = self.record(version)?.change_log.possible_key(subject) else { return Ok(None) };
+        self.overlay.get(&key)?.map(ChangeEntry::decode).transpose()
     }
 
-    pub(super) fn set_mark(
+    pub(super) fn set_change(
         &mut self,
         version: Version,
         subject: Subject,
-        old: Option<Mark>,
-        new: Option<Mark>,
+        old: Option<ChangeEntry>,
+        new: Option<ChangeEntry>,
     ) -> Result<()> {
         if old != new {
-            let marks = &mut self.node_mut(version)?.marks;
-            adjust(&mut marks.count, old.is_some(), new.is_some());
-            let key = marks.key(subject);
-            self.tables.set(key, new.map(Mark::encode));
+            let change_log = &mut self.record_mut(version)?.change_log;
+            adjust(&mut change_log.count, old.is_some(), new.is_some());
+            let key = change_log.key(subject);
+            self.overlay.set(key, new.map(ChangeEntry::encode));
         }
         Ok(())
     }
 }
 
-/// Everything that is marked in any of `books`.
-pub(crate) fn changes(globals: &dyn Reader, books: &[Book]) -> Result<BTreeMap<Object, Change>> {
+/// Everything that is marked in any of `lists`.
+pub(crate) fn changes(globals: &dyn Reader, lists: &[ListId]) -> Result<BTreeMap<Object, Change>> {
     let mut changes = BTreeMap::<Object, Change>::new();
-    for book in books {
-        let keys = Table::Marks.range(&[book.0]);
+    for list in lists {
+        let keys = Table::ChangeLog.range(&[list.0]);
         let mut scan = globals.scan(&keys.start, &keys.end);
         while let Some((key, value)) = scan.next()? {
             let [_book, object, part] = numbers(key)?;
             let change = changes.entry(Object(object)).or_default();
-            change.whole |= Mark::decode(value)?.whole;
+            change.whole |= ChangeEntry::decode(value)?.whole;
             change.windows.extend((part < OBJECT_PART).then_some(part));
         }
     }

@@ -1,0 +1,146 @@
+//! The bookkeeping of one commit.
+//!
+//! An edit is worked out under the commit lock and changes nothing until its [`AccountingOutcome`] is applied, so it can fail or
+//! be thrown away at any point.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+
+use super::VersionTree;
+use super::overlay::Overlay;
+use super::record::{VersionRecord, adjust};
+use crate::index::{Batch, Index, Op};
+use crate::keys::Table;
+use crate::types::Extent;
+use crate::wal::{Record, SpaceChange};
+use crate::{Error, Result, Version};
+
+pub(crate) struct Accounting<'a> {
+    pub(super) tree: &'a VersionTree,
+    pub(super) overlay: Overlay<'a>,
+    /// `None` for a node that is removed.
+    records: BTreeMap<Version, Option<VersionRecord>>,
+    pub(super) released: Vec<Extent>,
+}
+
+/// What an [`Accounting`] comes to.
+pub(crate) struct AccountingOutcome {
+    pub(crate) record: Record,
+    pub(crate) records: Vec<(Version, Option<VersionRecord>)>,
+}
+
+impl<'a> Accounting<'a> {
+    pub(crate) fn new(tree: &'a VersionTree, index: &'a dyn Index) -> Self {
+        Self { tree, overlay: Overlay::new(index), records: BTreeMap::new(), released: Vec::new() }
+    }
+
+    pub(super) fn record(&self, version: Version) -> Result<VersionRecord> {
+        match self.records.get(&version) {
+            Some(record) => record.ok_or(Error::NoSuchVersion(version)),
+            None => self.tree.record(version).copied(),
+        }
+    }
+
+    pub(super) fn record_mut(&mut self, version: Version) -> Result<&mut VersionRecord> {
+        let record = match self.records.entry(version) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => entry.insert(Some(*self.tree.record(version)?)),
+        };
+        record.as_mut().ok_or(Error::NoSuchVersion(version))
+    }
+
+    pub(super) fn remove_record(&mut self, version: Version) {
+        self.records.insert(version, None);
+    }
+
+    /// Fails unless the version is held.
+    pub(crate) fn require_held(&self, version: Version) -> Result<()> {
+        if self.record(version)?.held { Ok(()) } else { Err(Error::NoSuchVersion(version)) }
+    }
+
+    /// Fails unless the version is a held leaf.
+    pub(crate) fn require_writable(&self, version: Version) -> Result<()> {
+        match self.record(version)? {
+            VersionRecord { held: false, .. } => Err(Error::NoSuchVersion(version)),
+            VersionRecord { children: 1.., .. } => Err(Error::Frozen(version)),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn create(&mut self, version: Version) {
+        self.records.insert(version, Some(VersionRecord::root(version)));
+    }
+
+    pub(crate) fn clone_version(&mut self, parent: Version, child: Version) -> Result<()> {
+        self.require_held(parent)?;
+        let origin = self.record_mut(parent)?;
+        origin.children += 1;
+        let VersionRecord { logical_bytes, stored_bytes, .. } = *origin;
+        self.records.insert(
+            child,
+            Some(VersionRecord { parent: Some(parent), logical_bytes, stored_bytes, ..VersionRecord::root(child) }),
+        );
+        Ok(())
+    }
+
+    pub(crate) fn retire(&mut self, version: Version) -> Result<()> {
+        self.require_held(version)?;
+        self.record_mut(version)?.held = false;
+        Ok(())
+    }
+
+    /// A node that reclaim may have begun to take apart cannot be pinned.
+    pub(crate) fn pin(&mut self, version: Version) -> Result<()> {
+        let record = self.record_mut(version)?;
+        if record.is_removable() {
+            return Err(Error::NoSuchVersion(version));
+        }
+        adjust(&mut record.pins, false, true);
+        Ok(())
+    }
+
+    /// A pinned leaf is dropped all the same, so the version may be gone.
+    pub(crate) fn unpin(&mut self, version: Version) {
+        if let Ok(record) = self.record_mut(version) {
+            adjust(&mut record.pins, true, false);
+        }
+    }
+
+    pub(crate) fn add_logical_bytes(&mut self, version: Version, bytes: i64) -> Result<()> {
+        let record = self.record_mut(version)?;
+        record.logical_bytes = record.logical_bytes.saturating_add_signed(bytes);
+        Ok(())
+    }
+
+    /// Whether this edit frees blocks, or works towards a version's going with nothing put in its place.
+    pub(crate) fn frees_space(&self, version: Version) -> bool {
+        !self.released.is_empty() || self.tree.record(version).is_ok_and(|record| record.children == 0)
+    }
+
+    /// Sets a record of the unversioned tables.
+    pub(crate) fn put(&mut self, key: Vec<u8>, value: Vec<u8>) {
+        self.overlay.set(key, Some(value));
+    }
+
+    pub(crate) fn finish(mut self) -> AccountingOutcome {
+        let mut batch = Batch::with_capacity(256);
+        let mut records = Vec::new();
+        for (version, record) in self.records {
+            let old = self.tree.record(version).ok().copied();
+            if record == old {
+                continue;
+            }
+            let stored = |record: Option<VersionRecord>| record.map(|record| VersionRecord { children: 0, ..record });
+            if stored(record) != stored(old) {
+                self.overlay.set(Table::Versions.key(&[version.0]), record.as_ref().map(VersionRecord::encode));
+            }
+            if record.is_none() {
+                batch.push(Op::Remove { version });
+            }
+            records.push((version, record));
+        }
+        self.overlay.write_to(&mut batch);
+        let space = self.released.into_iter().map(SpaceChange::Released).collect();
+        AccountingOutcome { record: Record { batch, space }, records }
+    }
+}
