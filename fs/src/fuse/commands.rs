@@ -1,4 +1,4 @@
-//! Carries out the commands that arrive through the control protocol, each on a helper thread.
+//! Carries out the commands that arrive through the control protocol, each as a task.
 
 use std::io::{BufWriter, Write};
 use std::sync::Arc;
@@ -6,21 +6,34 @@ use std::sync::Arc;
 use fuser::ReplyIoctl;
 use serde::Serialize;
 
-use super::coherence::Mtimes;
+use super::alarm::Alarm;
+use super::coherence::Coherence;
+use super::dirty_pages::{DirtyPages, Mtimes};
 use super::reply::Answer;
-use super::served::Served;
-use crate::control::{self, Bytes, Call, Command, Job, PAGE_BYTES};
+use super::state::MountState;
+use super::status::status;
+use super::tasks::Tasks;
+use crate::control::{self, Bytes, Call, Command, Conversations, Job, PAGE_BYTES};
 use crate::{Error, Escaped, Handle, Invalidation, MergeOptions, Result, Rule, Side, VersionKind};
 
-impl Served {
+pub(super) struct Commands {
+    pub(super) mount: Arc<MountState>,
+    pub(super) dirty_pages: Arc<DirtyPages>,
+    pub(super) coherence: Arc<Coherence>,
+    pub(super) retention: Arc<Alarm>,
+    pub(super) tasks: Arc<Tasks>,
+    pub(super) jobs: Conversations,
+}
+
+impl Commands {
     /// Answers one frame on the open directory `handle`.
-    pub(super) fn converse(self: &Arc<Self>, uid: Option<u32>, handle: u64, frame: &[u8], reply: ReplyIoctl) {
+    pub(super) fn ioctl(self: &Arc<Self>, uid: Option<u32>, handle: u64, frame: &[u8], reply: ReplyIoctl) {
         match self.accept(uid, handle, frame) {
             Err(error) => reply.answer(Err(error)),
             Ok((job, input)) if job.is_ready(input.is_some()) => reply.answer(Ok(job.exchange(input))),
             Ok((job, input)) => {
                 let input = input.map(<[u8]>::to_vec);
-                self.spawn("poll", move |_| reply.answer(Ok(job.exchange(input.as_deref()))));
+                self.tasks.spawn("poll", move || reply.answer(Ok(job.exchange(input.as_deref()))));
             }
         }
     }
@@ -32,92 +45,97 @@ impl Served {
         handle: u64,
         frame: &'a [u8],
     ) -> Result<(Arc<Job>, Option<&'a [u8]>)> {
-        self.check_alive()?;
-        self.check_manager(uid)?;
+        self.mount.health.check()?;
+        self.mount.check_manager(uid)?;
         match Call::decode(frame)? {
             Call::Start(command) => {
                 let command = Command::decode(command)?;
-                let (job, worker) = self.conversations.start(handle)?;
-                self.spawn("command", move |served| worker.run(|job| served.execute(command, job)));
+                let (job, worker) = self.jobs.start(handle)?;
+                let commands = self.clone();
+                self.tasks.spawn("command", move || worker.run(|job| commands.execute(command, job)));
                 Ok((job, None))
             }
-            Call::Poll => Ok((self.conversations.job(handle)?, None)),
-            Call::Feed(input) => Ok((self.conversations.job(handle)?, Some(input))),
+            Call::Poll => Ok((self.jobs.job(handle)?, None)),
+            Call::Feed(input) => Ok((self.jobs.job(handle)?, Some(input))),
         }
     }
 
     fn execute(&self, command: Command, job: &Job) -> Result<()> {
-        if command.changes_image() && self.is_read_only() {
+        if command.changes_image() && self.mount.is_read_only() {
             return Err(Error::new(libc::EROFS, "the mount is read-only"));
         }
-        let pull = |versions: &[u32]| self.pull_writes(|version| versions.contains(&version.0), Mtimes::Sent);
-        let pull_all = || self.pull_writes(|_| true, Mtimes::Sent);
+        let flush = |versions: &[u32]| self.dirty_pages.flush(|version| versions.contains(&version.0), Mtimes::Sent);
+        let flush_all = || self.dirty_pages.flush(|_| true, Mtimes::Sent);
         let progress = |done, total| job.report(done, total);
         match command {
             Command::Snapshot { version, name } => {
-                let made = self.derive(Handle(version), VersionKind::Snapshot, name.as_deref(), Mtimes::Sent)?;
+                let made =
+                    self.coherence.derive(Handle(version), VersionKind::Snapshot, name.as_deref(), Mtimes::Sent)?;
                 answer(job, control::Version::from(&made))
             }
             Command::Clone { version, name } => {
-                let made = self.derive(Handle(version), VersionKind::Branch, Some(&name), Mtimes::Sent)?;
+                let made = self.coherence.derive(Handle(version), VersionKind::Branch, Some(&name), Mtimes::Sent)?;
                 answer(job, control::Version::from(&made))
             }
-            Command::Delete { version } => answer(job, self.delete(Handle(version))?),
+            Command::Delete { version } => answer(job, self.coherence.delete(Handle(version))?),
             Command::Rollback { branch, snapshot, keep } => {
-                pull(&[branch])?;
-                self.report_lost_writes(|version| keep.is_some() && version.0 == branch)?;
-                let roll_back = || self.fs.rollback_invalidating(Handle(branch), Handle(snapshot), keep.as_deref());
-                self.rewrite(Handle(branch), roll_back, |changed| changed)?;
-                self.note_versions_changed(VersionKind::Snapshot);
+                flush(&[branch])?;
+                self.dirty_pages.report_lost_writes(|version| keep.is_some() && version.0 == branch)?;
+                let roll_back =
+                    || self.mount.fs.rollback_invalidating(Handle(branch), Handle(snapshot), keep.as_deref());
+                self.coherence.rewrite(Handle(branch), roll_back, |changed| changed)?;
+                self.coherence.note_versions_changed(VersionKind::Snapshot);
                 answer(job, ())
             }
-            Command::Describe { version } => answer(job, control::Version::from(&self.fs.version(Handle(version))?)),
+            Command::Describe { version } => {
+                answer(job, control::Version::from(&self.mount.fs.version(Handle(version))?))
+            }
             Command::List => {
-                let tree = self.fs.version_tree()?.into_iter();
-                answer(job, tree.map(|entry| control::Listed::new(&entry, self.mounted)).collect::<Vec<_>>())
+                let tree = self.mount.fs.version_tree()?.into_iter();
+                answer(job, tree.map(|entry| control::Listed::new(&entry, self.mount.ids.mounted)).collect::<Vec<_>>())
             }
             Command::Diff { old, new } => {
-                pull(&[old, new])?;
-                answer(job, control::Change::from_all(self.fs.diff(Handle(old), Handle(new))?))
+                flush(&[old, new])?;
+                answer(job, control::Change::from_all(self.mount.fs.diff(Handle(old), Handle(new))?))
             }
             Command::Log { version, path } => {
-                let entries = self.fs.log(Handle(version), &path)?.into_iter();
+                let entries = self.mount.fs.log(Handle(version), &path)?.into_iter();
                 answer(job, entries.map(control::Logged::from).collect::<Vec<_>>())
             }
             Command::Merge { source, branch, dry_run, prefer_source } => {
-                pull(&[source, branch])?;
-                self.report_lost_writes(|version| !dry_run && version.0 == source)?;
+                flush(&[source, branch])?;
+                self.dirty_pages.report_lost_writes(|version| !dry_run && version.0 == source)?;
                 answer(job, self.merge(Handle(source), Handle(branch), dry_run, prefer_source)?)
             }
-            Command::Status => answer(job, self.status()?),
+            Command::Status => answer(job, status(&self.mount)?),
             Command::Sync { reclaim } => {
-                pull_all()?;
-                self.fs.sync()?;
+                flush_all()?;
+                self.mount.fs.sync()?;
                 if reclaim {
-                    self.fs.reclaim()?;
+                    self.mount.fs.reclaim()?;
                 }
-                answer(job, self.report_lost_writes(|_| true)?)
+                answer(job, self.dirty_pages.report_lost_writes(|_| true)?)
             }
             Command::Scrub => {
-                let report = self.fs.scrub(&progress)?;
+                let report = self.mount.fs.scrub(&progress)?;
                 answer(job, control::Report { text: report.to_string(), is_clean: report.is_clean() })
             }
             Command::Dedup => {
-                pull_all()?;
-                answer(job, control::Report { text: self.fs.dedup(&progress)?.to_string(), is_clean: true })
+                flush_all()?;
+                answer(job, control::Report { text: self.mount.fs.dedup(&progress)?.to_string(), is_clean: true })
             }
             Command::Send { snapshot, base } => {
                 let mut stream = BufWriter::with_capacity(PAGE_BYTES, job);
-                self.fs.send(Handle(snapshot), base.map(Handle), &mut stream)?;
+                self.mount.fs.send(Handle(snapshot), base.map(Handle), &mut stream)?;
                 Ok(stream.flush()?)
             }
             Command::Receive => {
-                let received = self.fs.receive(&mut { job })?;
-                self.note_versions_changed(VersionKind::Snapshot);
+                let received = self.mount.fs.receive(&mut { job })?;
+                self.coherence.note_versions_changed(VersionKind::Snapshot);
                 answer(job, control::Version::from(&received))
             }
             Command::Retain { branch, rules } => answer(job, self.retain(Handle(branch), rules)?),
-            Command::Grow { size_bytes } => answer(job, self.fs.grow(size_bytes)?),
+            Command::Grow { size_bytes } => answer(job, self.mount.fs.grow(size_bytes)?),
         }
     }
 
@@ -130,28 +148,32 @@ impl Served {
     ) -> Result<control::Merged> {
         let prefer = prefer_source.map(|source| if source { Side::Source } else { Side::Target });
         let allow = |changed: &Invalidation| self.check_not_written(changed);
-        let merge = || self.fs.merge_if(source, target, &MergeOptions { dry_run, prefer }, &allow);
-        let merged = if dry_run { merge()? } else { self.rewrite(target, merge, |merged| &merged.invalidation)? };
+        let merge = || self.mount.fs.merge_if(source, target, &MergeOptions { dry_run, prefer }, &allow);
+        let merged =
+            if dry_run { merge()? } else { self.coherence.rewrite(target, merge, |merged| &merged.invalidation)? };
         let conflicts = merged.conflicts.into_iter().map(|conflict| (Bytes(conflict.path), conflict.kind.to_string()));
         Ok(control::Merged { changes: control::Change::from_all(merged.changes), conflicts: conflicts.collect() })
     }
 
     /// Writes that returned while the merge ran are still in the kernel, and would go with the file's old pages.
     fn check_not_written(&self, changed: &Invalidation) -> Result<()> {
-        let Some(&node) = changed.nodes.iter().find(|&&node| self.nodes.with_writer(node, |_| ()).is_some()) else {
+        let Some(&node) = changed.nodes.iter().find(|&&node| self.mount.nodes.with_writer(node, |_| ()).is_some())
+        else {
             return Ok(());
         };
-        let path = self.fs.paths(node)?.into_iter().next().unwrap_or_default();
+        let path = self.mount.fs.paths(node)?.into_iter().next().unwrap_or_default();
         let cause = format!("the merge would change {}, which is open for writing; close it first", Escaped(&path));
         Err(Error::new(libc::EBUSY, cause))
     }
 
     fn retain(&self, branch: Handle, rules: Option<Vec<String>>) -> Result<Vec<String>> {
         if let Some(rules) = rules {
-            self.fs.set_retention(branch, &rules.iter().map(|rule| rule.parse()).collect::<Result<Vec<Rule>>>()?)?;
+            self.mount
+                .fs
+                .set_retention(branch, &rules.iter().map(|rule| rule.parse()).collect::<Result<Vec<Rule>>>()?)?;
             self.retention.ring();
         }
-        Ok(self.fs.retention(branch)?.iter().map(Rule::to_string).collect())
+        Ok(self.mount.fs.retention(branch)?.iter().map(Rule::to_string).collect())
     }
 }
 

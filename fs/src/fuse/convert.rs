@@ -8,6 +8,10 @@ use crate::{Allocate, Attributes, Caller, Content, Error, Kind, NodeId, Rename, 
 
 /// How long the kernel may keep names and attributes: in effect until it is told otherwise.
 pub(super) const CACHE_TIME: Duration = Duration::from_secs(365 * 24 * 3600);
+/// The most data in one READ or WRITE.
+pub(super) const MAX_REQUEST_BYTES: u32 = 1 << 20;
+/// One block of the filesystem, in the units of `st_blocks`.
+pub(super) const MIN_SECTORS: u64 = stratafs_engine::BLOCK_BYTES as u64 / 512;
 
 pub(super) fn errno(error: Error) -> Errno {
     if error.errno() == libc::EIO {

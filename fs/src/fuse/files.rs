@@ -3,37 +3,37 @@
 //! While a file is open for writing the kernel may hold data that has not arrived, and it alone knows the mtime.
 
 use std::fs;
+use std::sync::Arc;
 
 use fuser::{FileAttr, INodeNo, Request, WriteFlags};
 
-use super::convert::{self, refusal};
+use super::convert::{self, MIN_SECTORS, refusal};
+use super::ids::VersionDirectory;
 use super::nodes::OpenFile;
-use super::served::{Given, Served};
-use super::version_directories::VersionDirectory;
-use crate::{Attributes, Caller, Content, Kind, Result, SetAttributes, VersionKind, WriteOptions, XattrOptions};
+use super::reply::{Answer, EntryReply};
+use super::state::MountState;
+use super::writeback::{DelayedWrite, Queues};
+use crate::{
+    Allocate, Attributes, Caller, Content, Kind, Result, SetAttributes, VersionKind, WriteOptions, XattrOptions,
+};
 
-/// One block of the filesystem, in the units of `st_blocks`.
-const LEAST_SECTORS: u64 = stratafs_engine::BLOCK_BYTES as u64 / 512;
 /// The reply to a copy has 32 bits for its length.
 const MAX_COPY_BYTES: u64 = 0xffff_f000;
 const SET_ID_BITS: u16 = 0o6000;
 const SET_GID_BIT: u16 = 0o2000;
 
-impl Served {
-    /// A file that may have dirty pages never shows 0 blocks, or `tar -S` would take it for one hole.
-    pub(super) fn present(&self, attributes: &Attributes) -> FileAttr {
-        let mut attr = convert::file_attr(attributes);
-        if attr.blocks == 0 && self.nodes.with_writer(attributes.node, |writer| writer.overstated = true).is_some() {
-            attr.blocks = LEAST_SECTORS;
-        }
-        attr
+pub(super) struct Files {
+    mount: Arc<MountState>,
+    delayed_writes: Queues<DelayedWrite>,
+}
+
+impl Files {
+    pub(super) fn new(mount: Arc<MountState>) -> Self {
+        Self { mount, delayed_writes: Queues::new() }
     }
 
     pub(super) fn attributes(&self, id: INodeNo, file: Option<OpenFile>) -> Result<FileAttr> {
-        match VersionDirectory::from_id(id) {
-            Some(versions) => Ok(self.version_directory_attr(versions)),
-            None => Ok(self.present(&self.fs.attributes(self.enter(id, file)?.node)?)),
-        }
+        Ok(self.mount.file_attr(&self.mount.fs.attributes(self.mount.lock(id, file)?.node)?))
     }
 
     pub(super) fn set_attributes(
@@ -43,17 +43,19 @@ impl Served {
         file: Option<OpenFile>,
         mut change: SetAttributes,
     ) -> Result<FileAttr> {
-        let entered = self.enter(id, file)?;
+        let locked = self.mount.lock(id, file)?;
         // An empty change is how the kernel asks for privileges to go: on fallocate, on a copy, on chown(-1, -1).
         if (change.mode, change.uid, change.gid, change.size) == (None, None, None, None)
             && (change.atime, change.mtime) == (None, None)
         {
-            let attributes = self.fs.attributes(entered.node)?;
+            let attributes = self.mount.fs.attributes(locked.node)?;
             change.clear_set_id = attributes.kind != Kind::Directory;
             // The kernel checks no permission for it, and only the last of those needs no file open for writing.
             let uid = request.uid();
             let may_clear = || {
-                uid == Some(0) || uid == Some(attributes.uid) || self.nodes.with_writer(entered.node, |_| ()).is_some()
+                uid == Some(0)
+                    || uid == Some(attributes.uid)
+                    || self.mount.nodes.with_writer(locked.node, |_| ()).is_some()
             };
             if change.clear_set_id && attributes.mode & SET_ID_BITS != 0 && !may_clear() {
                 return Err(refusal(libc::EPERM));
@@ -63,35 +65,37 @@ impl Served {
         if let SetAttributes { mode: None, uid: None, gid: None, size: None, atime: None, clear_set_id: false, .. } =
             change
             && change.ctime.is_some()
-            && self.fs.is_unfinished(entered.node)
-            && let orphan @ Attributes { links: 0, .. } = self.fs.attributes(entered.node)?
+            && self.mount.fs.is_unfinished(locked.node)
+            && let orphan @ Attributes { links: 0, .. } = self.mount.fs.attributes(locked.node)?
             && change.mtime == Some(orphan.mtime)
         {
-            return Ok(self.present(&orphan));
+            return Ok(self.mount.file_attr(&orphan));
         }
         if change.clear_set_id && change.mode.is_none() {
-            let attributes = self.fs.attributes(entered.node)?;
+            let attributes = self.mount.fs.attributes(locked.node)?;
             change.mode = loses_set_gid(request, &attributes).then_some(attributes.mode & !SET_ID_BITS);
         }
         if change.mtime.is_some() {
-            self.nodes.with_writer(entered.node, |writer| writer.owes_mtime = false);
+            self.mount.nodes.with_writer(locked.node, |writer| writer.owes_mtime = false);
         }
-        Ok(self.present(&self.fs.set_attributes(entered.node, &change)?))
+        Ok(self.mount.file_attr(&self.mount.fs.set_attributes(locked.node, &change)?))
     }
 
     pub(super) fn open(&self, id: INodeNo, flags: i32) -> Result<OpenFile> {
-        let entered = self.enter(id, None)?;
+        let locked = self.mount.lock(id, None)?;
         if !writes(flags) {
-            return Ok(self.nodes.open(entered.node, false));
+            return Ok(self.mount.nodes.open(locked.node, false));
         }
         // Refused here, because the kernel would accept the writes into its cache.
-        if self.fs.version(entered.node.handle())?.kind == VersionKind::Snapshot || !self.fs.engine().is_writable() {
+        if self.mount.fs.version(locked.node.handle())?.kind == VersionKind::Snapshot
+            || !self.mount.fs.engine().is_writable()
+        {
             return Err(refusal(libc::EROFS));
         }
-        let shows_no_blocks = self.fs.attributes(entered.node)?.blocks == 0;
-        let file = self.nodes.open(entered.node, true);
+        let shows_no_blocks = self.mount.fs.attributes(locked.node)?.blocks == 0;
+        let file = self.mount.nodes.open(locked.node, true);
         if shows_no_blocks {
-            self.expire_attributes(entered.node);
+            self.mount.notifier.expire_attributes(locked.node);
         }
         Ok(file)
     }
@@ -104,24 +108,24 @@ impl Served {
         mode: u32,
         caller: Caller,
         flags: i32,
-    ) -> Result<(Given, OpenFile)> {
-        let (directory, mode) = (self.enter(directory, None)?, convert::permissions(mode));
+    ) -> Result<(EntryReply, OpenFile)> {
+        let (directory, mode) = (self.mount.lock(directory, None)?, convert::permissions(mode));
         let attributes = match name {
-            Some(name) => self.fs.make(directory.node, name, Content::File, mode, caller)?,
-            None => self.fs.make_unnamed(directory.node, mode, caller)?,
+            Some(name) => self.mount.fs.make(directory.node, name, Content::File, mode, caller)?,
+            None => self.mount.fs.make_unnamed(directory.node, mode, caller)?,
         };
-        self.settle()?;
-        let mut given = self.give(&attributes);
+        self.mount.sync_directory_change()?;
+        let mut entry = self.mount.entry_reply(&attributes);
         if writes(flags) {
             // The kernel discards this count by itself when the file is closed.
-            given.attr.blocks = LEAST_SECTORS;
+            entry.attr.blocks = MIN_SECTORS;
         }
-        Ok((given, self.nodes.open(attributes.node, writes(flags))))
+        Ok((entry, self.mount.nodes.open(attributes.node, writes(flags))))
     }
 
     pub(super) fn release(&self, id: INodeNo, file: OpenFile) {
-        if self.nodes.release(self.node(id), file).is_some_and(|writer| writer.overstated) {
-            self.expire_attributes(self.node(id));
+        if self.mount.nodes.release(self.mount.ids.node(id), file).is_some_and(|writer| writer.overstated) {
+            self.mount.notifier.expire_attributes(self.mount.ids.node(id));
         }
     }
 
@@ -133,20 +137,20 @@ impl Served {
         data: &[u8],
         flags: WriteFlags,
     ) -> Result<u32> {
-        let entered = self.enter(id, Some(file))?;
+        let locked = self.mount.lock(id, Some(file))?;
         let delayed = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let clear_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-            && self.fs.attributes(entered.node)?.mode & SET_ID_BITS != 0;
-        let mut outcome = self.fs.write(entered.node, offset, data, WriteOptions { delayed, clear_set_id });
+            && self.mount.fs.attributes(locked.node)?.mode & SET_ID_BITS != 0;
+        let mut outcome = self.mount.fs.write(locked.node, offset, data, WriteOptions { delayed, clear_set_id });
         if clear_set_id {
-            self.expire_attributes(entered.node);
+            self.mount.notifier.expire_attributes(locked.node);
         }
         if delayed {
             // The kernel ignores the count of a delayed write, and would take a short one for success.
             if outcome.as_ref().is_ok_and(|&written_bytes| written_bytes < data.len()) {
                 outcome = Err(refusal(libc::ENOSPC));
             }
-            self.nodes.with_writer(entered.node, |writer| match &outcome {
+            self.mount.nodes.with_writer(locked.node, |writer| match &outcome {
                 Ok(_) => writer.owes_mtime = true,
                 Err(error) => writer.failure = Some(error.clone()),
             });
@@ -154,12 +158,37 @@ impl Served {
         Ok(outcome? as u32)
     }
 
+    pub(super) fn write_back(&self, id: INodeNo, file: OpenFile, write: DelayedWrite) {
+        self.delayed_writes.submit((id.0, file.0), write, |batch| {
+            let pieces: Vec<_> = batch.iter().map(|write| (write.offset, &write.data[..])).collect();
+            let is_stored = batch.len() > 1 && self.write_together(id, file, &pieces).is_ok();
+            // Alone, a write may still fit in a full image, and it gets an error of its own.
+            for DelayedWrite { offset, data, reply } in batch {
+                reply.answer(match is_stored {
+                    true => Ok(data.len() as u32),
+                    false => self.write(id, file, offset, &data, WriteFlags::FUSE_WRITE_CACHE),
+                });
+            }
+        });
+    }
+
+    fn write_together(&self, id: INodeNo, file: OpenFile, pieces: &[(u64, &[u8])]) -> crate::Result<()> {
+        let locked = self.mount.lock(id, Some(file))?;
+        self.mount.fs.write_delayed(locked.node, pieces)?;
+        self.mount.nodes.with_writer(locked.node, |writer| writer.owes_mtime = true);
+        Ok(())
+    }
+
+    pub(super) fn allocate(&self, id: INodeNo, file: OpenFile, offset: u64, length: u64, mode: Allocate) -> Result<()> {
+        self.mount.fs.allocate(self.mount.lock(id, Some(file))?.node, offset, length, mode)
+    }
+
     pub(super) fn seek(&self, id: INodeNo, file: OpenFile, offset: i64, whence: i32) -> Result<u64> {
-        let entered = self.enter(id, Some(file))?;
+        let locked = self.mount.lock(id, Some(file))?;
         let offset = u64::try_from(offset).map_err(|_| refusal(libc::ENXIO))?;
         match whence {
-            libc::SEEK_DATA => self.fs.seek_data(entered.node, offset),
-            libc::SEEK_HOLE => self.fs.seek_hole(entered.node, offset),
+            libc::SEEK_DATA => self.mount.fs.seek_data(locked.node, offset),
+            libc::SEEK_HOLE => self.mount.fs.seek_hole(locked.node, offset),
             _ => Err(refusal(libc::EINVAL)),
         }
     }
@@ -171,15 +200,15 @@ impl Served {
         length_bytes: u64,
     ) -> Result<u32> {
         // Holding two gates could deadlock. A read that races with a rollback may see either side of it anyway.
-        let from = self.enter(from, Some(from_file))?.node;
-        let to = self.enter(to, Some(to_file))?;
-        Ok(self.fs.copy_range(from, from_offset, to.node, to_offset, length_bytes.min(MAX_COPY_BYTES))? as u32)
+        let from = self.mount.lock(from, Some(from_file))?.node;
+        let to = self.mount.lock(to, Some(to_file))?;
+        Ok(self.mount.fs.copy_range(from, from_offset, to.node, to_offset, length_bytes.min(MAX_COPY_BYTES))? as u32)
     }
 
     pub(super) fn xattr(&self, id: INodeNo, name: &[u8]) -> Result<Vec<u8>> {
         let value = match VersionDirectory::from_id(id) {
             Some(_) => None,
-            None => self.fs.xattr(self.enter(id, None)?.node, name)?,
+            None => self.mount.fs.xattr(self.mount.lock(id, None)?.node, name)?,
         };
         value.ok_or_else(|| refusal(libc::ENODATA))
     }
@@ -189,7 +218,7 @@ impl Served {
         if VersionDirectory::from_id(id).is_some() {
             return Ok(Vec::new());
         }
-        let names = self.fs.xattr_names(self.enter(id, None)?.node)?;
+        let names = self.mount.fs.xattr_names(self.mount.lock(id, None)?.node)?;
         let visible = names.into_iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
         Ok(visible.flat_map(|name| name.into_iter().chain([0])).collect())
     }
@@ -202,12 +231,12 @@ impl Served {
         value: &[u8],
         flags: i32,
     ) -> Result<()> {
-        let entered = self.enter(id, None)?;
+        let locked = self.mount.lock(id, None)?;
         let clear_set_gid =
-            name == b"system.posix_acl_access" && loses_set_gid(request, &self.fs.attributes(entered.node)?);
+            name == b"system.posix_acl_access" && loses_set_gid(request, &self.mount.fs.attributes(locked.node)?);
         let (create_only, replace_only) = (flags & libc::XATTR_CREATE != 0, flags & libc::XATTR_REPLACE != 0);
         let options = XattrOptions { create_only, replace_only, clear_set_gid };
-        self.fs.set_xattr(entered.node, name, value, options)
+        self.mount.fs.set_xattr(locked.node, name, value, options)
     }
 }
 

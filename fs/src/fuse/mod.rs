@@ -3,24 +3,32 @@
 //! The kernel caches names, attributes and pages without limit of time. What changes through the mount it knows by
 //! itself; what changes behind its back, by a command or a retention rule, `coherence` tells it exactly.
 //!
-//! Locks, in order: a version's gate (`nodes`), then those of the filesystem, then the tables of `nodes`. No lock is
+//! Locks, in order: a version lock (`nodes`), then those of the filesystem, then the tables of `nodes`. No lock is
 //! held while notifying the kernel, because a notification may wait for requests.
 
+mod alarm;
 mod attach;
 mod coherence;
 mod commands;
 mod convert;
+mod directories;
+mod dirty_pages;
 mod files;
-mod helpers;
+mod health;
+mod ids;
+mod mount_table;
 mod nodes;
+mod notifier;
+mod orphans;
 mod readahead;
 mod reply;
 mod requests;
 mod rescue;
-mod served;
+mod retention;
 mod session;
+mod state;
 mod status;
-mod table;
+mod tasks;
 mod threads;
 mod version_directories;
 mod writeback;
@@ -29,7 +37,7 @@ pub use attach::MountOptions;
 #[doc(hidden)]
 pub use attach::{check_mount_point, remount, unmount};
 #[doc(hidden)]
+pub use mount_table::MountEntry;
+#[doc(hidden)]
 pub use rescue::rescue;
 pub use session::{Mount, Stopper};
-#[doc(hidden)]
-pub use table::MountEntry;

@@ -4,7 +4,7 @@
 //! way to correct them is a new generation, on which the kernel discards its inode and makes another. Until it has
 //! asked for the new one, and afterwards for handles opened before, the node is stale and requests are refused.
 //!
-//! Invariant: a node's attributes and its generation are read under one hold of its version's gate, and a change of
+//! Invariant: a node's attributes and its generation are read under one hold of its version lock, and a change of
 //! both is made under one exclusive hold.
 
 use std::collections::{BTreeMap, HashMap};
@@ -15,7 +15,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use crate::{Error, Handle, NodeId, Result};
 
 const SHARD_COUNT: usize = 16;
-const GATE_COUNT: usize = 64;
+const VERSION_LOCK_COUNT: usize = 64;
 /// Files made together have adjacent numbers and are used together, so counts are kept in runs: a few bytes a node.
 const RUN_NODES: u64 = 8;
 
@@ -69,7 +69,7 @@ impl Shard {
         self.generations.get(&node).copied().unwrap_or_default()
     }
 
-    fn holds(&self, node: NodeId) -> bool {
+    fn is_cached(&self, node: NodeId) -> bool {
         let (run, index) = locate(node);
         self.lookups.get(&run).is_some_and(|counts| counts[index] > 0)
     }
@@ -85,25 +85,29 @@ fn stale() -> Error {
 
 pub(super) struct Nodes {
     shards: [Mutex<Shard>; SHARD_COUNT],
-    gates: [RwLock<()>; GATE_COUNT],
+    version_locks: [RwLock<()>; VERSION_LOCK_COUNT],
     last_generation: AtomicU32,
 }
 
 impl Nodes {
     pub(super) fn new() -> Self {
-        Self { shards: Default::default(), gates: [const { RwLock::new(()) }; _], last_generation: AtomicU32::new(0) }
+        Self {
+            shards: Default::default(),
+            version_locks: [const { RwLock::new(()) }; _],
+            last_generation: AtomicU32::new(0),
+        }
     }
 
     fn shard(&self, node: NodeId) -> MutexGuard<'_, Shard> {
         self.shards[(locate(node).0 ^ u64::from(node.handle().0)) as usize % SHARD_COUNT].lock()
     }
 
-    pub(super) fn gate(&self, version: Handle) -> &RwLock<()> {
-        &self.gates[version.0 as usize % GATE_COUNT]
+    pub(super) fn version_lock(&self, version: Handle) -> &RwLock<()> {
+        &self.version_locks[version.0 as usize % VERSION_LOCK_COUNT]
     }
 
     /// Counts a reply that gives the kernel `node`, and returns the generation to send with it.
-    pub(super) fn remember(&self, node: NodeId) -> u32 {
+    pub(super) fn add_lookup(&self, node: NodeId) -> u32 {
         let (run, index) = locate(node);
         let mut shard = self.shard(node);
         let count = &mut shard.lookups.entry(run).or_default()[index];
@@ -133,26 +137,26 @@ impl Nodes {
         true
     }
 
-    pub(super) fn holds(&self, node: NodeId) -> bool {
-        self.shard(node).holds(node)
+    pub(super) fn is_cached(&self, node: NodeId) -> bool {
+        self.shard(node).is_cached(node)
     }
 
-    pub(super) fn held_in(&self, version: Handle) -> Vec<NodeId> {
+    pub(super) fn cached_in(&self, version: Handle) -> Vec<NodeId> {
         let first_run = locate(NodeId::new(version, 0)).0;
-        let mut held = Vec::new();
+        let mut cached = Vec::new();
         for shard in &self.shards {
             let shard = shard.lock();
             let counts = shard.lookups.range(first_run..).flat_map(|(run, counts)| (run * RUN_NODES..).zip(counts));
             let counts = counts.take_while(|&(node, _)| NodeId(node).handle() == version);
-            held.extend(counts.filter(|&(_, &count)| count > 0).map(|(node, _)| NodeId(node)));
+            cached.extend(counts.filter(|&(_, &count)| count > 0).map(|(node, _)| NodeId(node)));
         }
-        held
+        cached
     }
 
     /// Makes the kernel start afresh when it is next given `node`. If `stale`, its present inode is of no more use.
     pub(super) fn renew(&self, node: NodeId, stale: bool) {
         let mut shard = self.shard(node);
-        if shard.holds(node) {
+        if shard.is_cached(node) {
             let number = self.last_generation.fetch_add(1, Ordering::Relaxed).wrapping_add(1);
             shard.generations.insert(node, Generation { number, stale });
         }
@@ -199,27 +203,27 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_node_is_held_until_every_lookup_is_forgotten() {
+    fn a_node_is_cached_until_every_lookup_is_forgotten() {
         let nodes = Nodes::new();
         let [node, neighbour, foreign] = [(1, 9), (1, 10), (2, 9)].map(|(handle, n)| NodeId::new(Handle(handle), n));
         for node in [node, node, node, neighbour, foreign] {
-            nodes.remember(node);
+            nodes.add_lookup(node);
         }
-        assert_eq!(nodes.held_in(Handle(1)), [node, neighbour]);
+        assert_eq!(nodes.cached_in(Handle(1)), [node, neighbour]);
         assert!(!nodes.forget(node, 2));
         assert!(nodes.forget(node, 1));
         assert!(!nodes.forget(node, 1));
-        assert_eq!(nodes.held_in(Handle(1)), [neighbour]);
+        assert_eq!(nodes.cached_in(Handle(1)), [neighbour]);
     }
 
     #[test]
     fn a_handle_from_before_a_renewal_stays_stale() {
         let (nodes, node) = (Nodes::new(), NodeId::new(Handle(1), 9));
-        let generation = nodes.remember(node);
+        let generation = nodes.add_lookup(node);
         let old = nodes.open(node, true);
         nodes.renew(node, true);
         assert!(nodes.check(node, None).is_err());
-        assert_ne!(nodes.remember(node), generation);
+        assert_ne!(nodes.add_lookup(node), generation);
         assert!(nodes.check(node, None).is_ok());
         assert!(nodes.check(node, Some(nodes.open(node, false))).is_ok());
         assert!(nodes.check(node, Some(old)).is_err());

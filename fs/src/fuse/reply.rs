@@ -1,8 +1,6 @@
 //! Turns the outcome of an operation into the kernel's reply.
 
-use std::ffi::OsStr;
 use std::ops::Deref;
-use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use fuser::{
@@ -11,13 +9,29 @@ use fuser::{
     ReplyXattr, StatxAttr,
 };
 
-use super::convert::{CACHE_TIME, blank_attr, errno, file_type};
+use super::convert::{CACHE_TIME, blank_attr, errno};
 use super::nodes::OpenFile;
-use super::served::{Given, Served};
 use crate::{Kind, NodeId, Result, StatFs};
 
-/// The size of `struct fuse_direntplus` without its name.
-const ENTRY_PLUS_BYTES: usize = 152;
+/// A node that a reply hands to the kernel. Its lookup has already been counted.
+pub(super) struct EntryReply {
+    pub(super) attr: FileAttr,
+    pub(super) generation: u32,
+}
+
+/// An entry of a listing.
+pub(super) struct DirEntry<'a> {
+    pub(super) name: &'a [u8],
+    pub(super) node: NodeId,
+    pub(super) kind: Kind,
+    pub(super) offset: u64,
+}
+
+impl<'a> From<crate::Entry<'a>> for DirEntry<'a> {
+    fn from(entry: crate::Entry<'a>) -> Self {
+        Self { name: entry.name, node: entry.node, kind: entry.kind, offset: entry.offset }
+    }
+}
 
 pub(super) trait Answer<T> {
     fn answer(self, outcome: Result<T>);
@@ -44,15 +58,15 @@ answers! {
     ReplyStatx, FileAttr, |reply, attr| {
         reply.statx(&CACHE_TIME, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
     };
-    ReplyEntry, Given, |reply, given| {
+    ReplyEntry, EntryReply, |reply, entry| {
         // An entry has one number for the node id and for `st_ino`. The root's differ, so its entry may not be cached.
-        let cache_time = if given.attr.ino == INodeNo::ROOT { Duration::ZERO } else { CACHE_TIME };
-        reply.entry(&cache_time, &given.attr, Generation(given.generation.into()));
+        let cache_time = if entry.attr.ino == INodeNo::ROOT { Duration::ZERO } else { CACHE_TIME };
+        reply.entry(&cache_time, &entry.attr, Generation(entry.generation.into()));
     };
     ReplyOpen, OpenFile, |reply, file| reply.opened(FileHandle(file.0), FopenFlags::FOPEN_KEEP_CACHE);
-    ReplyCreate, (Given, OpenFile), |reply, (given, file)| {
-        let generation = Generation(given.generation.into());
-        reply.created(&CACHE_TIME, &given.attr, generation, FileHandle(file.0), FopenFlags::FOPEN_KEEP_CACHE);
+    ReplyCreate, (EntryReply, OpenFile), |reply, (entry, file)| {
+        let generation = Generation(entry.generation.into());
+        reply.created(&CACHE_TIME, &entry.attr, generation, FileHandle(file.0), FopenFlags::FOPEN_KEEP_CACHE);
     };
     ReplyWrite, u32, |reply, length_bytes| reply.written(length_bytes);
     ReplyLseek, u64, |reply, offset| reply.offset(offset.cast_signed());
@@ -65,10 +79,10 @@ answers! {
     };
 }
 
-impl Answer<Option<Given>> for ReplyEntry {
+impl Answer<Option<EntryReply>> for ReplyEntry {
     /// Node 0 is a miss that the kernel may cache.
-    fn answer(self, outcome: Result<Option<Given>>) {
-        let miss = || Given { attr: blank_attr(NodeId(0), Kind::File), generation: 0 };
+    fn answer(self, outcome: Result<Option<EntryReply>>) {
+        let miss = || EntryReply { attr: blank_attr(NodeId(0), Kind::File), generation: 0 };
         self.answer(outcome.map(|found| found.unwrap_or_else(miss)));
     }
 }
@@ -93,33 +107,4 @@ impl Answer<Vec<u8>> for (ReplyXattr, u32) {
             Err(error) => reply.error(errno(error)),
         }
     }
-}
-
-pub(super) fn list(served: &Served, directory: INodeNo, offset: u64, mut reply: ReplyDirectory) {
-    let outcome = served.list(directory, offset, |entry| {
-        !reply.add(INodeNo(entry.node.0), entry.offset, file_type(entry.kind), OsStr::from_bytes(entry.name))
-    });
-    reply.answer(outcome);
-}
-
-pub(super) fn list_plus(served: &Served, directory: INodeNo, offset: u64, mut reply: ReplyDirectoryPlus) {
-    let mut has_entries = false;
-    let outcome = served.list_plus(directory, offset, |entry, attributes| {
-        if reply.remaining_capacity() < (ENTRY_PLUS_BYTES + entry.name.len()).next_multiple_of(8) {
-            return false;
-        }
-        let blank = blank_attr(entry.node, entry.kind);
-        let given = match attributes {
-            // The kernel takes no reference from these two.
-            _ if matches!(entry.name, b"." | b"..") => Given { attr: blank, generation: 0 },
-            Some(attributes) => served.give(attributes),
-            // Given an impossible size, the kernel lists the name, caches nothing, and forgets the node.
-            None => Given { attr: FileAttr { size: u64::MAX, ..blank }, generation: served.nodes.remember(entry.node) },
-        };
-        has_entries = true;
-        let (name, generation) = (OsStr::from_bytes(entry.name), Generation(given.generation.into()));
-        !reply.add(given.attr.ino, entry.offset, name, &CACHE_TIME, &given.attr, generation)
-    });
-    // Entries that have been counted must be sent. The next request meets the error again.
-    reply.answer(if has_entries { Ok(()) } else { outcome });
 }

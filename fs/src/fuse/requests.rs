@@ -1,4 +1,4 @@
-//! Each request of the kernel: its arguments are translated, `Served` does the work, and the outcome is the reply.
+//! Dispatches each request of the kernel: translates its arguments, calls the part that does the work, and replies.
 
 use std::ffi::OsStr;
 use std::io;
@@ -8,23 +8,30 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, INodeNo, InitFlags, IoctlFlags, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
-    ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr,
-    Request, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, FopenFlags, INodeNo, InitFlags, IoctlFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite,
+    ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 
-use super::convert::{self, caller, errno};
+use super::commands::Commands;
+use super::convert::{self, MAX_REQUEST_BYTES, caller, errno};
+use super::directories::Directories;
+use super::dirty_pages::DirtyPages;
+use super::files::Files;
+use super::ids::VersionDirectory;
 use super::nodes::OpenFile;
-use super::reply::{self, Answer};
-use super::served::Served;
+use super::orphans::Orphans;
+use super::readahead::Readahead;
+use super::reply::Answer;
+use super::state::MountState;
+use super::tasks::Tasks;
 use super::threads::Pace::{self, Batched, Quick, Serial, Slow};
 use super::threads::Threads;
-use super::version_directories::VersionDirectory;
+use super::version_directories::VersionDirectories;
 use super::writeback::DelayedWrite;
-use crate::{Content, SetAttributes, control};
+use crate::{Content, Result, SetAttributes, control};
 
-pub(super) const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// A write of up to this much spends about half of its time under its branch's lock.
 const SMALL_WRITE_BYTES: usize = 32 << 10;
 const MAX_BACKGROUND_REQUESTS: u16 = 128;
@@ -41,33 +48,65 @@ const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
 
-pub(super) struct Adapter {
-    pub(super) served: Arc<Served>,
-    pub(super) threads: Arc<Threads>,
+pub(super) struct Dispatcher {
+    mount: Arc<MountState>,
+    files: Arc<Files>,
+    directories: Directories,
+    versions: Arc<VersionDirectories>,
+    orphans: Orphans,
+    readahead: Readahead,
+    dirty_pages: Arc<DirtyPages>,
+    commands: Arc<Commands>,
+    tasks: Arc<Tasks>,
+    threads: Arc<Threads>,
 }
 
 /// A thread's work on one request. Dropping it may park the thread, so the reply is sent and locks are released first.
-struct Turn<'a>(&'a Adapter, Pace);
+struct Turn<'a>(&'a Dispatcher, Pace);
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        if std::thread::panicking() { self.0.served.fail() } else { self.0.threads.end(self.1) }
+        if std::thread::panicking() { self.0.mount.health.fail() } else { self.0.threads.end(self.1) }
     }
 }
 
-impl Adapter {
-    fn serve(&self, pace: Pace, work: impl FnOnce(&Arc<Served>)) {
+impl Dispatcher {
+    pub(super) fn new(commands: Arc<Commands>, threads: Arc<Threads>) -> Self {
+        let mount = commands.mount.clone();
+        let versions = Arc::new(VersionDirectories::new(mount.clone(), commands.coherence.clone()));
+        Self {
+            files: Arc::new(Files::new(mount.clone())),
+            directories: Directories::new(mount.clone(), versions.clone()),
+            orphans: Orphans::new(mount.clone()),
+            readahead: Readahead::new(),
+            dirty_pages: commands.dirty_pages.clone(),
+            tasks: commands.tasks.clone(),
+            mount,
+            versions,
+            commands,
+            threads,
+        }
+    }
+
+    fn attributes(&self, id: INodeNo, handle: Option<FileHandle>) -> Result<FileAttr> {
+        match VersionDirectory::from_id(id) {
+            Some(directory) => Ok(self.versions.attr(directory)),
+            None => self.files.attributes(id, handle.map(file)),
+        }
+    }
+
+    fn serve(&self, pace: Pace, work: impl FnOnce()) {
         self.threads.begin(pace);
         let _turn = Turn(self, pace);
-        work(&self.served);
-        // After a reply, a purge runs while the client wakes. After a FORGET it would hold up the next request.
-        if self.served.has_forgotten() && (pace != Batched || !self.threads.is_request_waiting()) {
-            self.served.purge_forgotten();
+        work();
+        // After a FORGET, which has no reply, removing an orphan would delay a request that is already waiting.
+        if self.orphans.has_deferred() && (pace != Batched || !self.threads.is_request_waiting()) {
+            self.orphans.remove_deferred();
         }
     }
 
     fn sync(&self, reply: ReplyEmpty) {
-        self.serve(Slow, |served| reply.answer(served.check_alive().and_then(|()| served.fs.sync())));
+        self.serve(Slow, || reply.answer(self.mount.health.check().and_then(|()| self.mount.fs.sync())));
     }
 }
 
@@ -77,7 +116,7 @@ fn file(handle: FileHandle) -> OpenFile {
 
 // The signatures are fuser's, and long. Packing them keeps the bodies in view.
 #[rustfmt::skip]
-impl fuser::Filesystem for Adapter {
+impl fuser::Filesystem for Dispatcher {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         config.set_max_write(MAX_REQUEST_BYTES).ok();
         config.set_max_background(MAX_BACKGROUND_REQUESTS).ok();
@@ -87,20 +126,20 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve(Quick, |served| reply.answer(served.lookup(directory, name.as_bytes())));
+        self.serve(Quick, || reply.answer(self.directories.lookup(directory, name.as_bytes())));
     }
 
     /// A batch calls this once for each node, and fuser does not say where one ends. So the thread may not park.
     fn forget(&self, _: &Request, id: INodeNo, lookups: u64) {
-        self.serve(Batched, |served| served.forget(id, lookups));
+        self.serve(Batched, || self.orphans.forget(id, lookups));
     }
 
     fn getattr(&self, _: &Request, id: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(Quick, |served| reply.answer(served.attributes(id, handle.map(file))));
+        self.serve(Quick, || reply.answer(self.attributes(id, handle)));
     }
 
     fn statx(&self, _: &Request, id: INodeNo, handle: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        self.serve(Quick, |served| reply.answer(served.attributes(id, handle.map(file))));
+        self.serve(Quick, || reply.answer(self.attributes(id, handle)));
     }
 
     fn setattr(
@@ -109,47 +148,51 @@ impl fuser::Filesystem for Adapter {
         _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>,
         clear_set_id: bool, reply: ReplyAttr,
     ) {
-        self.serve(Quick, |served| {
+        self.serve(Quick, || {
             let time = |time| match time {
                 TimeOrNow::SpecificTime(time) => time.into(),
-                TimeOrNow::Now => served.fs.now(),
+                TimeOrNow::Now => self.mount.fs.now(),
             };
             let (atime, mtime, ctime) = (atime.map(time), mtime.map(time), ctime.map(Into::into));
             let mode = mode.map(convert::permissions);
             let change = SetAttributes { mode, uid, gid, size, atime, mtime, ctime, clear_set_id };
-            reply.answer(served.set_attributes(request, id, handle.map(file), change));
+            reply.answer(self.files.set_attributes(request, id, handle.map(file), change));
         });
     }
 
     fn readlink(&self, _: &Request, id: INodeNo, reply: ReplyData) {
-        self.serve(Quick, |served| reply.answer(served.enter(id, None).and_then(|at| served.fs.read_link(at.node))));
+        self.serve(Quick, || reply.answer(self.mount.lock(id, None).and_then(|at| self.mount.fs.read_link(at.node))));
     }
 
     fn mknod(
         &self, _: &Request, directory: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.serve(Quick, |served| {
-            let make = |content| served.make(directory, name.as_bytes(), content, mode, caller(owner, umask));
+        self.serve(Quick, || {
+            let make = |content| self.directories.make(directory, name.as_bytes(), content, mode, caller(owner, umask));
             reply.answer(convert::mknod_content(mode, rdev).and_then(make));
         });
     }
 
     fn mkdir(
-        &self, request: &Request, directory: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry,
+        &self, request: &Request, directory: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
+        reply: ReplyEntry,
     ) {
-        self.serve(Quick, |served| match VersionDirectory::from_id(directory) {
-            Some(versions) => {
-                let (uid, name) = (request.uid(), name.as_bytes().to_vec());
-                served.spawn("mkdir", move |served| reply.answer(served.make_version(uid, versions, &name)));
+        self.serve(Quick, || match VersionDirectory::from_id(directory) {
+            Some(which) => {
+                let (versions, uid, name) = (self.versions.clone(), request.uid(), name.as_bytes().to_vec());
+                self.tasks.spawn("mkdir", move || reply.answer(versions.mkdir(uid, which, &name)));
             }
-            None => reply.answer(served.make(directory, name.as_bytes(), Content::Directory, mode, caller(owner, umask))),
+            None => {
+                let caller = caller(owner, umask);
+                reply.answer(self.directories.make(directory, name.as_bytes(), Content::Directory, mode, caller));
+            }
         });
     }
 
     fn symlink(&self, _: &Request, directory: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        let link = Content::Symlink(target.as_os_str().as_bytes());
-        self.serve(Quick, |served| reply.answer(served.make(directory, name.as_bytes(), link, 0o777, caller(owner, 0))));
+        let (link, caller) = (Content::Symlink(target.as_os_str().as_bytes()), caller(owner, 0));
+        self.serve(Quick, || reply.answer(self.directories.make(directory, name.as_bytes(), link, 0o777, caller)));
     }
 
     fn create(
@@ -157,31 +200,31 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let name = Some(name.as_bytes());
-        self.serve(Quick, |served| reply.answer(served.create(directory, name, mode, caller(owner, umask), flags)));
+        self.serve(Quick, || reply.answer(self.files.create(directory, name, mode, caller(owner, umask), flags)));
     }
 
     fn tmpfile(
         &self, _: &Request, directory: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.serve(Quick, |served| reply.answer(served.create(directory, None, mode, caller(owner, umask), flags)));
+        self.serve(Quick, || reply.answer(self.files.create(directory, None, mode, caller(owner, umask), flags)));
     }
 
     fn link(&self, _: &Request, id: INodeNo, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve(Quick, |served| reply.answer(served.link(id, directory, name.as_bytes())));
+        self.serve(Quick, || reply.answer(self.directories.link(id, directory, name.as_bytes())));
     }
 
     fn unlink(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(Quick, |served| reply.answer(served.unlink(directory, name.as_bytes())));
+        self.serve(Quick, || reply.answer(self.directories.unlink(directory, name.as_bytes())));
     }
 
     fn rmdir(&self, request: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(Quick, |served| match VersionDirectory::from_id(directory) {
-            Some(versions) => {
-                let (uid, name) = (request.uid(), name.as_bytes().to_vec());
-                served.spawn("rmdir", move |served| reply.answer(served.remove_version(uid, versions, &name)));
+        self.serve(Quick, || match VersionDirectory::from_id(directory) {
+            Some(which) => {
+                let (versions, uid, name) = (self.versions.clone(), request.uid(), name.as_bytes().to_vec());
+                self.tasks.spawn("rmdir", move || reply.answer(versions.rmdir(uid, which, &name)));
             }
-            None => reply.answer(served.remove_folder(directory, name.as_bytes())),
+            None => reply.answer(self.directories.remove_directory(directory, name.as_bytes())),
         });
     }
 
@@ -190,31 +233,31 @@ impl fuser::Filesystem for Adapter {
         flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty,
     ) {
         let (name, new_name) = (name.as_bytes(), new_name.as_bytes());
-        self.serve(Quick, |served| {
+        self.serve(Quick, || {
             let rename = |mode| match VersionDirectory::from_id(directory).filter(|_| directory == new_directory) {
-                Some(versions) => served.rename_version(request.uid(), versions, (name, new_name), mode),
-                None => served.rename((directory, name), (new_directory, new_name), mode),
+                Some(which) => self.versions.rename(request.uid(), which, (name, new_name), mode),
+                None => self.directories.rename((directory, name), (new_directory, new_name), mode),
             };
             reply.answer(convert::rename_mode(flags.bits(), owner).and_then(rename));
         });
     }
 
     fn open(&self, _: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.serve(Quick, |served| reply.answer(served.open(id, flags.0)));
+        self.serve(Quick, || reply.answer(self.files.open(id, flags.0)));
     }
 
     fn read(
         &self, _: &Request, id: INodeNo, handle: FileHandle, offset: u64, size: u32, _: OpenFlags, _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.serve(Slow, |served| {
+        self.serve(Slow, || {
             // Noted first, since reads end in a less regular order than they begin.
-            let expected = served.readahead.note_read(served.node(id), offset, size.into());
-            let entered = served.enter(id, Some(file(handle)));
-            reply.answer(entered.and_then(|at| served.fs.read(at.node, offset, size as usize)));
+            let expected = self.readahead.note_read(self.mount.ids.node(id), offset, size.into());
+            let locked = self.mount.lock(id, Some(file(handle)));
+            reply.answer(locked.and_then(|at| self.mount.fs.read(at.node, offset, size as usize)));
             if let Some(bytes) = expected {
                 self.threads.linger();
-                served.fs.prefetch(served.node(id), bytes);
+                self.mount.fs.prefetch(self.mount.ids.node(id), bytes);
             }
         });
     }
@@ -224,32 +267,32 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let pace = if data.len() <= SMALL_WRITE_BYTES { Serial } else { Slow };
-        self.serve(pace, |served| {
+        self.serve(pace, || {
             if pace == Serial && flags == WriteFlags::FUSE_WRITE_CACHE {
-                served.write_back(id, file(handle), DelayedWrite { offset, data: data.to_vec(), reply });
+                self.files.write_back(id, file(handle), DelayedWrite { offset, data: data.to_vec(), reply });
             } else {
-                reply.answer(served.write(id, file(handle), offset, data, flags));
+                reply.answer(self.files.write(id, file(handle), offset, data, flags));
             }
         });
     }
 
     /// The kernel writes dirty pages on close anyway, and after this reply it never asks again.
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.serve(Quick, |_| reply.error(Errno::ENOSYS));
+        self.serve(Quick, || reply.error(Errno::ENOSYS));
     }
 
     fn release(
         &self, _: &Request, id: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool,
         reply: ReplyEmpty,
     ) {
-        self.serve(Quick, |served| {
-            served.release(id, file(handle));
+        self.serve(Quick, || {
+            self.files.release(id, file(handle));
             reply.ok();
         });
     }
 
     fn fsync(&self, _: &Request, id: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        match self.served.nodes.check(self.served.node(id), Some(file(handle))) {
+        match self.mount.nodes.check(self.mount.ids.node(id), Some(file(handle))) {
             Ok(()) => self.sync(reply),
             Err(error) => reply.error(errno(error)),
         }
@@ -266,22 +309,21 @@ impl fuser::Filesystem for Adapter {
     fn fallocate(
         &self, _: &Request, id: INodeNo, handle: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty,
     ) {
-        self.serve(Slow, |served| {
-            let allocate = |mode| served.fs.allocate(served.enter(id, Some(file(handle)))?.node, offset, length, mode);
+        self.serve(Slow, || {
+            let allocate = |mode| self.files.allocate(id, file(handle), offset, length, mode);
             reply.answer(convert::allocate_mode(mode).and_then(allocate));
         });
     }
 
     fn lseek(&self, _: &Request, id: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        self.serve(Quick, |served| {
-            let seek = move |served: &Served| served.seek(id, file(handle), offset, whence);
-            if served.nodes.with_writer(served.node(id), |_| ()).is_none() {
-                return reply.answer(seek(served));
+        self.serve(Quick, || {
+            let seek = move |files: &Files| files.seek(id, file(handle), offset, whence);
+            if self.mount.nodes.with_writer(self.mount.ids.node(id), |_| ()).is_none() {
+                return reply.answer(seek(&self.files));
             }
             // What looks like a hole may be a dirty page.
-            served.spawn("lseek", move |served| {
-                reply.answer(served.invalidate([], [served.node(id)]).and_then(|()| seek(served)));
-            });
+            let (files, dirty_pages, node) = (self.files.clone(), self.dirty_pages.clone(), self.mount.ids.node(id));
+            self.tasks.spawn("lseek", move || reply.answer(dirty_pages.flush_file(node).and_then(|()| seek(&files))));
         });
     }
 
@@ -290,7 +332,7 @@ impl fuser::Filesystem for Adapter {
         to_handle: FileHandle, to_offset: u64, length: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
         let (from, to) = ((from, file(from_handle), from_offset), (to, file(to_handle), to_offset));
-        self.serve(Slow, |served| reply.answer(served.copy(from, to, length)));
+        self.serve(Slow, || reply.answer(self.files.copy(from, to, length)));
     }
 
     fn opendir(&self, _: &Request, id: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -298,45 +340,45 @@ impl fuser::Filesystem for Adapter {
             Some(_) => FopenFlags::empty(),
             None => FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE,
         };
-        self.serve(Quick, |served| reply.opened(FileHandle(served.conversations.new_handle()), caching));
+        self.serve(Quick, || reply.opened(FileHandle(self.commands.jobs.new_handle()), caching));
     }
 
     fn readdir(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {
-        self.serve(Quick, |served| reply::list(served, id, offset, reply));
+        self.serve(Quick, || self.directories.readdir(id, offset, reply));
     }
 
     fn readdirplus(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
-        self.serve(Slow, |served| reply::list_plus(served, id, offset, reply));
+        self.serve(Slow, || self.directories.readdirplus(id, offset, reply));
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.serve(Quick, |served| {
-            served.conversations.cancel(handle.0);
+        self.serve(Quick, || {
+            self.commands.jobs.cancel(handle.0);
             reply.ok();
         });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve(Quick, |served| reply.answer(served.check_alive().map(|()| served.fs.statfs())));
+        self.serve(Quick, || reply.answer(self.mount.health.check().map(|()| self.mount.fs.statfs())));
     }
 
     fn getxattr(&self, _: &Request, id: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        self.serve(Quick, |served| (reply, size).answer(served.xattr(id, name.as_bytes())));
+        self.serve(Quick, || (reply, size).answer(self.files.xattr(id, name.as_bytes())));
     }
 
     fn listxattr(&self, request: &Request, id: INodeNo, size: u32, reply: ReplyXattr) {
-        self.serve(Quick, |served| (reply, size).answer(served.xattr_list(request, id)));
+        self.serve(Quick, || (reply, size).answer(self.files.xattr_list(request, id)));
     }
 
     fn setxattr(
         &self, request: &Request, id: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty,
     ) {
-        self.serve(Quick, |served| reply.answer(served.set_xattr(request, id, name.as_bytes(), value, flags)));
+        self.serve(Quick, || reply.answer(self.files.set_xattr(request, id, name.as_bytes(), value, flags)));
     }
 
     fn removexattr(&self, _: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(Quick, |served| {
-            reply.answer(served.enter(id, None).and_then(|at| served.fs.remove_xattr(at.node, name.as_bytes())));
+        self.serve(Quick, || {
+            reply.answer(self.mount.lock(id, None).and_then(|at| self.mount.fs.remove_xattr(at.node, name.as_bytes())));
         });
     }
 
@@ -347,6 +389,6 @@ impl fuser::Filesystem for Adapter {
         if code != control::IOCTL_CODE || !flags.contains(IoctlFlags::FUSE_IOCTL_DIR) {
             return reply.error(Errno::ENOTTY);
         }
-        self.serve(Quick, |served| served.converse(request.uid(), handle.0, frame, reply));
+        self.serve(Quick, || self.commands.ioctl(request.uid(), handle.0, frame, reply));
     }
 }

@@ -21,7 +21,7 @@ use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 use rustix::process::{PidfdFlags, getpid, pidfd_open};
 
 use super::attach::open_device;
-use super::requests::MAX_REQUEST_BYTES;
+use super::convert::MAX_REQUEST_BYTES;
 
 const FUSE_DEV_IOC_CLONE: Opcode = opcode::read::<u32>(229, 0);
 /// Where a request and a reply both keep the request's number. It ends the header of a reply.

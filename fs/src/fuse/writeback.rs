@@ -2,19 +2,16 @@
 //!
 //! The writes of one file could only take turns at its branch's lock. So the thread that takes the first stays to store
 //! all that arrive meanwhile, and the threads that take those leave them here and go back to the kernel. Nothing waits
-//! for company, and a write is answered only once it is stored. The kernel's limit on background requests bounds a queue.
+//! for company, and a write is answered only once it is stored. The kernel's limit on background requests bounds a
+//! queue.
 //!
 //! Invariant: a file has a queue exactly while one thread is emptying it.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 
-use fuser::{INodeNo, ReplyWrite, WriteFlags};
+use fuser::ReplyWrite;
 use parking_lot::Mutex;
-
-use super::nodes::OpenFile;
-use super::reply::Answer;
-use super::served::Served;
 
 /// Few enough that the kernel, which sends a new write for each reply, keeps the queue filled.
 const BATCH_WRITES: usize = 16;
@@ -51,7 +48,7 @@ impl<T> Queues<T> {
     }
 
     /// Has `item` given to this call's `work`, or to that of a call for the same file that is still running.
-    fn submit(&self, file: FileKey, item: T, mut work: impl FnMut(Vec<T>)) {
+    pub(super) fn submit(&self, file: FileKey, item: T, mut work: impl FnMut(Vec<T>)) {
         match self.0.lock().entry(file) {
             Entry::Occupied(queue) => return queue.into_mut().push(item),
             Entry::Vacant(place) => place.insert(Vec::new()),
@@ -72,29 +69,6 @@ impl<T> Queues<T> {
             return None;
         }
         Some(queue.drain(..queue.len().min(BATCH_WRITES)).collect())
-    }
-}
-
-impl Served {
-    pub(super) fn write_back(&self, id: INodeNo, file: OpenFile, write: DelayedWrite) {
-        self.delayed_writes.submit((id.0, file.0), write, |batch| {
-            let pieces: Vec<_> = batch.iter().map(|write| (write.offset, &write.data[..])).collect();
-            let is_stored = batch.len() > 1 && self.write_together(id, file, &pieces).is_ok();
-            // Alone, a write may still fit in a full image, and it gets an error of its own.
-            for DelayedWrite { offset, data, reply } in batch {
-                reply.answer(match is_stored {
-                    true => Ok(data.len() as u32),
-                    false => self.write(id, file, offset, &data, WriteFlags::FUSE_WRITE_CACHE),
-                });
-            }
-        });
-    }
-
-    fn write_together(&self, id: INodeNo, file: OpenFile, pieces: &[(u64, &[u8])]) -> crate::Result<()> {
-        let entered = self.enter(id, Some(file))?;
-        self.fs.write_delayed(entered.node, pieces)?;
-        self.nodes.with_writer(entered.node, |writer| writer.owes_mtime = true);
-        Ok(())
     }
 }
 

@@ -1,0 +1,86 @@
+//! Tells the kernel to drop names, attributes and pages from its caches.
+//!
+//! To drop a name the kernel locks its directory, and to drop a page it locks the page. Either lock may belong to a
+//! process that is waiting for our reply. So [`Notifier::invalidate`] must run as a task, never on a request thread,
+//! and with no lock held.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::fd::RawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::process::Command;
+use std::sync::OnceLock;
+
+use super::health::Health;
+use super::ids::Ids;
+use super::rescue::Rescuer;
+use crate::{NodeId, Result};
+
+pub(super) struct Notifier {
+    ids: Ids,
+    health: Health,
+    /// Set before the first request is served.
+    connection: OnceLock<(fuser::Notifier, RawFd)>,
+    rescue_command: Option<fn() -> Command>,
+    /// Started by the first invalidation.
+    rescuer: OnceLock<Option<Rescuer>>,
+}
+
+impl Notifier {
+    pub(super) fn new(ids: Ids, health: Health, rescue_command: Option<fn() -> Command>) -> Self {
+        Self { ids, health, connection: OnceLock::new(), rescue_command, rescuer: OnceLock::new() }
+    }
+
+    /// `descriptor` is the one on which `notifier` writes.
+    pub(super) fn connect(&self, notifier: fuser::Notifier, descriptor: RawFd) {
+        self.connection.get_or_init(|| (notifier, descriptor));
+    }
+
+    /// Makes the kernel ask for the attributes of `node` again. This never waits, so any thread may call it.
+    pub(super) fn expire_attributes(&self, node: NodeId) {
+        if let Some((kernel, _)) = self.connection.get() {
+            log_failure(kernel.inval_inode(self.ids.kernel_id(node), -1, 0).map_err(Into::into));
+        }
+    }
+
+    /// Makes the kernel drop some names, and then the pages and attributes of some nodes. It writes dirty pages first.
+    pub(super) fn invalidate<'a>(
+        &self,
+        names: impl IntoIterator<Item = (NodeId, &'a [u8])> + Send,
+        nodes: impl IntoIterator<Item = NodeId> + Send,
+    ) -> Result<()> {
+        self.health.check()?;
+        let Some((kernel, _)) = self.connection.get() else { return Ok(()) };
+        let drop_name = |(directory, name)| kernel.inval_entry(self.ids.kernel_id(directory), OsStr::from_bytes(name));
+        let drop_node = |node| kernel.inval_inode(self.ids.kernel_id(node), 0, 0);
+        Ok(self.rescuable(|| {
+            // One failure must not leave the rest stale.
+            let mut outcome = Ok(());
+            for next in names.into_iter().map(drop_name).chain(nodes.into_iter().map(drop_node)) {
+                outcome = outcome.and(next);
+            }
+            outcome
+        })?)
+    }
+
+    /// Runs `wait`, which blocks in the kernel until requests are served, so that killing the daemon meanwhile does not
+    /// hang the mount. `wait` may use the connection, and no other descriptor that is already open: see `rescue`.
+    fn rescuable(&self, wait: impl FnOnce() -> io::Result<()> + Send) -> io::Result<()> {
+        let rescuer = self.rescuer.get_or_init(|| {
+            let started = Rescuer::start(self.rescue_command?(), self.connection.get()?.1);
+            started.inspect_err(|error| log::warn!("cannot start the rescue process: {error}")).ok()
+        });
+        match rescuer {
+            Some(rescuer) => rescuer.shield(wait),
+            None => wait(),
+        }
+    }
+}
+
+/// For an invalidation that follows a change. The change has been made, so its command has not failed. An invalidation
+/// fails only when the mount is ending.
+pub(super) fn log_failure(outcome: Result<()>) {
+    if let Err(error) = outcome {
+        log::debug!("cannot invalidate the kernel's cache: {error}");
+    }
+}

@@ -1,0 +1,97 @@
+//! What all parts of a mount share: the filesystem, the table of the nodes that the kernel has cached, and the way to
+//! notify the kernel.
+
+use std::sync::OnceLock;
+
+use fuser::{FileAttr, INodeNo};
+use parking_lot::RwLockReadGuard;
+use rustix::process::{getegid, geteuid};
+
+use super::attach::MountOptions;
+use super::convert::{self, MIN_SECTORS, refusal};
+use super::health::Health;
+use super::ids::{Ids, VersionDirectory};
+use super::mount_table::MountEntry;
+use super::nodes::{Nodes, OpenFile};
+use super::notifier::Notifier;
+use super::reply::EntryReply;
+use crate::{Attributes, Caller, Filesystem, Handle, NodeId, Result};
+
+pub(super) struct MountState {
+    pub(super) fs: Filesystem,
+    pub(super) options: MountOptions,
+    pub(super) ids: Ids,
+    /// The user who mounted it.
+    pub(super) owner: Caller,
+    pub(super) nodes: Nodes,
+    pub(super) notifier: Notifier,
+    pub(super) health: Health,
+    /// The device number, which identifies the mount in the kernel's table even after it has been moved.
+    pub(super) device: OnceLock<String>,
+}
+
+/// A node whose version is locked against rollback and merge.
+pub(super) struct LockedNode<'a> {
+    pub(super) node: NodeId,
+    _version_lock: RwLockReadGuard<'a, ()>,
+}
+
+impl MountState {
+    pub(super) fn new(fs: Filesystem, options: MountOptions, mounted: Handle, health: Health) -> Self {
+        let ids = Ids { mounted };
+        Self {
+            notifier: Notifier::new(ids, health.clone(), options.rescuer),
+            owner: Caller { uid: geteuid().as_raw(), gid: getegid().as_raw(), umask: 0 },
+            nodes: Nodes::new(),
+            device: OnceLock::new(),
+            fs,
+            options,
+            ids,
+            health,
+        }
+    }
+
+    /// Only root and the mount's owner may run commands, and create, rename or delete versions.
+    pub(super) fn check_manager(&self, uid: Option<u32>) -> Result<()> {
+        if uid == Some(0) || uid == Some(self.owner.uid) { Ok(()) } else { Err(refusal(libc::EPERM)) }
+    }
+
+    /// The kernel does not tell the daemon of a remount, so this reads the table of mounts.
+    pub(super) fn is_read_only(&self) -> bool {
+        let is_ours = |entry: &MountEntry| Some(&entry.device) == self.device.get();
+        self.options.is_read_only()
+            || MountEntry::all().is_ok_and(|all| all.iter().any(|it| is_ours(it) && it.read_only))
+    }
+
+    /// Begins a request on a node of a version. It fails if the node, or the open `file`, predates a rollback or merge.
+    pub(super) fn lock(&self, id: INodeNo, file: Option<OpenFile>) -> Result<LockedNode<'_>> {
+        self.health.check()?;
+        if VersionDirectory::from_id(id).is_some() {
+            return Err(refusal(libc::EPERM));
+        }
+        let node = self.ids.node(id);
+        let version_lock = self.nodes.version_lock(node.handle()).read();
+        self.nodes.check(node, file)?;
+        Ok(LockedNode { node, _version_lock: version_lock })
+    }
+
+    /// The attributes as the kernel should see them. A file that may have dirty pages never shows 0 blocks, or `tar -S`
+    /// would take it for one hole.
+    pub(super) fn file_attr(&self, attributes: &Attributes) -> FileAttr {
+        let mut attr = convert::file_attr(attributes);
+        if attr.blocks == 0 && self.nodes.with_writer(attributes.node, |writer| writer.overstated = true).is_some() {
+            attr.blocks = MIN_SECTORS;
+        }
+        attr
+    }
+
+    /// Counts one lookup of a node, so the result must be sent to the kernel.
+    pub(super) fn entry_reply(&self, attributes: &Attributes) -> EntryReply {
+        EntryReply { attr: self.file_attr(attributes), generation: self.nodes.add_lookup(attributes.node) }
+    }
+
+    /// Makes a change to a directory durable, if the mount's options ask for that.
+    pub(super) fn sync_directory_change(&self) -> Result<()> {
+        if self.options.syncs_directories() { self.fs.sync() } else { Ok(()) }
+    }
+}
