@@ -2,6 +2,10 @@
 //!
 //! [`Filesystem`] is the whole filesystem as a plain API, which needs no mount.
 //!
+//! Inside, there are four layers, and each uses only those before it: `volume` (records, transactions and locks), `posix`
+//! (operations on files), `ops` (operations on versions) and `fuse` (the mount). The last is behind the default cargo
+//! feature `fuse`.
+//!
 //! The wording of errors and reports may change. Items that are hidden from this documentation serve the other
 //! stratafs crates, and may change in any release.
 //!
@@ -24,40 +28,43 @@
 //! # Ok::<(), stratafs_fs::Error>(())
 //! ```
 
-mod batch;
-mod bulk;
-mod compare;
-#[doc(hidden)]
-pub mod control;
-mod dedup;
-mod edit;
 mod error;
 mod features;
 mod filesystem;
+#[cfg(feature = "fuse")]
 pub mod fuse;
-mod merge;
 mod name;
+mod ops;
 mod posix;
-#[doc(hidden)]
-pub mod records;
-mod scrub;
-mod stream;
+mod rule;
 mod time;
-mod tree;
 mod types;
-mod versions;
+mod volume;
 
-pub use compare::Difference;
-pub use dedup::DedupReport;
-pub use error::{Error, Result};
+pub use error::{Error, ErrorKind, Result};
 pub use features::engine_options;
-pub use filesystem::{Filesystem, Options, StatFs};
-pub use merge::{Conflict, ConflictKind, Merge, MergeOptions, Side};
+pub use filesystem::{Filesystem, StatFs};
+#[cfg(feature = "fuse")]
+#[doc(hidden)]
+pub use fuse::control;
 pub use name::{BRANCHES_FOLDER, Escaped, MAIN_BRANCH, MAX_NAME_BYTES, SNAPSHOTS_FOLDER};
-pub use posix::{Allocate, Entry, FileData, Rename, SetAttributes, WriteOptions, XattrOptions};
-pub use scrub::{DamagedFile, ScrubReport};
+pub use ops::dedup::DedupReport;
+pub use ops::diff::differences::Difference;
+pub use ops::history::LogEntry;
+pub use ops::listing::TreeEntry;
+pub use ops::merge::{Conflict, ConflictKind, Merge, MergeOptions, Side};
+pub use ops::retention::Retained;
+pub use ops::scrub::{DamagedFile, ScrubReport};
+pub use posix::attributes::SetAttributes;
+pub use posix::data::{FileData, WriteOptions};
+pub use posix::lookup::Entry;
+pub use posix::remove::Rename;
+pub use posix::space::Allocate;
+pub use posix::xattr::XattrOptions;
+pub use rule::Rule;
 pub use time::{Clock, Timestamp};
 pub use types::{Attributes, Caller, Content, Handle, Kind, MAX_FILE_BYTES, NodeId, VersionKind};
-pub use versions::{LogEntry, NamedVersion, Retained, Rule, TreeEntry};
+pub use volume::Options;
+pub use volume::globals::NamedVersion;
 #[doc(hidden)]
-pub use {bulk::Bulk, compare::Invalidation};
+pub use {ops::bulk::Bulk, ops::diff::invalidation::Invalidation, volume::records};

@@ -1,4 +1,4 @@
-//! The rules for names, which are bytes, and how they are shown.
+//! The rules for names, which are bytes, and how names and sizes are shown.
 
 use std::fmt::{self, Write};
 
@@ -45,6 +45,15 @@ impl fmt::Display for Escaped<'_> {
             hex(f, chunk.invalid())?;
         }
         Ok(())
+    }
+}
+
+/// Displays a number of bytes.
+pub(crate) struct Mebibytes(pub(crate) u64);
+
+impl fmt::Display for Mebibytes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.1} MiB", self.0 as f64 / f64::from(1 << 20))
     }
 }
 

@@ -200,9 +200,9 @@ impl Names {
                 self.fingerprints.is_some()
             }
             GlobalKey::Retention(handle) => self.branch(handle).is_some() && RetentionRecord::decode(value).is_ok(),
-            GlobalKey::Unfinished(handle, inode) => {
+            GlobalKey::OrphanList(handle, inode) => {
                 let Some(branch) = self.branch(handle) else { return Ok(false) };
-                records::inode(&engine.view(branch.record.version)?, inode)?.is_some_and(|inode| inode.is_unfinished())
+                records::inode(&engine.view(branch.record.version)?, inode)?.is_some_and(|inode| inode.needs_cleanup())
                     && self.unfinished.insert((handle, inode))
             }
             GlobalKey::Pinned(state) => self.pins.insert(state, 1).is_none(),

@@ -65,7 +65,7 @@ impl Files {
         if let SetAttributes { mode: None, uid: None, gid: None, size: None, atime: None, clear_set_id: false, .. } =
             change
             && change.ctime.is_some()
-            && self.mount.fs.is_unfinished(locked.node)
+            && self.mount.fs.needs_cleanup(locked.node)
             && let orphan @ Attributes { links: 0, .. } = self.mount.fs.attributes(locked.node)?
             && change.mtime == Some(orphan.mtime)
         {

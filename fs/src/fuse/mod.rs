@@ -10,6 +10,8 @@ mod alarm;
 mod attach;
 mod coherence;
 mod commands;
+#[doc(hidden)]
+pub mod control;
 mod convert;
 mod directories;
 mod dirty_pages;

@@ -26,7 +26,7 @@ impl Orphans {
 
     pub(super) fn forget(&self, id: INodeNo, lookups: u64) {
         let (node, fs) = (NodeId(id.0), &self.mount.fs);
-        if self.mount.nodes.forget(node, lookups) && fs.is_unfinished(node) {
+        if self.mount.nodes.forget(node, lookups) && fs.needs_cleanup(node) {
             // A large file is removed at once, since the next request may need its space. Only one is ever deferred.
             let is_small = fs.attributes(node).is_ok_and(|file| file.blocks <= SMALL_ORPHAN_SECTORS);
             let due = if is_small { self.deferred.lock().replace(node) } else { Some(node) };

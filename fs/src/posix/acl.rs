@@ -4,13 +4,11 @@
 //! They are stored as Linux passes them. Three entries mirror the mode: the owner's, the mask (or without one the
 //! group's), and that for others. An access ACL with no further entry says no more than the mode, and is not stored.
 
-use crate::edit::{Edit, Node};
+use super::xattr_store;
 use crate::error::require;
-use crate::records::Flags;
+use crate::volume::edit::{Edit, InodeMut};
+use crate::volume::records::{ACCESS_ACL, DEFAULT_ACL, Flags};
 use crate::{Error, Kind, Result};
-
-pub(crate) const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
-pub(crate) const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
 
 const HEADER: [u8; 4] = 2u32.to_le_bytes();
 /// An entry is a tag and permissions of 16 bits each, and an id of 32.
@@ -69,50 +67,53 @@ impl Acl {
     }
 }
 
-impl Edit<'_> {
-    fn acl(&mut self, node: &Node, name: &[u8]) -> Result<Option<Acl>> {
-        if !Flags::for_xattr(name).is_some_and(|flag| node.flags.contains(flag)) {
-            return Ok(None);
-        }
-        Ok(self.xattr(node, name)?.and_then(Acl::parse))
+fn stored_acl(edit: &mut Edit<'_>, node: &InodeMut, name: &[u8]) -> Result<Option<Acl>> {
+    if !Flags::for_xattr(name).is_some_and(|flag| node.flags.contains(flag)) {
+        return Ok(None);
     }
+    Ok(xattr_store::read(edit, node, name)?.and_then(Acl::parse))
+}
 
-    fn set_access_acl(&mut self, node: &mut Node, acl: &Acl) -> Result<()> {
-        node.mode = node.mode & !0o777 | acl.permissions();
-        self.write_xattr(node, ACCESS_ACL, acl.says_more_than_mode().then_some(&acl.bytes)).map(drop)
-    }
+fn set_access_acl(edit: &mut Edit<'_>, node: &mut InodeMut, acl: &Acl) -> Result<()> {
+    node.mode = node.mode & !0o777 | acl.permissions();
+    xattr_store::write(edit, node, ACCESS_ACL, acl.says_more_than_mode().then_some(&acl.bytes)).map(drop)
+}
 
-    /// Sets either ACL from a caller's bytes. One without entries is removed.
-    pub(crate) fn set_acl(&mut self, node: &mut Node, name: &[u8], value: &[u8]) -> Result<()> {
-        require(node.kind != Kind::Symlink, libc::EOPNOTSUPP, "a symlink has no ACL")?;
-        if value.is_empty() || value == HEADER {
-            return self.write_xattr(node, name, None).map(drop);
-        }
-        let acl = Acl::parse(value.to_vec()).ok_or_else(|| Error::new(libc::EINVAL, "not a valid ACL"))?;
-        if name == ACCESS_ACL {
-            return self.set_access_acl(node, &acl);
-        }
-        require(node.is_directory(), libc::EACCES, "only a directory has a default ACL")?;
-        self.write_xattr(node, name, Some(value)).map(drop)
+/// Sets either ACL from a caller's bytes. One without entries is removed.
+pub(crate) fn set_acl(edit: &mut Edit<'_>, node: &mut InodeMut, name: &[u8], value: &[u8]) -> Result<()> {
+    require(node.kind != Kind::Symlink, libc::EOPNOTSUPP, "a symlink has no ACL")?;
+    if value.is_empty() || value == HEADER {
+        return xattr_store::write(edit, node, name, None).map(drop);
     }
+    let acl = Acl::parse(value.to_vec()).ok_or_else(|| Error::new(libc::EINVAL, "not a valid ACL"))?;
+    if name == ACCESS_ACL {
+        return set_access_acl(edit, node, &acl);
+    }
+    require(node.is_directory(), libc::EACCES, "only a directory has a default ACL")?;
+    xattr_store::write(edit, node, name, Some(value)).map(drop)
+}
 
-    pub(crate) fn set_mode(&mut self, node: &mut Node, mode: u16) -> Result<()> {
-        node.mode = mode;
-        let Some(mut acl) = self.acl(node, ACCESS_ACL)? else { return Ok(()) };
-        acl.set_permissions(mode);
-        self.set_access_acl(node, &acl)
-    }
+pub(crate) fn set_mode(edit: &mut Edit<'_>, node: &mut InodeMut, mode: u16) -> Result<()> {
+    node.mode = mode;
+    let Some(mut acl) = stored_acl(edit, node, ACCESS_ACL)? else { return Ok(()) };
+    acl.set_permissions(mode);
+    set_access_acl(edit, node, &acl)
+}
 
-    /// Narrows the mode of a new file by its directory's default ACL, or without one by the umask.
-    pub(super) fn inherit_permissions(&mut self, directory: &Node, node: &mut Node, umask: u16) -> Result<()> {
-        let Some(mut acl) = self.acl(directory, DEFAULT_ACL)? else {
-            node.mode &= !(umask & 0o777);
-            return Ok(());
-        };
-        if node.is_directory() {
-            self.write_xattr(node, DEFAULT_ACL, Some(&acl.bytes))?;
-        }
-        acl.set_permissions(acl.permissions() & node.mode);
-        self.set_access_acl(node, &acl)
+/// Narrows the mode of a new file by its directory's default ACL, or without one by the umask.
+pub(super) fn inherit_permissions(
+    edit: &mut Edit<'_>,
+    directory: &InodeMut,
+    node: &mut InodeMut,
+    umask: u16,
+) -> Result<()> {
+    let Some(mut acl) = stored_acl(edit, directory, DEFAULT_ACL)? else {
+        node.mode &= !(umask & 0o777);
+        return Ok(());
+    };
+    if node.is_directory() {
+        xattr_store::write(edit, node, DEFAULT_ACL, Some(&acl.bytes))?;
     }
+    acl.set_permissions(acl.permissions() & node.mode);
+    set_access_acl(edit, node, &acl)
 }

@@ -4,9 +4,10 @@ use stratafs_engine::View;
 
 use crate::error::require;
 use crate::name::check_length;
-use crate::records::{FIRST_COOKIE, Inode, Key, ListEntry};
-use crate::tree::Tree;
-use crate::{Attributes, Error, Filesystem, Kind, NodeId, Result};
+use crate::volume::Volume;
+use crate::volume::records::{FIRST_COOKIE, Inode, Key, ListEntry};
+use crate::volume::tree::Tree;
+use crate::{Attributes, Error, Kind, NodeId, Result};
 
 /// An entry of a directory.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -26,49 +27,46 @@ pub(super) fn require_directory(inode: &Inode) -> Result<()> {
     require(inode.is_directory(), libc::ENOTDIR, "not a directory")
 }
 
-impl Filesystem {
-    /// The file that `name` stands for in a directory.
-    pub fn lookup(&self, directory: NodeId, name: &[u8]) -> Result<Option<Attributes>> {
-        check_length(name)?;
-        let view = self.view(directory.handle())?;
-        let Some(entry) = view.entry(directory.object(), name)? else {
-            return require_directory(&view.inode(directory.object())?).map(|()| None);
-        };
-        let inode = view.find_inode(entry.inode)?;
-        let inode = inode.ok_or_else(|| Error::inconsistent(format_args!("inode {} is missing", entry.inode.0)))?;
-        Ok(Some(inode.attributes(directory.handle().node(entry.inode))))
-    }
+pub(crate) fn lookup(volume: &Volume, directory: NodeId, name: &[u8]) -> Result<Option<Attributes>> {
+    check_length(name)?;
+    let view = volume.view(directory.handle())?;
+    let Some(entry) = view.entry(directory.object(), name)? else {
+        return require_directory(&view.inode(directory.object())?).map(|()| None);
+    };
+    let inode = view.find_inode(entry.inode)?;
+    let inode = inode.ok_or_else(|| Error::inconsistent(format_args!("inode {} is missing", entry.inode.0)))?;
+    Ok(Some(inode.attributes(directory.handle().node(entry.inode))))
+}
 
-    /// What `stat` tells of a file.
-    pub fn attributes(&self, node: NodeId) -> Result<Attributes> {
-        Ok(self.view(node.handle())?.inode(node.object())?.attributes(node))
-    }
+pub(crate) fn attributes(volume: &Volume, node: NodeId) -> Result<Attributes> {
+    Ok(volume.view(node.handle())?.inode(node.object())?.attributes(node))
+}
 
-    /// The target of a symlink.
-    pub fn read_link(&self, node: NodeId) -> Result<Vec<u8>> {
-        let view = self.view(node.handle())?;
-        require(view.inode(node.object())?.kind == Kind::Symlink, libc::EINVAL, "not a symlink")?;
-        view.target(node.object())
-    }
+pub(crate) fn read_link(volume: &Volume, node: NodeId) -> Result<Vec<u8>> {
+    let view = volume.view(node.handle())?;
+    require(view.inode(node.object())?.kind == Kind::Symlink, libc::EINVAL, "not a symlink")?;
+    view.target(node.object())
+}
 
-    /// Shows `visit` the entries of a directory after `offset`, until it returns false. Offset 0 starts with `.` and
-    /// `..`.
-    pub fn read_folder(&self, directory: NodeId, offset: u64, visit: impl FnMut(Entry<'_>) -> bool) -> Result<()> {
-        list(&self.view(directory.handle())?, directory, offset, visit)
-    }
+pub(crate) fn read_directory(
+    volume: &Volume,
+    directory: NodeId,
+    offset: u64,
+    visit: impl FnMut(Entry<'_>) -> bool,
+) -> Result<()> {
+    list(&volume.view(directory.handle())?, directory, offset, visit)
+}
 
-    /// As [`read_folder`](Self::read_folder), with the attributes of each file unless they cannot be read.
-    pub(crate) fn read_directory_plus(
-        &self,
-        directory: NodeId,
-        offset: u64,
-        mut visit: impl FnMut(Entry<'_>, Option<&Attributes>) -> bool,
-    ) -> Result<()> {
-        let view = self.view(directory.handle())?;
-        list(&view, directory, offset, |entry| {
-            visit(entry, view.inode(entry.node.object()).ok().map(|inode| inode.attributes(entry.node)).as_ref())
-        })
-    }
+pub(crate) fn read_directory_plus(
+    volume: &Volume,
+    directory: NodeId,
+    offset: u64,
+    mut visit: impl FnMut(Entry<'_>, Option<&Attributes>) -> bool,
+) -> Result<()> {
+    let view = volume.view(directory.handle())?;
+    list(&view, directory, offset, |entry| {
+        visit(entry, view.inode(entry.node.object()).ok().map(|inode| inode.attributes(entry.node)).as_ref())
+    })
 }
 
 fn list(view: &View, directory: NodeId, after: u64, mut visit: impl FnMut(Entry<'_>) -> bool) -> Result<()> {

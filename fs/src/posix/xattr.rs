@@ -2,19 +2,15 @@
 
 use stratafs_engine::{Intent, Object};
 
-use super::acl::{ACCESS_ACL, DEFAULT_ACL};
-use super::attributes::SET_GID;
-use crate::edit::{Edit, Node};
+use super::privileges::SET_GID;
+use super::xattr_store::{MAX_VALUE_BYTES, check_xattr_name, is_acl};
+use super::{acl, xattr_store};
 use crate::error::require;
-use crate::records::{Flags, Key, XATTR_CHUNK_BYTES, xattr_charge};
-use crate::tree::{Tree, Xattrs, read_xattr};
-use crate::{Filesystem, MAX_NAME_BYTES, NodeId, Result};
-
-pub(crate) const CAPABILITY: &[u8] = b"security.capability";
-
-const MAX_VALUE_BYTES: usize = 64 << 10;
-/// What all the attributes of one file may be charged. It lets one transaction remove them.
-const MAX_CHARGE_BYTES: u64 = 128 << 10;
+use crate::volume::edit::Edit;
+use crate::volume::records::ACCESS_ACL;
+use crate::volume::tree::{Tree, read_xattr};
+use crate::volume::{Volume, edit};
+use crate::{NodeId, Result};
 
 /// The conditions and side effects of setting an extended attribute.
 #[derive(Clone, Copy, Debug, Default)]
@@ -28,109 +24,47 @@ pub struct XattrOptions {
     pub clear_set_gid: bool,
 }
 
-fn is_acl(name: &[u8]) -> bool {
-    name == ACCESS_ACL || name == DEFAULT_ACL
+pub(crate) fn xattr(volume: &Volume, node: NodeId, name: &[u8]) -> Result<Option<Vec<u8>>> {
+    check_xattr_name(name)?;
+    let view = volume.view(node.handle())?;
+    if view.inode(node.object())?.xattr_bytes == 0 {
+        return Ok(None);
+    }
+    read_xattr(node.object(), name, |key| view.get(key))
 }
 
-fn check_xattr_name(name: &[u8]) -> Result<()> {
-    let fits = (1..=MAX_NAME_BYTES).contains(&name.len());
-    require(fits, libc::ERANGE, "the name of an extended attribute has 1 to 255 bytes")?;
-    let suffix = [&b"user."[..], b"trusted.", b"security."].iter().find_map(|space| name.strip_prefix(*space));
-    require(suffix.is_some() || is_acl(name), libc::EOPNOTSUPP, "no such namespace of extended attributes")?;
-    require(suffix != Some(b"") && !name.contains(&0), libc::EINVAL, "not a name for an extended attribute")
+pub(crate) fn xattr_names(volume: &Volume, node: NodeId) -> Result<Vec<Vec<u8>>> {
+    let view = volume.view(node.handle())?;
+    let xattrs = view.xattrs(node.object(), &view.inode(node.object())?)?;
+    Ok(xattrs.into_iter().map(|(name, _)| name).collect())
 }
 
-impl Filesystem {
-    /// The value of an extended attribute.
-    pub fn xattr(&self, node: NodeId, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        check_xattr_name(name)?;
-        let view = self.view(node.handle())?;
-        if view.inode(node.object())?.xattr_bytes == 0 {
-            return Ok(None);
-        }
-        read_xattr(node.object(), name, |key| view.get(key))
-    }
-
-    /// The names of a file's extended attributes, in order.
-    pub fn xattr_names(&self, node: NodeId) -> Result<Vec<Vec<u8>>> {
-        let view = self.view(node.handle())?;
-        let xattrs = view.xattrs(node.object(), &view.inode(node.object())?)?;
-        Ok(xattrs.into_iter().map(|(name, _)| name).collect())
-    }
-
-    /// Sets an extended attribute in the namespace `user`, `trusted` or `security`, or a POSIX ACL.
-    pub fn set_xattr(&self, node: NodeId, name: &[u8], value: &[u8], options: XattrOptions) -> Result<()> {
-        let intent = Intent::Grow { bytes: value.len().min(MAX_VALUE_BYTES) as u64 };
-        self.change(node.handle(), intent, |edit| edit.set_xattr(node.object(), name, value, options))
-    }
-
-    /// Removes an extended attribute. Gives `ENODATA` if it is not there, unless it is an ACL.
-    pub fn remove_xattr(&self, node: NodeId, name: &[u8]) -> Result<()> {
-        check_xattr_name(name)?;
-        self.change(node.handle(), Intent::Shrink, |edit| {
-            let mut file = edit.node(node.object())?;
-            let existed = edit.write_xattr(&mut file, name, None)?;
-            require(existed || is_acl(name), libc::ENODATA, "no such extended attribute")?;
-            file.ctime = edit.now;
-            edit.store(&mut file)
-        })
-    }
+pub(crate) fn set_xattr(volume: &Volume, node: NodeId, name: &[u8], value: &[u8], options: XattrOptions) -> Result<()> {
+    let intent = Intent::Grow { bytes: value.len().min(MAX_VALUE_BYTES) as u64 };
+    edit::change(volume, node.handle(), intent, |edit| set_in(edit, node.object(), name, value, options))
 }
 
-impl Edit<'_> {
-    pub(crate) fn set_xattr(&mut self, id: Object, name: &[u8], value: &[u8], options: XattrOptions) -> Result<()> {
-        let mut node = self.node(id)?;
-        if is_acl(name) {
-            self.set_acl(&mut node, name, value)?;
-            node.mode &= if options.clear_set_gid && name == ACCESS_ACL { !SET_GID } else { !0 };
-        } else {
-            let existed = self.write_xattr(&mut node, name, Some(value))?;
-            require(!(existed && options.create_only), libc::EEXIST, "the extended attribute exists")?;
-            require(existed || !options.replace_only, libc::ENODATA, "no such extended attribute")?;
-        }
-        node.ctime = self.now;
-        self.store(&mut node)
-    }
+pub(crate) fn remove_xattr(volume: &Volume, node: NodeId, name: &[u8]) -> Result<()> {
+    check_xattr_name(name)?;
+    edit::change(volume, node.handle(), Intent::Shrink, |edit| {
+        let mut file = edit.node(node.object())?;
+        let existed = xattr_store::write(edit, &mut file, name, None)?;
+        require(existed || is_acl(name), libc::ENODATA, "no such extended attribute")?;
+        file.ctime = edit.now;
+        edit.store(&mut file)
+    })
+}
 
-    pub(super) fn xattr(&mut self, node: &Node, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        if node.xattr_bytes == 0 {
-            return Ok(None);
-        }
-        read_xattr(node.id, name, |key| self.transaction.get(self.version, key))
+pub(crate) fn set_in(edit: &mut Edit<'_>, id: Object, name: &[u8], value: &[u8], options: XattrOptions) -> Result<()> {
+    let mut node = edit.node(id)?;
+    if is_acl(name) {
+        acl::set_acl(edit, &mut node, name, value)?;
+        node.mode &= if options.clear_set_gid && name == ACCESS_ACL { !SET_GID } else { !0 };
+    } else {
+        let existed = xattr_store::write(edit, &mut node, name, Some(value))?;
+        require(!(existed && options.create_only), libc::EEXIST, "the extended attribute exists")?;
+        require(existed || !options.replace_only, libc::ENODATA, "no such extended attribute")?;
     }
-
-    /// Sets or removes an attribute, whatever it means, and tells whether it was there. The caller stores `node`.
-    pub(crate) fn write_xattr(&mut self, node: &mut Node, name: &[u8], value: Option<&[u8]>) -> Result<bool> {
-        check_xattr_name(name)?;
-        let (old_bytes, new_bytes) = (self.xattr(node, name)?.map(|old| old.len()), value.map(<[u8]>::len));
-        require(new_bytes <= Some(MAX_VALUE_BYTES), libc::E2BIG, "the extended attribute is longer than 64 KiB")?;
-        let charge = |bytes: Option<usize>| bytes.map_or(0, |bytes| xattr_charge(name.len(), bytes));
-        node.xattr_bytes = node.xattr_bytes.saturating_sub(charge(old_bytes)) + charge(new_bytes);
-        let fits = value.is_none() || node.xattr_bytes <= MAX_CHARGE_BYTES;
-        require(fits, libc::ENOSPC, "the file has no room for more extended attributes")?;
-        if let Some(flag) = Flags::for_xattr(name) {
-            node.flags.set(flag, value.is_some());
-        }
-        let Some(longer) = old_bytes.max(new_bytes) else { return Ok(false) };
-        for (chunk, start) in (0..=u8::MAX).zip((0..=longer).step_by(XATTR_CHUNK_BYTES)) {
-            let key = Key::Xattr { inode: node.id, name, chunk };
-            match value.and_then(|value| value.get(start..)) {
-                Some(rest) => self.put(key, &rest[..rest.len().min(XATTR_CHUNK_BYTES)])?,
-                None => self.delete(key)?,
-            }
-        }
-        Ok(old_bytes.is_some())
-    }
-
-    /// Makes `wanted` all the attributes of an inode whose attributes this edit has not changed.
-    pub(crate) fn replace_xattrs(&mut self, node: &mut Node, wanted: &Xattrs) -> Result<()> {
-        let present = if node.xattr_bytes == 0 { Xattrs::new() } else { self.before()?.xattrs(node.id, node)? };
-        for (name, _) in present.iter().filter(|xattr| wanted.binary_search(xattr).is_err()) {
-            self.write_xattr(node, name, None)?;
-        }
-        for (name, value) in wanted.iter().filter(|xattr| present.binary_search(xattr).is_err()) {
-            self.write_xattr(node, name, Some(value))?;
-        }
-        Ok(())
-    }
+    node.ctime = edit.now;
+    edit.store(&mut node)
 }

@@ -67,11 +67,11 @@ impl Mender<'_> {
             file.links.push(link);
         }
 
-        if inode.flags.contains(Flags::TRIMMING)
+        if inode.flags.contains(Flags::TRUNCATING)
             && (is_snapshot || !self.names.unfinished.contains(&(self.named.handle, id)))
         {
             self.punch_from(id, inode.size)?;
-            inode.flags.set(Flags::TRIMMING, false);
+            inode.flags.set(Flags::TRUNCATING, false);
             return self.store(id, &file.derive(inode, &Extents::read(&self.view()?, id, 0)?));
         }
         self.store(id, &file.derive(inode, &extents))
@@ -118,7 +118,7 @@ impl Mender<'_> {
         change(self.engine, |transaction| {
             transaction.touch(self.version, id, Touch::Changed);
             keys.iter().try_for_each(|key| transaction.delete(self.version, key))?;
-            transaction.delete(Version::GLOBAL, &GlobalKey::Unfinished(self.named.handle, id).encode())
+            transaction.delete(Version::GLOBAL, &GlobalKey::OrphanList(self.named.handle, id).encode())
         })?;
         self.punch_from(id, 0)
     }

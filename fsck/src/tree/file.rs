@@ -133,7 +133,7 @@ impl File {
             (Kind::Symlink, _) => inode.size = self.target_bytes.unwrap_or(inode.size),
             (Kind::File, _) => {
                 inode.allocated_bytes = extents.allocated_bytes;
-                if !inode.flags.contains(Flags::TRIMMING) {
+                if !inode.flags.contains(Flags::TRUNCATING) {
                     if extents.data_end > inode.size {
                         inode.size =
                             extents.data_end.saturating_add(BLOCK_BYTES as u64 - 1).min(stratafs_fs::MAX_FILE_BYTES);

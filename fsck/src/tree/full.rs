@@ -37,7 +37,7 @@ impl Findings {
 
 /// What is wrong with an inode for the kind of version that it is in.
 pub(super) fn unfinished_fault(names: &Names, named: &Named, file: &File) -> Option<&'static str> {
-    file.inode.filter(|inode| inode.is_unfinished()).and_then(|_| match named.kind {
+    file.inode.filter(|inode| inode.needs_cleanup()).and_then(|_| match named.kind {
         VersionKind::Snapshot => Some("it is deleted or being truncated, in a snapshot"),
         VersionKind::Branch if names.unfinished.contains(&(named.handle, file.id)) => None,
         VersionKind::Branch => Some("it is deleted or being truncated, and nothing will finish that"),

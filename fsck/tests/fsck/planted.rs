@@ -86,7 +86,9 @@ fn wrong_counts_and_flags_are_corrected() {
     harmless("its size of 2", |image| image.alter("main/a/link", |inode| inode.size = 2));
     harmless("miscounted", |image| image.alter("main/twin", |inode| inode.xattr_bytes = 1));
     harmless("its flags", |image| image.alter("main/twin", |inode| inode.flags.set(Flags::ACCESS_ACL, true)));
-    harmless("nothing will finish", |image| image.alter("main/large", |inode| inode.flags.set(Flags::TRIMMING, true)));
+    harmless("nothing will finish", |image| {
+        image.alter("main/large", |inode| inode.flags.set(Flags::TRUNCATING, true))
+    });
 }
 
 #[test]
@@ -205,7 +207,7 @@ fn stray_keys_and_data_are_removed() {
 fn an_orphan_that_nothing_will_remove_is_removed() {
     case("nothing will finish", &["-main/large"], &[], |image| {
         image.fs.unlink(image.node("main"), b"large").unwrap();
-        set_global(image, GlobalKey::Unfinished(image.handle("main"), LARGE), None);
+        set_global(image, GlobalKey::OrphanList(image.handle("main"), LARGE), None);
     });
 }
 
@@ -240,7 +242,7 @@ fn global_keys_are_made_to_follow_from_the_records_of_the_versions() {
     harmless("leads to \"old\"", |image| set_global(image, GlobalKey::Name(b"old"), None));
     harmless("mark of the format", |image| set_global(image, GlobalKey::Format, None));
     harmless("never given out", |image| set_global(image, GlobalKey::InodeLease, Some(&encode_number(4))));
-    harmless("stray", |image| set_global(image, GlobalKey::Unfinished(image.handle("main"), LARGE), Some(&[])));
+    harmless("stray", |image| set_global(image, GlobalKey::OrphanList(image.handle("main"), LARGE), Some(&[])));
     harmless("stray", |image| set_global(image, GlobalKey::Hidden(image.version("main")), Some(&[])));
     harmless("stray", |image| set_global(image, GlobalKey::Retention(image.handle("old")), Some(&[])));
     harmless("1 pins", |image| image.tamper(|transaction, _| transaction.pin(image.version("old"))));

@@ -1,0 +1,7 @@
+//! [`Filesystem`], the public face of the crate. Its methods only pass calls on to `posix` and `ops`.
+
+mod files;
+mod image;
+mod versions;
+
+pub use image::{Filesystem, StatFs};

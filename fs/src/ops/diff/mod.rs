@@ -1,0 +1,10 @@
+//! Comparing two versions, at a cost that follows what changed between them.
+//!
+//! The engine's change log gives the [`candidates`]: the inodes that may differ. Every change of a name also stores the
+//! inode that it names, so changed names are found from the candidates' back-references, without reading a directory.
+
+pub(crate) mod candidates;
+pub(crate) mod differences;
+pub(crate) mod file;
+pub(crate) mod invalidation;
+pub(crate) mod paths;

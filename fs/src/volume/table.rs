@@ -1,0 +1,123 @@
+//! The table of named versions that are in use, each with its locks.
+//!
+//! The table is a cache of the records on the device, so its size follows the number of versions in use and not the number
+//! that exist. An entry that anyone refers to is never evicted, so a name never has two sets of locks.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard, RwLock, RwLockUpgradableReadGuard};
+use stratafs_engine::{Engine, Transaction, Version, View};
+
+use super::globals::Globals;
+use super::records::{GlobalKey, VersionRecord};
+use crate::{Error, Handle, Result, VersionKind};
+
+/// Idle entries are dropped when the table reaches this size.
+const TABLE_ENTRIES: usize = 8192;
+
+#[derive(Default)]
+pub(crate) struct VersionTable(RwLock<HashMap<Handle, Arc<OpenVersion>>>);
+
+/// A snapshot or a branch.
+pub(crate) struct OpenVersion {
+    pub(crate) handle: Handle,
+    pub(crate) kind: VersionKind,
+    writer: Mutex<()>,
+    /// `None` once it is deleted.
+    current: RwLock<Option<Version>>,
+}
+
+/// The writer lock of a named version. Its holder may change the files, the record, or which version the name stands for.
+pub(crate) struct Writer<'a> {
+    pub(crate) open: &'a OpenVersion,
+    pub(crate) version: Version,
+    _guard: MutexGuard<'a, ()>,
+}
+
+impl OpenVersion {
+    /// The version that it names at this moment.
+    pub(crate) fn version(&self) -> Result<Version> {
+        self.current.read().ok_or_else(Error::version_gone)
+    }
+
+    pub(crate) fn view(&self, engine: &Engine) -> Result<View> {
+        // The lock keeps the version from being retired before the view has it.
+        let current = self.current.read();
+        Ok(engine.view(current.ok_or_else(Error::version_gone)?)?)
+    }
+
+    /// Takes the writer lock.
+    pub(crate) fn lock(&self) -> Result<Writer<'_>> {
+        let guard = self.writer.lock();
+        Ok(Writer { open: self, version: self.version()?, _guard: guard })
+    }
+}
+
+impl Writer<'_> {
+    fn key(&self) -> Vec<u8> {
+        GlobalKey::Named(self.open.kind, self.open.handle).encode()
+    }
+
+    pub(crate) fn record(&self, transaction: &mut Transaction) -> Result<VersionRecord> {
+        Ok(VersionRecord::decode(&transaction.get(Version::GLOBAL, &self.key())?.ok_or_else(Error::version_gone)?)?)
+    }
+
+    pub(crate) fn put_record(&self, transaction: &mut Transaction, record: &VersionRecord) -> Result<()> {
+        Ok(transaction.put(Version::GLOBAL, &self.key(), &record.encode())?)
+    }
+
+    /// Commits `transaction`, and with it moves the branch to `version`.
+    pub(crate) fn commit_move(&mut self, mut transaction: Transaction, version: Version) -> Result<()> {
+        debug_assert_eq!(self.open.kind, VersionKind::Branch, "a snapshot never moves");
+        debug_assert!(version != self.version, "a branch moves to the version that it has");
+        let record = VersionRecord { version, ..self.record(&mut transaction)? };
+        self.put_record(&mut transaction, &record)?;
+        self.commit_as(transaction, Some(version))?;
+        self.version = version;
+        Ok(())
+    }
+
+    /// Commits `transaction`, and with it removes the record.
+    pub(crate) fn commit_delete(self, mut transaction: Transaction) -> Result<()> {
+        transaction.delete(Version::GLOBAL, &self.key())?;
+        self.commit_as(transaction, None)
+    }
+
+    fn commit_as(&self, transaction: Transaction, version: Option<Version>) -> Result<()> {
+        let mut current = self.open.current.write();
+        debug_assert_eq!(*current, Some(self.version), "a name moved without its writer lock");
+        transaction.commit()?;
+        *current = version;
+        Ok(())
+    }
+}
+
+impl VersionTable {
+    /// The entry of a named version, which is loaded if need be.
+    pub(crate) fn open(&self, engine: &Engine, handle: Handle) -> Result<Arc<OpenVersion>> {
+        let cached = self.0.read().get(&handle).cloned();
+        if let Some(open) = cached {
+            return Ok(open);
+        }
+        // Only one thread loads at a time, and lookups of other entries go on meanwhile.
+        let table = self.0.upgradable_read();
+        if let Some(open) = table.get(&handle) {
+            return Ok(Arc::clone(open));
+        }
+        let (kind, record) = Globals::of(engine)?.record(handle)?.ok_or_else(Error::version_gone)?;
+        let current = RwLock::new(Some(record.version));
+        let open = Arc::new(OpenVersion { handle, kind, writer: Mutex::default(), current });
+        let mut table = RwLockUpgradableReadGuard::upgrade(table);
+        if table.len() >= TABLE_ENTRIES {
+            table.retain(|_, open| Arc::strong_count(open) > 1);
+        }
+        table.insert(handle, Arc::clone(&open));
+        Ok(open)
+    }
+
+    /// Drops the entry of a deleted version, whose handle may be given out again.
+    pub(crate) fn remove(&self, handle: Handle) {
+        self.0.write().remove(&handle);
+    }
+}
