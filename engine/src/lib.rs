@@ -44,6 +44,7 @@ pub mod cbt;
 pub mod check;
 #[doc(hidden)]
 pub mod codec;
+mod comparison;
 pub mod device;
 mod engine;
 mod error;
@@ -64,9 +65,10 @@ mod wal;
 #[doc(hidden)]
 pub mod wb;
 
+pub use comparison::{Change, Changes, Comparison};
 pub use engine::{Engine, SpaceStats, Stats};
 pub use error::{Error, Result};
-pub use extent::Data;
+pub use extent::{Data, WINDOW_BYTES};
 pub use feature::{Compatibility, Feature};
 pub use index::{Entry, IndexStats};
 pub use options::{
@@ -78,12 +80,11 @@ pub use transaction::{Position, Transaction};
 pub use types::{BLOCK_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Object, Version};
 #[doc(no_inline)]
 pub use uuid::Uuid;
-pub use versions::VersionInfo;
-pub use view::{Cursor, View};
+pub use versions::{Touch, VersionInfo};
+pub use view::{Cursor, Entries, View};
 #[doc(hidden)]
 pub use {
-    extent::{Block, WINDOW_BYTES, Window},
+    extent::{Block, Window},
     index::LevelStats,
     options::check_image_size,
-    versions::{Change, Touch},
 };

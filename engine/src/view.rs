@@ -1,13 +1,16 @@
 //! Reading a version.
 
-use std::ops::Range;
+use std::fmt;
+use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
 
+use crate::codec::successor;
 use crate::extent::{WindowRange, split_by_window};
 use crate::index::{Entry, Reader, Scan};
 use crate::keys::{Table, numbers, plain_key, prefix_range};
 use crate::runtime::Core;
 use crate::store::EpochGuard;
+use crate::versions::VersionTree;
 use crate::{Data, Error, Object, Result, Version, WINDOW_BYTES, Window};
 
 /// One version as it was at one moment, whatever is committed later.
@@ -30,6 +33,14 @@ impl View {
         Ok(Self { core: Arc::clone(core), version, held, reader: core.index.reader(version)?, _epoch: epoch })
     }
 
+    /// The version tree and the unversioned tables as of one commit, in constant time. Reclaim moves entries between
+    /// the lists that the tree names, so the two make sense only together.
+    pub(crate) fn of_accounting(core: &Arc<Core>) -> Result<(VersionTree, Self)> {
+        let _commits = core.commit_state.lock();
+        let tree = core.tree.read().clone();
+        Ok((tree, Self::new(core, Version::GLOBAL)?))
+    }
+
     /// The version that this shows.
     pub fn version(&self) -> Version {
         self.version
@@ -38,6 +49,31 @@ impl View {
     /// The value of a key.
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         self.reader.get(&plain_key(key))
+    }
+
+    /// Every entry, in order.
+    pub fn iter(&self) -> Entries<'_> {
+        self.range_from(&[]).into_iter()
+    }
+
+    /// The entries whose keys are within `keys`, in order, as in `view.entries("a"..="c")`. A range whose start is
+    /// after its end is empty.
+    ///
+    /// Each entry is copied. [`range`](Self::range), [`prefix`](Self::prefix) and [`range_from`](Self::range_from)
+    /// give a [`Cursor`], which lends them instead.
+    pub fn entries<K: AsRef<[u8]>>(&self, keys: impl RangeBounds<K>) -> Entries<'_> {
+        let all = Table::Plain.range(&[]);
+        let start = match keys.start_bound().map(|key| plain_key(key.as_ref())) {
+            Bound::Included(key) => key,
+            Bound::Excluded(key) => successor(&key),
+            Bound::Unbounded => all.start,
+        };
+        let end = match keys.end_bound().map(|key| plain_key(key.as_ref())) {
+            Bound::Included(key) => successor(&key),
+            Bound::Excluded(key) => key,
+            Bound::Unbounded => all.end,
+        };
+        Entries((start < end).then(|| Cursor(self.scan(start..end))))
     }
 
     /// The entries with `start <= key < end`, in order.
@@ -99,7 +135,22 @@ impl View {
     }
 }
 
-/// A position among the entries of a [`View`].
+impl<'a> IntoIterator for &'a View {
+    type Item = Result<(Vec<u8>, Vec<u8>)>;
+    type IntoIter = Entries<'a>;
+
+    fn into_iter(self) -> Entries<'a> {
+        self.iter()
+    }
+}
+
+impl fmt::Debug for View {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("View").field("version", &self.version).finish_non_exhaustive()
+    }
+}
+
+/// A position among the entries of a [`View`], which lends each without copying it. `into_iter` makes it an iterator.
 pub struct Cursor<'a>(Box<dyn Scan + 'a>);
 
 impl Cursor<'_> {
@@ -107,5 +158,38 @@ impl Cursor<'_> {
     #[expect(clippy::should_implement_trait, reason = "an iterator cannot lend out its own buffer")]
     pub fn next(&mut self) -> Result<Option<Entry<'_>>> {
         Ok(self.0.next()?.map(|(key, value)| (key.get(1..).unwrap_or_default(), value)))
+    }
+}
+
+impl<'a> IntoIterator for Cursor<'a> {
+    type Item = Result<(Vec<u8>, Vec<u8>)>;
+    type IntoIter = Entries<'a>;
+
+    fn into_iter(self) -> Entries<'a> {
+        Entries(Some(self))
+    }
+}
+
+impl fmt::Debug for Cursor<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cursor").finish_non_exhaustive()
+    }
+}
+
+/// An iterator over keys and values of a [`View`], in order.
+///
+/// After [`Error::Damaged`] it goes on past the keys that are lost. After any other error it ends.
+#[derive(Debug)]
+pub struct Entries<'a>(Option<Cursor<'a>>);
+
+impl Iterator for Entries<'_> {
+    type Item = Result<(Vec<u8>, Vec<u8>)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let item = self.0.as_mut()?.next().transpose()?.map(|(key, value)| (key.to_vec(), value.to_vec()));
+        if !matches!(item, Ok(_) | Err(Error::Damaged(_))) {
+            self.0 = None;
+        }
+        Some(item)
     }
 }

@@ -4,6 +4,7 @@ mod features;
 mod stats;
 
 use std::collections::{BTreeMap, HashMap};
+use std::fmt;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -14,8 +15,8 @@ use crate::device::Device;
 use crate::runtime::{self, Core, Intent, Threads};
 use crate::types::Extent;
 use crate::{
-    Change, Error, FormatOptions, Object, OpenOptions, Result, Transaction, Version, VersionInfo, View, Window,
-    versions,
+    Change, Comparison, Error, FormatOptions, Object, OpenOptions, Result, Transaction, Version, VersionInfo, View,
+    Window, versions,
 };
 
 /// An open image, which threads may share. Dropping it closes it.
@@ -125,7 +126,8 @@ impl Engine {
 
     /// Every version, parents before their children.
     pub fn versions(&self) -> Vec<(Version, VersionInfo)> {
-        self.core.tree.read().records().map(|(version, record)| (version, record.into())).collect()
+        let tree = self.core.tree.read().clone();
+        tree.records().map(|(version, record)| (version, record.into())).collect()
     }
 
     /// The nearest version that both descend from or are.
@@ -133,37 +135,44 @@ impl Engine {
         self.core.tree.read().walk_between(a, b, |_| {})
     }
 
-    /// Every object that may differ between two versions, at a cost that follows the changes between them.
-    /// `None` if they have no common ancestor, so that anything may.
+    /// Compares two versions, which may be retired. `None` if they have no common ancestor, so that anything may differ.
+    ///
+    /// This takes no I/O, and time in proportion to the number of versions between the two. The changes are read as
+    /// they are asked for.
+    ///
+    /// ```
+    /// # use stratafs_engine::{Engine, FormatOptions, Intent, Object, OpenOptions, device::MemoryDevice};
+    /// # let device = std::sync::Arc::new(MemoryDevice::new(32 << 20));
+    /// # Engine::format(device.clone(), &FormatOptions::default())?;
+    /// # let engine = Engine::open(device, &OpenOptions::default())?;
+    /// let mut transaction = engine.begin(Intent::Grow { bytes: 0 })?;
+    /// let parent = transaction.create_version();
+    /// let child = transaction.clone_version(parent)?;
+    /// transaction.commit()?;
+    /// let mut transaction = engine.begin(Intent::Grow { bytes: 5 })?;
+    /// transaction.write(child, Object(7), 0, b"hello")?;
+    /// transaction.commit()?;
+    ///
+    /// let comparison = engine.compare(parent, child)?.expect("they are related");
+    /// let (object, change) = comparison.iter().next().expect("an object has changed")?;
+    /// assert_eq!((object, change.windows), (Object(7), vec![0]));
+    /// # Ok::<(), stratafs_engine::Error>(())
+    /// ```
+    pub fn compare(&self, a: Version, b: Version) -> Result<Option<Comparison>> {
+        Comparison::capture(&self.core, a, b)
+    }
+
+    /// All of a [comparison](Self::compare) at once.
     #[doc(hidden)]
     pub fn changes(&self, a: Version, b: Version) -> Result<Option<BTreeMap<Object, Change>>> {
-        let mut lists = Vec::new();
-        let globals = {
-            // Reclaim moves marks between books, so the books and their contents must be of one moment.
-            let _writer = self.core.commit_state.lock();
-            let tree = self.core.tree.read();
-            tree.record(a).and(tree.record(b))?;
-            let marked = tree.walk_between(a, b, |record| {
-                lists.extend((record.change_log.count > 0).then_some(record.change_log.list))
-            });
-            if marked.is_none() {
-                return Ok(None);
-            }
-            drop(tree);
-            self.view(Version::GLOBAL)?
-        };
-        versions::changes(&*globals.reader, &lists).map(Some)
+        self.compare(a, b)?.map(|comparison| comparison.iter().collect()).transpose()
     }
 
     /// For each held version, the stored bytes of the data that no other held version sees.
     ///
     /// A block that [`Transaction::share`] gave to several objects counts for each, as if it had been copied.
     pub fn exclusive_bytes(&self) -> Result<HashMap<Version, u64>> {
-        let (tree, globals) = {
-            let _writer = self.core.commit_state.lock();
-            let tree = self.core.tree.read().clone();
-            (tree, self.view(Version::GLOBAL)?)
-        };
+        let (tree, globals) = View::of_accounting(&self.core)?;
         versions::exclusive_bytes(&tree, &*globals.reader)
     }
 
@@ -171,6 +180,13 @@ impl Engine {
     #[doc(hidden)]
     pub fn shared_blocks(&self, window: &Window) -> Result<u32> {
         versions::shared_blocks(&*self.view(Version::GLOBAL)?.reader, window)
+    }
+}
+
+impl fmt::Debug for Engine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let FormatOptions { uuid, index, .. } = &self.format;
+        f.debug_struct("Engine").field("uuid", uuid).field("index", index).finish_non_exhaustive()
     }
 }
 

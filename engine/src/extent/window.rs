@@ -12,7 +12,8 @@ use crate::types::{BlockAddr, Extent, checksum};
 use crate::{BLOCK_BYTES, Compression, Result};
 
 pub(crate) const WINDOW_BLOCKS: usize = 32;
-/// The span of an object that one [`Window`] describes.
+/// The size of a *window*: the span of an object that one record describes, and the unit in which versions are
+/// compared.
 pub const WINDOW_BYTES: u64 = (WINDOW_BLOCKS * BLOCK_BYTES) as u64;
 /// An object that holds no more than this, at its start, is kept in its window's record.
 pub(crate) const INLINE_LIMIT: usize = 4000;

@@ -75,6 +75,7 @@ impl Core {
             if !records.is_empty() {
                 let mut tree = self.tree.write();
                 records.iter().for_each(|&(version, record)| tree.set(version, record));
+                debug_assert!(records.iter().all(|&(version, _)| tree.is_linked(version)));
                 records.iter().for_each(|&(version, _)| commit_state.reclaim_queue.note_change(&tree, version));
             }
             self.commits.fetch_add(1, Ordering::Release);

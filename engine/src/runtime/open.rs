@@ -153,7 +153,7 @@ fn replay(
     }
     let globals = index.reader(Version::GLOBAL)?;
     let tree = if repairing { VersionTree::salvage(index) } else { VersionTree::load(index) }?;
-    let newest = tree.records().next_back().map_or(Version::GLOBAL, |(newest, _)| newest);
+    let newest = tree.newest().unwrap_or(Version::GLOBAL);
     let ceilings = match Ceilings::load(&*globals) {
         Ok(ceilings) if ceilings.version > newest => ceilings,
         Ok(_) | Err(Error::Damaged(_)) if repairing => Ceilings::guess(newest),

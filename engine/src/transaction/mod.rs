@@ -8,6 +8,7 @@ mod data;
 mod draft;
 mod prefetch;
 
+use std::fmt;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -165,8 +166,8 @@ impl Transaction {
         }
     }
 
-    /// Enters an object in the version's change record. Changes to its data are entered without this.
-    #[doc(hidden)]
+    /// Lists an object as changed in [comparisons](crate::Engine::compare) with this version's ancestors. Writing,
+    /// punching and sharing its data do that by themselves.
     pub fn touch(&mut self, version: Version, object: Object, touch: Touch) {
         self.will_write(version);
         self.ops.push(AccountingOp::Touch(version, object, touch));
@@ -247,6 +248,12 @@ impl Transaction {
             self.allocated.clear();
         }
         outcome.map(|()| self.core.throttle(batch_bytes))
+    }
+}
+
+impl fmt::Debug for Transaction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transaction").field("batch_bytes", &self.changes.batch.as_bytes().len()).finish_non_exhaustive()
     }
 }
 

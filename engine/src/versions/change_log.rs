@@ -4,37 +4,25 @@
 //! went leaves no mark. An object that was created is marked *whole*, and its windows need no marks. A root has no
 //! parent to differ from, and keeps no marks at all.
 
-use std::collections::BTreeMap;
-
 use super::Accounting;
-use super::record::{ChangeLog, ListId, adjust};
+use super::record::{ChangeLog, adjust};
 use crate::codec::Decoder;
-use crate::index::Reader;
-use crate::keys::{Table, WindowId, numbers};
+use crate::keys::{Table, WindowId};
 use crate::{Object, Result, Version};
 
 /// Stands in place of a window's index in the mark of the object itself, which thus follows those of its windows.
 pub(crate) const OBJECT_PART: u64 = 1 << 47;
 
-/// What a transaction did to an object.
+/// What a transaction did to an object, as told to [`Transaction::touch`](crate::Transaction::touch).
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Touch {
-    /// It did not exist, and now does. Comes before its first write.
+    /// It did not exist, and now does. Say this before its first write: one entry then stands for all its windows.
     Created,
-    /// Something that the caller keeps about it changed.
+    /// Something that the caller keeps about it has changed, such as a key.
     Changed,
-    /// It no longer exists. Comes after its last window has been punched.
+    /// It has been removed. Say this after all its data has been punched. If the same version created it, it is then
+    /// not listed at all.
     Removed,
-}
-
-/// Where an object may differ between two versions.
-#[derive(Clone, Debug, Default, Eq, PartialEq)]
-#[non_exhaustive]
-pub struct Change {
-    /// It was created on the way from one to the other, so any window may differ.
-    pub whole: bool,
-    /// Otherwise, the indexes of the windows that may differ, in order.
-    pub windows: Vec<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -129,25 +117,4 @@ impl Accounting<'_> {
         }
         Ok(())
     }
-}
-
-/// Everything that is marked in any of `lists`.
-pub(crate) fn changes(globals: &dyn Reader, lists: &[ListId]) -> Result<BTreeMap<Object, Change>> {
-    let mut changes = BTreeMap::<Object, Change>::new();
-    for list in lists {
-        let keys = Table::ChangeLog.range(&[list.0]);
-        let mut scan = globals.scan(&keys.start, &keys.end);
-        while let Some((key, value)) = scan.next()? {
-            let [_book, object, part] = numbers(key)?;
-            let change = changes.entry(Object(object)).or_default();
-            change.whole |= ChangeEntry::decode(value)?.whole;
-            change.windows.extend((part < OBJECT_PART).then_some(part));
-        }
-    }
-    for change in changes.values_mut() {
-        change.windows.retain(|_| !change.whole);
-        change.windows.sort_unstable();
-        change.windows.dedup();
-    }
-    Ok(changes)
 }

@@ -17,12 +17,12 @@ mod tree;
 mod usage;
 
 pub(crate) use accounting::{Accounting, AccountingOutcome};
-pub use change_log::{Change, Touch};
-pub(crate) use change_log::{ChangeEntry, OBJECT_PART, changes};
+pub use change_log::Touch;
+pub(crate) use change_log::{ChangeEntry, OBJECT_PART};
 pub(crate) use rebuild::Rebuilder;
 pub(crate) use reclaim::{ReclaimCursor, reclaim};
 pub(crate) use reclaim_queue::ReclaimQueue;
-pub(crate) use record::{ListId, VersionRecord};
+pub(crate) use record::{ChangeLog, ListId, VersionRecord};
 pub(crate) use shares::{GROUP_BLOCKS, ShareCounts, shared_blocks};
 pub use tree::VersionInfo;
 pub(crate) use tree::VersionTree;

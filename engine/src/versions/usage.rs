@@ -85,7 +85,7 @@ pub(crate) fn exclusive_bytes(tree: &VersionTree, globals: &dyn Reader) -> Resul
     let mut lists = deadlists(globals)?;
     let mut subtrees = HashMap::<Version, Subtree>::new();
     let (mut viewers_under, mut group) = (Vec::new(), Vec::new());
-    for ((version, record), place) in tree.records().rev().zip(0..) {
+    for ((version, record), place) in tree.records().collect::<Vec<_>>().into_iter().rev().zip(0..) {
         let (mut subtree, ref_lists) = (subtrees.remove(&version).unwrap_or_default(), record.ref_lists);
         if record.held {
             subtree.viewers = subtree.viewers.with(Viewers { count: 1, xor: version.0 });

@@ -3,5 +3,6 @@
 
 mod damaged_replay;
 mod features;
+mod library;
 mod objects;
 mod unlogged;
