@@ -1,11 +1,13 @@
 //! Copies a directory into a new filesystem.
 //!
-//! One thread reads the host while another fills the image, with a bounded queue between them. A node gets its mode,
-//! attributes and times last, so that writing to it cannot change them and its children inherit nothing from it.
+//! One thread reads the source while another writes the image, with a bounded queue of batches between them. A file or
+//! directory gets its final mode, extended attributes and times only after its contents. Otherwise writing the contents
+//! would change the times, and children would inherit a default ACL or the set-group-id bit.
 
 use std::collections::HashMap;
 use std::ffi::{CString, OsStr};
 use std::fs::Metadata;
+use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -13,8 +15,9 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::{io, mem, panic, thread};
 
 use rustix::io::Errno;
-use stratafs_fs::{Bulk, Caller, Content, Filesystem, Kind, MAIN_BRANCH, NodeId, SetAttributes, Timestamp};
+use stratafs_fs::{Bulk, Caller, Content, ErrorKind, Filesystem, Kind, MAIN_BRANCH, NodeId, SetAttributes, Timestamp};
 
+use crate::error::Cause;
 use crate::source::{Identity, Item, Source, Xattrs};
 use crate::{Error, Observer, Progress};
 
@@ -36,15 +39,17 @@ pub(crate) fn fill(
         let written = filler.take_batches(receiver, progress);
         (reader.join().unwrap_or_else(|cause| panic::resume_unwind(cause)), written)
     });
-    // A failure to write stops the reader too, so it comes first.
     let path = source.path().join(filler.current_path());
-    let explain = |error: stratafs_fs::Error| match Errno::from_raw_os_error(error.errno()) {
-        Errno::NOSPC => Error::new(image, format!("{error}; give a larger --size")),
-        Errno::CANCELED => Error::new(image, "cancelled, so no image was made"),
-        Errno::IO | Errno::ROFS => Error::new(image, error),
+    // Chooses the path that the message names: the image, or the source file that was being copied.
+    let explain = |error: stratafs_fs::Error| match error.kind() {
+        ErrorKind::ImageFull => Error::new(image, Cause::Full(error)),
+        ErrorKind::Io | ErrorKind::Damaged => Error::new(image, error),
         _ => Error::new(&path, error),
     };
-    written.map_err(explain)?;
+    // When the writer stops, the reader fails with a broken pipe. So the writer's outcome is reported first.
+    if written.map_err(explain)?.is_break() {
+        return Err(Error::new(image, Cause::Cancelled));
+    }
     read?;
     filler.bulk.finish().map_err(explain)?;
     Ok(filler.copied)
@@ -65,12 +70,12 @@ fn read_batches(source: &Source, sender: SyncSender<Vec<Item>>) -> Result<(), Er
         }
         Ok(())
     })?;
-    // If the filler has gone, it has an error of its own to report.
+    // This fails only if the writer has stopped, and the writer reports why.
     let _ = sender.send(batch);
     Ok(())
 }
 
-/// A node that has begun and not ended.
+/// A file or directory whose [`Item::Begin`] has arrived, and whose [`Item::End`] has not.
 struct Open {
     node: NodeId,
     metadata: Box<Metadata>,
@@ -79,10 +84,11 @@ struct Open {
 
 struct Filler<'a> {
     bulk: Bulk<'a>,
-    /// The root first.
+    /// The current file and its ancestors, starting at the root.
     open: Vec<Open>,
-    /// The path of the node at hand, for errors.
+    /// The components of the current file's path, for error messages.
     names: Vec<CString>,
+    /// The copies of source files that have several hard links.
     linked: HashMap<Identity, NodeId>,
     copied: Progress,
 }
@@ -103,14 +109,19 @@ impl<'a> Filler<'a> {
         self.names.iter().map(|name| OsStr::from_bytes(name.as_bytes())).collect()
     }
 
-    fn take_batches(&mut self, batches: Receiver<Vec<Item>>, progress: &Observer<'_>) -> stratafs_fs::Result<()> {
+    /// Writes every batch, or breaks if `progress` cancels.
+    fn take_batches(
+        &mut self,
+        batches: Receiver<Vec<Item>>,
+        progress: &Observer<'_>,
+    ) -> stratafs_fs::Result<ControlFlow<()>> {
         for batch in batches {
             batch.into_iter().try_for_each(|item| self.take(item))?;
             if progress(self.copied).is_break() {
-                return Err(io::Error::from(Errno::CANCELED).into());
+                return Ok(ControlFlow::Break(()));
             }
         }
-        Ok(())
+        Ok(ControlFlow::Continue(()))
     }
 
     fn take(&mut self, item: Item) -> stratafs_fs::Result<()> {
@@ -152,7 +163,7 @@ impl<'a> Filler<'a> {
         attributes.atime = Some(Timestamp { seconds: metadata.atime(), nanos: metadata.atime_nsec() as u32 });
         attributes.mtime = Some(Timestamp { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 });
         self.bulk.set_attributes(node, &attributes)?;
-        // After the size, since truncating drops a file's capabilities.
+        // Extended attributes are set after the size, because truncating drops a file's capabilities.
         xattrs.iter().try_for_each(|(name, value)| self.bulk.set_xattr(node, name, value))?;
         self.names.pop();
         Ok(())
@@ -164,15 +175,19 @@ fn mode(metadata: &Metadata) -> u16 {
 }
 
 fn content<'a>(metadata: &Metadata, symlink_target: &'a [u8]) -> stratafs_fs::Result<Content<'a>> {
-    // The kernel's device numbers have 32 bits, which are the low ones of what `stat` gives.
+    // The kernel's device numbers have 32 bits: the low half of `st_rdev`.
     let rdev = metadata.rdev() as u32;
-    Ok(match Kind::from_mode(metadata.mode()).ok_or(io::Error::from(Errno::OPNOTSUPP))? {
-        Kind::File => Content::File,
-        Kind::Directory => Content::Directory,
-        Kind::Symlink => Content::Symlink(symlink_target),
-        Kind::CharDevice => Content::CharDevice(rdev),
-        Kind::BlockDevice => Content::BlockDevice(rdev),
-        Kind::Fifo => Content::Fifo,
-        Kind::Socket => Content::Socket,
-    })
+    Ok(
+        match Kind::from_mode(metadata.mode())
+            .ok_or_else(|| stratafs_fs::Error::new(Errno::OPNOTSUPP.raw_os_error(), "unknown type of file"))?
+        {
+            Kind::File => Content::File,
+            Kind::Directory => Content::Directory,
+            Kind::Symlink => Content::Symlink(symlink_target),
+            Kind::CharDevice => Content::CharDevice(rdev),
+            Kind::BlockDevice => Content::BlockDevice(rdev),
+            Kind::Fifo => Content::Fifo,
+            Kind::Socket => Content::Socket,
+        },
+    )
 }

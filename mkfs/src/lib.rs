@@ -1,19 +1,19 @@
 //! Creates stratafs images, empty or filled from a directory.
 //!
-//! Whatever can be checked is checked before the first byte of an existing file or device changes. A later failure
-//! removes the image again, so that a half-filled one is never taken for a complete copy. If the process is killed,
-//! what it leaves does not mount.
+//! The options, and as far as possible the source directory, are validated before an existing file or device is
+//! overwritten. If a later step fails, the image is removed, so that a partial copy is never mistaken for a complete
+//! one. The record that marks the filesystem as complete is written last, so the image of a killed process does not
+//! mount.
 //!
 //! Items that are hidden from this documentation serve the other stratafs crates, and may change in any release.
 
+mod error;
 mod fill;
 mod prefetch;
 mod source;
 
-use std::fmt::Display;
 use std::fs::{self, File, Metadata};
 use std::ops::ControlFlow;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -21,8 +21,10 @@ use std::sync::Arc;
 use rustix::process::{getegid, geteuid};
 use stratafs_engine::device::{Device, FileDevice};
 use stratafs_engine::{Compression, Engine, FormatOptions, MIN_IMAGE_BYTES, Uuid, check_image_size};
-use stratafs_fs::{Caller, Escaped, Filesystem};
+use stratafs_fs::{Caller, Filesystem};
 
+use crate::error::Cause;
+pub use crate::error::Error;
 use crate::source::Source;
 
 /// What to create.
@@ -43,13 +45,13 @@ pub struct Options {
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 #[non_exhaustive]
 pub struct Progress {
-    /// Names of every kind.
+    /// Directory entries of every type, including directories and hard links.
     pub files: u64,
     /// File data, without holes.
     pub bytes: u64,
 }
 
-/// Is told how a copy goes, and may cancel it.
+/// A callback that receives the progress of a copy, and cancels it by returning [`ControlFlow::Break`].
 pub type Observer<'a> = dyn Fn(Progress) -> ControlFlow<()> + Sync + 'a;
 
 /// What was created.
@@ -64,27 +66,12 @@ pub struct Summary {
     pub copied: Progress,
 }
 
-/// Why an image was not created: one line that names a path and a cause.
-#[derive(Debug, thiserror::Error)]
-#[error("{}: {cause}", Escaped(path.as_os_str().as_bytes()))]
-pub struct Error {
-    path: PathBuf,
-    cause: String,
-}
-
-impl Error {
-    fn new(path: impl Into<PathBuf>, cause: impl Display) -> Self {
-        let cause = cause.to_string();
-        Self { path: path.into(), cause: cause.split(" (os error").next().unwrap_or_default().into() }
-    }
-}
-
 /// Formats the file or block device at `image`. Its root directory belongs to the calling user.
 ///
-/// A file is made if there is none. One that holds data is refused without [`Options::force`], and one that is in use
-/// always. `progress` is called now and then while a directory is copied, and cancelling counts as a failure.
+/// The file is created if it does not exist. A file that holds data is refused without [`Options::force`], and one that
+/// is in use is always refused. `progress` is called periodically while a directory is copied. Cancelling is an error.
 ///
-/// What the file held is gone once the copy has begun, even if that then fails, as for want of space.
+/// The file's old contents are gone once the copy has begun, even if the copy then fails, such as for lack of space.
 pub fn create(image: &Path, options: &Options, progress: &Observer<'_>) -> Result<Summary, Error> {
     options.format.validate().map_err(|error| Error::new(image, error))?;
     options.size_bytes.map_or(Ok(()), check_image_size).map_err(|error| Error::new(image, error))?;
@@ -93,7 +80,7 @@ pub fn create(image: &Path, options: &Options, progress: &Observer<'_>) -> Resul
     if let (Some(directory), Some(old), true) = (&options.from, &before, options.force) {
         check_fit(image, options, Source::open(directory)?.without((old.dev(), old.ino())).data_bytes()?)?;
         if progress(Progress::default()).is_break() {
-            return Err(Error::new(image, "cancelled, and left as it was"));
+            return Err(Error::new(image, Cause::CancelledBeforeWriting));
         }
     }
 
@@ -101,18 +88,17 @@ pub fn create(image: &Path, options: &Options, progress: &Observer<'_>) -> Resul
     let device = Arc::new(device.map_err(|error| Error::new(image, error))?);
     let outcome = build(image, device.clone(), options, source, progress);
     if outcome.is_err() {
-        // The device is still locked. The first error is the one that the user needs.
+        // `device` still holds the lock. A failure to erase is ignored, since it would hide the original error.
         let _ = erase(image, before.as_ref());
     }
     outcome
 }
 
-/// Refuses data that cannot fit. How much compression saves, and how much the records take, only the copy shows.
+/// Refuses data that certainly cannot fit. Metadata overhead and savings from compression are unknown until the copy.
 fn check_fit(image: &Path, options: &Options, data_bytes: u64) -> Result<(), Error> {
     let size_bytes = options.size_bytes.or_else(|| Some(FileDevice::open(image, true).ok()?.size_bytes()));
     if options.format.compression == Compression::None && size_bytes.is_some_and(|size| data_bytes > size) {
-        let mebibytes = data_bytes.div_ceil(1 << 20);
-        return Err(Error::new(image, format!("too small for {mebibytes} MiB of files; give a larger --size")));
+        return Err(Error::new(image, Cause::TooSmall { data_bytes }));
     }
     Ok(())
 }
@@ -146,7 +132,7 @@ fn format(device: Arc<FileDevice>, options: &Options) -> stratafs_fs::Result<Fil
     Filesystem::create_unsealed(Engine::open(device, &open)?, owner, stratafs_fs::Options::default())
 }
 
-/// Removes an image that could not be completed. What existed `before` is left blank.
+/// Removes an image that could not be completed. A file or device that existed `before` is zeroed instead.
 fn erase(image: &Path, before: Option<&Metadata>) -> std::io::Result<()> {
     let Some(before) = before else { return fs::remove_file(image) };
     let file = File::options().write(true).open(image)?;
@@ -154,7 +140,7 @@ fn erase(image: &Path, before: Option<&Metadata>) -> std::io::Result<()> {
         file.set_len(0)?;
         file.set_len(before.len())?;
     } else {
-        // The smallest image holds both copies of the superblock.
+        // Both copies of the superblock lie within the minimum image size.
         file.write_all_at(&vec![0; MIN_IMAGE_BYTES as usize], 0)?;
     }
     file.sync_all()

@@ -2,7 +2,7 @@
 //!
 //! The walk is depth first, with an explicit stack, and every call is relative to an open directory. So neither the
 //! length of a path nor the size of the thread's stack limits it, and it never follows a symlink out of the tree.
-//! Names are sorted, which is the order of the image's keys, and makes equal trees give equal listings.
+//! Entries are sorted by name. That is the order of the image's keys, and it makes the result reproducible.
 
 use std::collections::HashMap;
 use std::ffi::{CStr, CString, OsStr};
@@ -20,6 +20,7 @@ use rustix::io::Errno;
 use stratafs_fs::{BRANCHES_FOLDER, SNAPSHOTS_FOLDER};
 
 use crate::Error;
+use crate::error::Cause;
 use crate::prefetch::{GROUP_FILES, prefetch};
 
 const PIECE_BYTES: u64 = 1 << 20;
@@ -33,7 +34,7 @@ pub(crate) type Identity = (u64, u64);
 /// Names and values of extended attributes.
 pub(crate) type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;
 
-/// One step of the walk. What lies between a `Begin` and its `End` belongs to it: data, or a directory's entries.
+/// One step of the walk. Between a `Begin` and its `End` come the file's data or the directory's entries.
 pub(crate) enum Item {
     Begin {
         name: CString,
@@ -44,11 +45,11 @@ pub(crate) enum Item {
         offset: u64,
         bytes: Vec<u8>,
     },
-    /// The last of these ends the root, which has no `Begin`.
+    /// The final `End` closes the root, which has no `Begin`.
     End {
         xattrs: Xattrs,
     },
-    /// Another name of an earlier file.
+    /// A hard link to a file that was emitted earlier.
     Link {
         name: CString,
         identity: Identity,
@@ -71,16 +72,13 @@ impl Source {
                 || std::fs::read_dir(path).into_iter().flatten().flatten().any(|it| it.file_name() == reserved);
             // At the root of a stratafs mount these names can be looked up, but are not listed and so not copied.
             if path.join(reserved).symlink_metadata().is_ok() && is_listed() {
-                return Err(Error::new(
-                    path.join(reserved),
-                    "this name is reserved at the root of an image; rename it",
-                ));
+                return Err(Error::new(path.join(reserved), Cause::ReservedName));
             }
         }
         Ok(Self { path: path.into(), root, skipped: None })
     }
 
-    /// Leaves out the image, should it lie within the directory.
+    /// Skips the image file, in case it lies inside the directory.
     pub(crate) fn without(self, image: Identity) -> Self {
         Self { skipped: Some(image), ..self }
     }
@@ -106,11 +104,11 @@ impl Source {
 
 struct Directory {
     file: File,
-    /// What is still to visit, last first.
+    /// The entries still to visit, in reverse order.
     entries: Vec<(CString, FileType)>,
     /// The entry being visited.
     current: CString,
-    /// How many of `entries` come after the last group that was prefetched.
+    /// How many of `entries` have not been prefetched yet.
     unfetched_count: usize,
 }
 
@@ -131,7 +129,7 @@ struct Walk<'a, F> {
     unread_bytes: u64,
     emit: F,
     stack: Vec<Directory>,
-    /// For each file with several names, how many have not been met yet.
+    /// For each file with several hard links, how many of them the walk has not reached yet.
     unmet_links: HashMap<Identity, u64>,
     scratch: Vec<u8>,
 }
@@ -142,7 +140,7 @@ impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
         Self { source, with_data, unread_bytes: 0, emit, stack: Vec::new(), unmet_links: HashMap::new(), scratch }
     }
 
-    /// Returns how much data it passed over.
+    /// Returns the bytes of data that were counted instead of read, which is 0 if `with_data` is set.
     fn run(mut self) -> Result<u64, Error> {
         self.visit_all().map(|()| self.unread_bytes).map_err(|error| {
             let mut path = self.source.path.clone();
@@ -212,7 +210,7 @@ impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
 
     fn read_data(&mut self, file: &File, metadata: &Metadata) -> io::Result<()> {
         let size_bytes = metadata.len();
-        // Asking for holes costs two calls, which is much for a small file that has all its blocks.
+        // Finding holes costs two system calls, so it is skipped for a small file that is fully allocated.
         let is_dense = size_bytes <= PIECE_BYTES && metadata.blocks() * 512 >= size_bytes;
         let mut offset = 0;
         while offset < size_bytes {
@@ -244,7 +242,7 @@ impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
 }
 
 struct Entry {
-    /// Open for reading if it is a file or a directory. Opening anything else could block or have effects.
+    /// Open for reading if it is a file or a directory. Opening anything else could block or have side effects.
     file: File,
     metadata: Metadata,
 }
@@ -267,14 +265,14 @@ fn open(directory: &File, name: &CStr, flags: OFlags) -> io::Result<File> {
     Ok(host::openat(directory, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?.into())
 }
 
-/// A descriptor that is not `readable` serves no calls for attributes, but its path in `/proc` does.
+/// If `file` is not `readable` it is an `O_PATH` descriptor, which `fgetxattr` refuses. Its path in `/proc` works.
 fn read_xattrs(file: &File, readable: bool, scratch: &mut Vec<u8>) -> io::Result<Xattrs> {
     let path = (!readable).then(|| format!("/proc/self/fd/{}", file.as_raw_fd()));
     let list = |buffer: &mut [u8]| match &path {
         None => host::flistxattr(file, buffer),
         Some(path) => host::listxattr(path, buffer),
     };
-    // A first try with one byte spares the kernel a large allocation for each of the many files that have none.
+    // Most files have no attributes. Probing with one byte saves the kernel a 64 KiB allocation for each of them.
     if matches!(list(&mut [0]), Ok(0) | Err(Errno::OPNOTSUPP | Errno::NOENT)) {
         return Ok(Xattrs::new());
     }
@@ -292,7 +290,7 @@ fn read_xattrs(file: &File, readable: bool, scratch: &mut Vec<u8>) -> io::Result
     Ok(xattrs)
 }
 
-/// Other attributes, such as `btrfs.compression`, are settings of the filesystem that holds them.
+/// Whether an attribute is copied. The others, such as `btrfs.compression`, are settings of the source filesystem.
 fn is_portable(name: &[u8]) -> bool {
     ["user.", "trusted.", "security.", "system.posix_acl_"].iter().any(|prefix| name.starts_with(prefix.as_bytes()))
 }

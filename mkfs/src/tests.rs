@@ -1,5 +1,6 @@
 use std::ffi::OsStr;
 use std::fs::FileTimes;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -151,6 +152,16 @@ fn force_replaces_an_image_unless_it_is_in_use() {
     drop(in_use);
     scene.create().unwrap();
     assert!(find(&scene.open(), "old").is_none());
+}
+
+#[test]
+fn an_error_keeps_its_cause() {
+    let scene = Scene::new();
+    fs::remove_dir(&scene.tree).unwrap();
+    let error = create(&scene.image, &scene.options, &|_| ControlFlow::Continue(())).unwrap_err();
+    let cause = std::error::Error::source(&error).unwrap().downcast_ref::<std::io::Error>().unwrap();
+    assert_eq!(cause.kind(), std::io::ErrorKind::NotFound);
+    assert!(error.to_string().ends_with("tree: No such file or directory"), "{error}");
 }
 
 #[test]
