@@ -68,8 +68,9 @@ impl FileDevice {
 
     /// Uses `pread` and `pwrite` even where io_uring is allowed.
     #[must_use]
-    pub fn without_io_uring(self) -> Self {
-        Self { without_ring: Some("turned off".into()), ..self }
+    pub fn without_io_uring(mut self) -> Self {
+        self.without_ring = Some("turned off".into());
+        self
     }
 
     /// Tells processes that wait for the image that it will be free once the last commit ends, however long that is.
@@ -174,6 +175,14 @@ impl FileDevice {
         }
         let ring = self.without_ring.is_none().then_some(&self.polling);
         batch.transfer(&self.file, ring).map_err(blame_host)
+    }
+}
+
+impl Drop for FileDevice {
+    fn drop(&mut self) {
+        // The exclusive open goes first, so that whoever gets the lock next can have that too.
+        self.claim = None;
+        lock::release(&self.file);
     }
 }
 
@@ -361,10 +370,41 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let path = directory.path().join("image");
         let owner = FileDevice::create(&path, SIZE, false).unwrap();
-        assert_eq!(refusal(FileDevice::create(&path, SIZE, true)), ErrorKind::ResourceBusy);
+        let error = FileDevice::create(&path, SIZE, true).err().unwrap();
+        assert_eq!(error.kind(), ErrorKind::ResourceBusy);
+        let name = fs::read_to_string("/proc/self/comm").unwrap();
+        assert!(error.to_string().ends_with(&format!("process {} ({})", std::process::id(), name.trim())), "{error}");
         owner.announce_closing();
         let waiter = std::thread::spawn(move || FileDevice::open(path, true).map(|device| device.size_bytes()));
         drop(owner);
         assert_eq!(waiter.join().unwrap().unwrap(), MIN_IMAGE_BYTES);
+    }
+
+    /// Whether a ring keeps a reference depends on a race in the kernel, so a second descriptor stands in for it.
+    #[test]
+    fn dropping_unlocks_an_image_while_the_kernel_still_refers_to_the_file() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("image");
+        let owner = FileDevice::create(&path, SIZE, false).unwrap();
+        let _reference = owner.file.try_clone().unwrap();
+        drop(owner);
+        FileDevice::open(&path, false).unwrap();
+    }
+
+    #[test]
+    fn an_image_written_through_a_ring_is_unlocked_as_soon_as_it_is_dropped() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("image");
+        let block = AlignedBuf::padded(&[1]);
+        drop(FileDevice::create(&path, SIZE, false).unwrap());
+        for round in 0..500 {
+            // Writes into holes go to the kernel's worker threads, which is when a ring keeps the file.
+            let offsets = (0..2).map(|run| (4 * round + 2 * run) * BLOCK_BYTES as u64);
+            let requests: Vec<_> = offsets.map(|offset| (offset, &block[..])).collect();
+            FileDevice::open(&path, false).unwrap().write(&requests).unwrap();
+            let probe = File::open(&path).unwrap();
+            probe.try_lock().unwrap();
+            probe.unlock().unwrap();
+        }
     }
 }
