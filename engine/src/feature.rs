@@ -9,6 +9,11 @@ use crate::{Error, Result};
 /// The features that the engine itself implements, which it knows however it is opened.
 const BUILT_IN: &[Feature] = &[];
 
+/// The features of a header, which the device layer puts around the superblock. They are not built in: the engine sees
+/// them only if it is given the bare device, and must refuse that.
+pub(crate) const ENCRYPTED: Feature = Feature::new("encrypted", Compatibility::Incompatible);
+pub(crate) const SHARED: Feature = Feature::new("shared", Compatibility::Incompatible);
+
 /// What a program that does not know a [`Feature`] may do with an image that uses it.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 #[non_exhaustive]
@@ -89,6 +94,9 @@ impl FeatureSet {
         }
         let purpose = if kind == Compatibility::ReadOnly { " for writing; mount it with -o ro" } else { "" };
         let names = unknown.join(&b", "[..]).escape_ascii().to_string();
+        if unknown.iter().all(|name| [ENCRYPTED, SHARED].iter().any(|feature| feature.name.as_bytes() == *name)) {
+            return Err(Error::Unrecognized(format!("the image is {names}: open it with device::ProbedImage")));
+        }
         Err(Error::Unrecognized(format!("the image uses features that need a newer stratafs{purpose}: {names}")))
     }
 

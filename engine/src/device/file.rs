@@ -261,6 +261,10 @@ impl Device for FileDevice {
         Ok(())
     }
 
+    fn is_cached(&self) -> bool {
+        !self.direct
+    }
+
     fn backend(&self) -> String {
         let caching = if self.direct { "direct" } else { "buffered" };
         match &self.without_ring {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::{Device, past_the_end};
+use super::{Device, check_aligned, past_the_end};
 use crate::BLOCK_BYTES;
 
 /// A sparse device in memory. A clone is an independent copy that shares unchanged blocks.
@@ -20,9 +20,7 @@ struct Contents {
 
 impl Contents {
     fn offsets(&self, offset: u64, length_bytes: usize) -> io::Result<impl Iterator<Item = u64> + use<>> {
-        if !offset.is_multiple_of(BLOCK_BYTES as u64) || !length_bytes.is_multiple_of(BLOCK_BYTES) {
-            return Err(io::Error::new(io::ErrorKind::InvalidInput, "request is not aligned to blocks"));
-        }
+        check_aligned(offset, length_bytes)?;
         let end = offset.checked_add(length_bytes as u64).filter(|&end| end <= self.size_bytes);
         Ok((offset..end.ok_or_else(past_the_end)?).step_by(BLOCK_BYTES))
     }

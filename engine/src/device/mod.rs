@@ -1,24 +1,42 @@
-//! The seam through which all I/O passes, so that tests can cut power, tear writes and flip bits.
+//! The storage under an image.
+//!
+//! All of the engine's I/O goes through the [`Device`] trait. [`FileDevice`] and [`MemoryDevice`] store the bytes.
+//! Encryption and multi-mount protection are devices stacked on one of those, so the engine knows nothing of either:
+//! [`ProbedImage`] finds out which an image needs. Tests put devices here that cut power, tear writes and flip bits.
 
 mod block;
 mod buffer;
+mod encryption;
 mod file;
+mod header;
+mod heartbeat;
+mod image;
 mod lock;
 mod memory;
+mod parallel;
 mod polling;
+#[cfg(test)]
+mod tests;
 mod transfer;
+mod wrapped;
 
 use std::io;
 
 #[doc(hidden)]
 pub use buffer::AlignedBuf;
+pub use encryption::{MAX_PASSPHRASE_BYTES, Passphrase};
 pub use file::FileDevice;
+pub use heartbeat::{Holder, WaitObserver};
+pub use image::{Guard, Image, ImageError, ProbedImage, Protection};
 pub use memory::MemoryDevice;
+use rustix::rand::{GetRandomFlags, getrandom};
+
+use crate::BLOCK_BYTES;
 
 /// Storage addressed by byte offset.
 ///
-/// The engine aligns every offset, length and buffer address to [`BLOCK_BYTES`](crate::BLOCK_BYTES). The requests of
-/// one call never overlap, and may complete in any order. All methods may be called from several threads at once.
+/// The engine aligns every offset, length and buffer address to [`BLOCK_BYTES`]. The requests of one call never
+/// overlap, and may complete in any order. All methods may be called from several threads at once.
 pub trait Device: Send + Sync {
     /// The size in bytes.
     fn size_bytes(&self) -> u64;
@@ -32,23 +50,45 @@ pub trait Device: Send + Sync {
     /// Makes every write that has returned durable.
     fn flush(&self) -> io::Result<()>;
 
-    /// Says that a range is unused. Its contents become unspecified.
+    /// Tells the storage that a range is unused. Its contents become unspecified.
     fn discard(&self, offset: u64, length_bytes: u64) -> io::Result<()>;
 
-    /// Says that an unused range will soon take small writes, each followed by a flush. Its contents become
-    /// unspecified. Storage that is allocated on first use can allocate it now, at once.
+    /// Tells the storage that an unused range will soon get small writes, each followed by a flush. Sparse storage can
+    /// then allocate the whole range now, instead of a block for each write. Its contents become unspecified.
     fn provision(&self, _offset: u64, _length_bytes: u64) -> io::Result<()> {
         Ok(())
     }
 
-    /// Makes the device at least `size_bytes` long, or says why it cannot be.
+    /// Makes the device at least `size_bytes` long, or fails with the reason why it cannot be.
     fn grow(&self, size_bytes: u64) -> io::Result<()>;
 
-    /// How I/O is done, for people to read.
+    /// Whether reads may be answered from this host's cache, and so miss what another host has written.
+    #[doc(hidden)]
+    fn is_cached(&self) -> bool {
+        false
+    }
+
+    /// A description of how I/O is done, for people to read.
     fn backend(&self) -> String;
 }
 
 /// The error for a request that ends past the device's end.
 pub(crate) fn past_the_end() -> io::Error {
     io::Error::new(io::ErrorKind::UnexpectedEof, "request past the end of the device")
+}
+
+fn check_aligned(offset: u64, length_bytes: usize) -> io::Result<()> {
+    if offset.is_multiple_of(BLOCK_BYTES as u64) && length_bytes.is_multiple_of(BLOCK_BYTES) {
+        return Ok(());
+    }
+    Err(io::Error::new(io::ErrorKind::InvalidInput, "request is not aligned to blocks"))
+}
+
+/// Bytes from the kernel's cryptographic generator.
+fn random_bytes<const N: usize>() -> io::Result<[u8; N]> {
+    let (mut bytes, mut filled) = ([0; N], 0);
+    while filled < N {
+        filled += rustix::io::retry_on_intr(|| getrandom(&mut bytes[filled..], GetRandomFlags::empty()))?;
+    }
+    Ok(bytes)
 }

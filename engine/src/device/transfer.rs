@@ -21,7 +21,7 @@ use super::polling::Polling;
 
 const RING_ENTRIES: u32 = 128;
 /// `IOV_MAX` of Linux.
-const MAX_RUN_BUFFERS: usize = 1024;
+pub(super) const MAX_RUN_BUFFERS: usize = 1024;
 
 thread_local! {
     static RING: RefCell<Option<IoUring>> = const { RefCell::new(None) };
