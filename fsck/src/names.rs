@@ -1,6 +1,7 @@
-//! Checking the keys that belong to no version: the names of snapshots and branches, and all that refers to them.
+//! Checks the unversioned keys: the records of snapshots and branches, and everything that refers to them.
 //!
-//! The record of each named version is the truth, and the rest must follow from it. Each fault comes with its remedy.
+//! The record of each named version is the source of truth. The indexes by name, UUID and time must follow from it. Each
+//! fault is returned together with its fix.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -20,14 +21,14 @@ pub(crate) struct Named {
     pub(crate) record: VersionRecord,
 }
 
-pub(crate) enum Remedy {
+pub(crate) enum Fix {
     Put(Vec<u8>, Vec<u8>),
     Delete(Vec<u8>),
     /// Deletes the record of a version that is gone.
-    Forget(Named),
+    DeleteRecord(Named),
     /// Moves the name to a new child of its version.
     NewLeaf(Named),
-    /// Gives a name to a version that has files.
+    /// Gives a name to a version that has files and no name.
     Adopt(Version),
     Retire(Version),
     Pin(Version),
@@ -36,18 +37,48 @@ pub(crate) enum Remedy {
 
 pub(crate) struct Fault {
     pub(crate) what: String,
-    pub(crate) remedy: Remedy,
+    pub(crate) fix: Fix,
+}
+
+/// The state of the key that holds the filesystem's format number. mkfs writes it last, to mark the image as complete.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(crate) enum FormatKey {
+    #[default]
+    Present,
+    /// Its value is malformed, or the index cannot read the range that holds it.
+    Damaged,
+    /// The index is readable there, and does not have it.
+    Absent,
+}
+
+impl FormatKey {
+    /// The key and its correct value.
+    pub(crate) fn entry() -> (Vec<u8>, Vec<u8>) {
+        (GlobalKey::Format.encode(), encode_number(FORMAT))
+    }
+
+    pub(crate) fn fault(self) -> Option<Fault> {
+        let (key, value) = Self::entry();
+        let what = "the mark of the format is lost".into();
+        (self != Self::Present).then_some(Fault { what, fix: Fix::Put(key, value) })
+    }
 }
 
 #[derive(Default)]
 pub(crate) struct Names {
+    /// Not part of `faults`, because an absent key is a fault to fix only if mkfs is known to have finished.
+    pub(crate) format_key: FormatKey,
     pub(crate) by_version: BTreeMap<Version, Named>,
     pub(crate) by_handle: HashMap<Handle, Version>,
     /// Versions that more than one record names.
     pub(crate) shared: BTreeSet<Version>,
+    /// The temporary versions of operations that were in progress.
     pub(crate) hidden: BTreeSet<Version>,
+    /// The version that holds the index of dedup.
     pub(crate) fingerprints: Option<Version>,
-    pub(crate) unfinished: BTreeSet<(Handle, Object)>,
+    /// The orphans and pending truncates that the next mount will finish.
+    pub(crate) orphans: BTreeSet<(Handle, Object)>,
+    /// Every inode number that was ever allocated is below this.
     pub(crate) lease: u64,
     pub(crate) faults: Vec<Fault>,
     pins: HashMap<Version, u64>,
@@ -64,7 +95,7 @@ impl Names {
             if !decoded.map_or(Ok(false), |decoded| names.accept(engine, decoded, value))? {
                 names.fault(
                     format!("the global key \"{}\" is stray or malformed", Escaped(key)),
-                    Remedy::Delete(key.into()),
+                    Fix::Delete(key.into()),
                 );
             }
             Ok(())
@@ -73,37 +104,38 @@ impl Names {
         Ok(names)
     }
 
-    fn fault(&mut self, what: String, remedy: Remedy) {
-        self.faults.push(Fault { what, remedy });
+    fn fault(&mut self, what: String, fix: Fix) {
+        self.faults.push(Fault { what, fix });
     }
 
     fn named(&self, handle: Handle) -> Option<&Named> {
         self.by_version.get(self.by_handle.get(&handle)?)
     }
 
-    fn branch(&self, handle: Handle) -> Option<&Named> {
+    pub(crate) fn branch(&self, handle: Handle) -> Option<&Named> {
         self.named(handle).filter(|named| named.kind == VersionKind::Branch)
     }
 
     fn check_format(&mut self, engine: &Engine, globals: &View) -> Result<()> {
-        let key = GlobalKey::Format.encode();
-        let has_root = |version| engine.view(version).and_then(|view| records::inode(&view, ROOT_INODE)).ok().flatten();
-        match records::get(globals, &key)?.and_then(|value| decode_number(&value).ok()) {
-            Some(FORMAT) => return Ok(()),
-            Some(format) => {
-                let cause = format!("the filesystem has format {format}, and this release reads only format {FORMAT}");
-                return Err(Error::Unrecognized(cause));
-            }
-            // Repair must not make a filesystem of what another program keeps in the engine.
-            None if engine.versions().into_iter().all(|(version, _)| has_root(version).is_none()) => {
-                return Err(Error::Unrecognized("the image holds no filesystem".into()));
-            }
-            None => {}
+        self.format_key = match globals.get(&GlobalKey::Format.encode()) {
+            Ok(Some(value)) => match decode_number(&value) {
+                Ok(FORMAT) => return Ok(()),
+                Ok(format) => {
+                    let cause =
+                        format!("the filesystem has format {format}, and this release reads only format {FORMAT}");
+                    return Err(Error::Unrecognized(cause));
+                }
+                Err(_) => FormatKey::Damaged,
+            },
+            Ok(None) => FormatKey::Absent,
+            Err(Error::Damaged(_)) => FormatKey::Damaged,
+            Err(error) => return Err(error),
+        };
+        // Another program may use the engine for its own keys. A repair must not turn those into a filesystem.
+        let root = |version| engine.view(version).and_then(|view| records::inode(&view, ROOT_INODE)).ok().flatten();
+        if engine.versions().into_iter().all(|(version, _)| root(version).is_none()) {
+            return Err(Error::Unrecognized("the image holds no filesystem".into()));
         }
-        self.fault(
-            "the mark of the format is missing, as when mkfs did not finish".into(),
-            Remedy::Put(key, encode_number(FORMAT)),
-        );
         Ok(())
     }
 
@@ -118,17 +150,17 @@ impl Names {
             let (name, version) = (format!("\"{}\"", Escaped(&record.name)), record.version);
             let named = Named { handle, kind, record };
             match engine.version(version).filter(|info| info.held) {
-                None => self.fault(format!("the version named {name} does not exist"), Remedy::Forget(named)),
+                None => self.fault(format!("the version named {name} does not exist"), Fix::DeleteRecord(named)),
                 Some(_) if self.by_handle.contains_key(&handle) => {
-                    self.fault(format!("{name} has the handle of another version"), Remedy::Delete(key.into()));
+                    self.fault(format!("{name} has the handle of another version"), Fix::Delete(key.into()));
                 }
                 Some(_) if self.by_version.contains_key(&version) => {
                     self.shared.insert(version);
-                    self.fault(format!("{name} shares its version with another name"), Remedy::NewLeaf(named));
+                    self.fault(format!("{name} shares its version with another name"), Fix::NewLeaf(named));
                 }
                 Some(info) => {
                     if kind == VersionKind::Branch && info.children > 0 {
-                        self.fault(format!("the branch {name} is frozen"), Remedy::NewLeaf(named.clone()));
+                        self.fault(format!("the branch {name} is frozen"), Fix::NewLeaf(named.clone()));
                     }
                     self.by_handle.insert(handle, version);
                     self.by_version.insert(version, named);
@@ -138,13 +170,13 @@ impl Names {
         })
     }
 
-    /// The entries that must lead to a named version. The rules that took a snapshot go with their branch.
+    /// The index entries that a named version must have. An automatic snapshot has none under a deleted branch.
     fn entries(&self, named: &Named) -> Vec<(Vec<u8>, Vec<u8>)> {
         let automatic_for = named.record.automatic_for.filter(|&branch| self.branch(branch).is_some());
         index_entries(named.handle, named.kind, &VersionRecord { automatic_for, ..named.record.clone() })
     }
 
-    /// Whether an entry is one that leads to the version that it names.
+    /// Whether an index entry agrees with the record of the version that it points to.
     fn is_entry(&self, key: GlobalKey<'_>, value: &[u8]) -> bool {
         let handle = match key {
             GlobalKey::Name(_) => NameRecord::decode(value).ok().map(|record| record.handle),
@@ -168,13 +200,12 @@ impl Names {
                         let mut record =
                             VersionRecord { uuid: stratafs_engine::Uuid::new_v4(), ..named.record.clone() };
                         record.name = format!("recovered-{}", record.version).into_bytes();
-                        let remedy = Remedy::Put(GlobalKey::Named(named.kind, named.handle).encode(), record.encode());
-                        Fault { what: format!("\"{name}\" has the name or UUID of another version"), remedy }
+                        let fix = Fix::Put(GlobalKey::Named(named.kind, named.handle).encode(), record.encode());
+                        Fault { what: format!("\"{name}\" has the name or UUID of another version"), fix }
                     }
-                    _ => Fault {
-                        what: format!("a key that leads to \"{name}\" is missing"),
-                        remedy: Remedy::Put(key, value),
-                    },
+                    _ => {
+                        Fault { what: format!("a key that leads to \"{name}\" is missing"), fix: Fix::Put(key, value) }
+                    }
                 });
             }
         }
@@ -182,12 +213,13 @@ impl Names {
         Ok(())
     }
 
-    /// Whether a key should stay. Notes what it says.
+    /// Whether a key is valid. If it is, stores what it says in `self`.
     fn accept(&mut self, engine: &Engine, key: GlobalKey<'_>, value: &[u8]) -> Result<bool> {
         let is_unnamed =
             |version| engine.version(version).is_some_and(|info| info.held) && !self.by_version.contains_key(&version);
         Ok(match key {
-            GlobalKey::Format | GlobalKey::LastHandle => decode_number(value).is_ok(),
+            GlobalKey::Format => true,
+            GlobalKey::LastHandle => decode_number(value).is_ok(),
             GlobalKey::InodeLease => decode_number(value).map(|lease| self.lease = lease).is_ok(),
             GlobalKey::Named(..) => VersionRecord::decode(value).is_ok(),
             GlobalKey::Name(_) | GlobalKey::Uuid(_) | GlobalKey::SnapshotAt(..) | GlobalKey::Automatic { .. } => {
@@ -203,7 +235,7 @@ impl Names {
             GlobalKey::OrphanList(handle, inode) => {
                 let Some(branch) = self.branch(handle) else { return Ok(false) };
                 records::inode(&engine.view(branch.record.version)?, inode)?.is_some_and(|inode| inode.needs_cleanup())
-                    && self.unfinished.insert((handle, inode))
+                    && self.orphans.insert((handle, inode))
             }
             GlobalKey::Pinned(state) => self.pins.insert(state, 1).is_none(),
         })
@@ -217,24 +249,24 @@ impl Names {
             if info.held && !is_known {
                 let view = engine.view(version)?;
                 let has_files = !matches!(view.prefix(&Prefix::Inodes.encode()).next(), Ok(None));
-                let remedy = if has_files { Remedy::Adopt(version) } else { Remedy::Retire(version) };
-                self.fault(format!("version {version} has no name"), remedy);
+                let fix = if has_files { Fix::Adopt(version) } else { Fix::Retire(version) };
+                self.fault(format!("version {version} has no name"), fix);
             }
             let pins = self.pins.get(&version).copied().unwrap_or(0);
-            // A version that has begun to fold cannot be pinned, and a merge then takes it for lost.
+            // A retired version with at most one child is being reclaimed and cannot be pinned. Merges do without it.
             if pins < info.pins || pins > info.pins && (info.held || info.children > 1) {
-                let remedy = if pins < info.pins { Remedy::Unpin(version) } else { Remedy::Pin(version) };
-                self.fault(format!("version {version} has {} pins, and merges hold {pins}", info.pins), remedy);
+                let fix = if pins < info.pins { Fix::Unpin(version) } else { Fix::Pin(version) };
+                self.fault(format!("version {version} has {} pins, and merges hold {pins}", info.pins), fix);
             }
         }
         Ok(())
     }
 
     pub(crate) fn check_lease(&self, newest_inode: Object) -> Option<Fault> {
-        let needed = newest_inode.max(ROOT_INODE).0 + 1;
+        let needed = newest_inode.max(ROOT_INODE).0.saturating_add(1);
         (self.lease < needed).then(|| Fault {
             what: format!("inode {} has a number that was never given out", needed - 1),
-            remedy: Remedy::Put(GlobalKey::InodeLease.encode(), encode_number(needed)),
+            fix: Fix::Put(GlobalKey::InodeLease.encode(), encode_number(needed)),
         })
     }
 }

@@ -1,4 +1,4 @@
-//! Reading records that may be lost or malformed. Either way they count as absent.
+//! Reads filesystem records that may be unreadable or malformed. Both count as absent.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -24,7 +24,8 @@ impl Link {
     }
 }
 
-/// The inode that a record belongs to. The entries of a directory belong to none.
+/// The inode that a record belongs to. Directory entries have no owner, since the change log tracks them
+/// through the back-references of their inodes.
 pub(crate) fn owner(key: Key<'_>) -> Option<Object> {
     match key {
         Key::Inode(inode) | Key::Link { inode, .. } | Key::Xattr { inode, .. } | Key::Target(inode) => Some(inode),
@@ -78,7 +79,7 @@ fn first_link(view: &View, inode: Object) -> Option<Link> {
     }
 }
 
-/// Displays a path of an inode, as far as it can be traced. Where the trail ends, it starts with an inode's number.
+/// Displays one path of an inode. If the back-references do not lead to the root, the path starts with `<inode N>`.
 pub(crate) struct PathOf<'a>(pub(crate) &'a View, pub(crate) Object);
 
 impl fmt::Display for PathOf<'_> {
@@ -98,7 +99,7 @@ impl fmt::Display for PathOf<'_> {
     }
 }
 
-/// The path of a link, which need not lead anywhere.
+/// The path of a link. The inode that it names need not exist.
 pub(crate) fn path_of_link(view: &View, Link { parent, name }: &Link) -> String {
     if *parent == ROOT_INODE {
         Escaped(name).to_string()

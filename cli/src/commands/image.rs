@@ -99,10 +99,10 @@ pub(crate) struct Fsck {
     /// Only check, and never write (the default)
     #[arg(short = 'n', conflicts_with_all = ["preen", "yes"])]
     no: bool,
-    /// Repair without asking, as at boot
+    /// Repair only if that loses nothing, as at boot
     #[arg(short = 'p', short_alias = 'a')]
     preen: bool,
-    /// Repair without asking
+    /// Repair, and move what is left of damaged files to lost+found
     #[arg(short = 'y')]
     yes: bool,
     /// Also read and verify all file data
@@ -130,14 +130,21 @@ fn fsck(arguments: &Fsck) -> Outcome {
     let could_not_run = |failure: Failure| failure.with_status(FSCK_COULD_NOT_RUN);
     let report = examine(arguments, repairs).map_err(could_not_run)?;
     output::print_lines(&report.to_string()).map_err(could_not_run)?;
+    let data = if arguments.data { " --data" } else { "" };
     if report.is_clean() {
         Ok(())
+    } else if report.mkfs_unfinished {
+        Err(Failure::about(image, "mkfs did not finish, and no repair can complete the image; run mkfs --force again")
+            .with_status(FSCK_DAMAGE_LEFT))
     } else if !repairs {
-        let data = if arguments.data { " --data" } else { "" };
         Err(Failure::about(image, format!("damage found; `stratafs fsck -y{data}` repairs it"))
             .with_status(FSCK_DAMAGE_LEFT))
     } else if report.remaining.is_empty() {
         Err(Failure::silent().with_status(FSCK_REPAIRED))
+    } else if !arguments.yes {
+        let advice =
+            format!("not repaired, since that might lose data; copy the image, then run `stratafs fsck -y{data}`");
+        Err(Failure::about(image, advice).with_status(FSCK_DAMAGE_LEFT))
     } else {
         Err(Failure::about(image, "some damage could not be repaired").with_status(FSCK_DAMAGE_LEFT))
     }
@@ -151,6 +158,10 @@ fn examine(arguments: &Fsck, repairs: bool) -> Outcome<stratafs_fsck::Report> {
     options.exhaustive = arguments.exhaustive;
     options.memory_bytes = arguments.memory.map(|bytes| bytes.try_into().unwrap_or(usize::MAX));
     options.on_progress(move |progress| meter.show(|| progress.phase.into(), progress.done, progress.total));
-    if repairs { stratafs_fsck::repair(device, &options) } else { stratafs_fsck::check(device, &options) }
-        .about(&arguments.image)
+    match (arguments.yes, arguments.preen) {
+        (true, _) => stratafs_fsck::repair(device, &options),
+        (false, true) => stratafs_fsck::preen(device, &options),
+        (false, false) => stratafs_fsck::check(device, &options),
+    }
+    .about(&arguments.image)
 }

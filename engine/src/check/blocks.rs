@@ -1,7 +1,8 @@
-//! Checking that each block is either in use or free, and that share counts are right.
+//! Checks that the free-space map and the share counts agree with the references to each block.
 //!
-//! Every claim on an extent adds one at its first block and takes one away past its last. The aggregator cancels the
-//! edges of neighbours and sorts the rest, and a running sum over them gives each run of blocks with its claims.
+//! This is a sweep line over block numbers. Each claim on an extent adds 1 at its first block and subtracts 1 after its
+//! last. The aggregator sorts these edges, and those of adjacent extents cancel. A running sum over the rest yields
+//! every run of blocks with its claims, at a cost proportional to the number of extents.
 
 use super::walk::scan_table;
 use super::{Survey, describe_lost};
@@ -15,24 +16,24 @@ use crate::versions::{GROUP_BLOCKS, ShareCounts};
 use crate::wal::SpaceChange;
 use crate::{BLOCK_BYTES, Engine, Result, Version};
 
-/// Who says something of a block.
+/// One kind of statement about a block.
 #[derive(Clone, Copy)]
 pub(super) enum Claim {
-    /// A ledger holds it.
+    /// A version's livelist has a reference to it.
     Data,
-    /// Its share count.
+    /// Its stored share count, which is the number of references beyond the first.
     Extra,
-    /// It holds the superblock, the log, a page or part of the index.
+    /// It holds metadata: the superblock, the log, a catalog or free-space page, or part of the index.
     Structure,
-    /// It is not free.
+    /// The free-space map has it as allocated.
     Allocated,
-    /// The caller has a use of its own for this one.
+    /// It is in the set that [`Replaced`](super::Replaced) tracks.
     Chosen,
 }
 
 const CLAIM_COUNT: usize = Claim::Chosen as usize + 1;
 
-/// Blocks that all have the same claims.
+/// Consecutive blocks that all have the same claims.
 pub(super) struct Run {
     pub(super) extent: Extent,
     claims: [u64; CLAIM_COUNT],
@@ -48,9 +49,10 @@ impl Run {
     }
 }
 
-pub(super) struct Census(Aggregator<1, CLAIM_COUNT>);
+/// The claims on all blocks, in bounded memory.
+pub(super) struct BlockClaims(Aggregator<1, CLAIM_COUNT>);
 
-impl Census {
+impl BlockClaims {
     pub(super) fn new(memory_bytes: usize) -> Self {
         Self(Aggregator::new(memory_bytes))
     }
@@ -61,7 +63,7 @@ impl Census {
         self.0.subtract([extent.end().0], value)
     }
 
-    pub(super) fn add_holding(&mut self, ref_blocks: RefBlocks, claim: Claim) -> Result<()> {
+    pub(super) fn add_reference(&mut self, ref_blocks: RefBlocks, claim: Claim) -> Result<()> {
         let Place::Blocks(base) = ref_blocks.place else { return Ok(()) };
         let mut mask = u64::from(ref_blocks.mask);
         while mask != 0 {
@@ -87,7 +89,7 @@ impl Census {
         Ok(())
     }
 
-    /// Verifies the index, and adds every claim but those of the ledgers.
+    /// Verifies the index, and adds every claim except [`Claim::Data`].
     pub(super) fn add_all_but_data(&mut self, engine: &Engine, survey: &mut Survey) -> Result<()> {
         let core = &engine.core;
         let mut outcome = Ok(());
@@ -130,13 +132,13 @@ impl Census {
             }
             Ok(())
         })?;
-        survey.needs_new_books |= !damage.is_empty();
+        survey.must_rebuild_accounting |= !damage.is_empty();
         damage.into_iter().for_each(|error| survey.problems.push(error));
         Ok(())
     }
 
     /// Reports every run whose claims do not agree.
-    pub(super) fn judge(self, total_blocks: u64, survey: &mut Survey) -> Result<()> {
+    pub(super) fn verify(self, total_blocks: u64, survey: &mut Survey) -> Result<()> {
         self.sweep(|run| {
             let Extent { start, blocks } = run.extent;
             let [data, structure, extra] = [Claim::Data, Claim::Structure, Claim::Extra].map(|claim| run.count(claim));
@@ -159,7 +161,7 @@ impl Census {
             };
             survey.problems.push(format_args!("{blocks} blocks at {} {fault}", start.0));
             if endangers_data {
-                survey.keep(run.extent);
+                survey.protect(run.extent);
             }
             Ok(())
         })

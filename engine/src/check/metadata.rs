@@ -1,4 +1,4 @@
-//! Verifying the checksums of all metadata, on an image that may be in use.
+//! Verifies the checksums of all metadata, on an image that may be in use.
 
 use std::collections::BTreeSet;
 
@@ -10,7 +10,7 @@ use crate::{Engine, Result, Version};
 /// What verifying the checksums of all metadata found.
 #[derive(Debug, Default)]
 pub struct MetadataSurvey {
-    /// Damage that a second copy or parity made up for.
+    /// Damage that was healed from a second copy or from parity.
     pub healed: Vec<String>,
     /// All other damage.
     pub problems: Problems,

@@ -1,9 +1,11 @@
-//! Checking and repairing what the engine keeps: everything but the meaning of the caller's own keys.
+//! Checks and repairs the engine's own structures: the superblock, log, index, free space and per-version accounting.
 //!
-//! This serves `fsck`, `scrub` and `dedup`, and is no promise to anyone else. `docs/design/check.md` gives the reasons.
+//! The meaning of the caller's keys is not checked here. For a filesystem, the `fsck` crate does that.
+//!
+//! This module serves `fsck`, `scrub` and `dedup`, and is not a stable API. `docs/design/check.md` explains the design.
 
+mod accounting;
 mod blocks;
-mod books;
 mod data;
 mod metadata;
 mod repair;
@@ -15,8 +17,8 @@ mod walk;
 use std::fmt::Display;
 use std::sync::Arc;
 
-use blocks::Census;
-pub use data::{DamagedObject, DataSurvey, verify_data};
+use blocks::BlockClaims;
+pub use data::{DamagedBlocks, DamagedObject, DataSurvey, verify_data};
 pub use metadata::{MetadataSurvey, verify_metadata};
 pub use repair::repair;
 pub use replaced::{Outcome, Replaced};
@@ -42,18 +44,18 @@ const EXHAUSTIVE_BYTES: u64 = 16 << 20;
 pub struct Options<'a> {
     /// Memory for the index's cache and for counting together.
     pub memory_bytes: usize,
-    /// Whether to compare every version in full, and so distrust the change record, however large the image is.
+    /// Whether to compare every version in full instead of trusting its change log, however large the image is.
     pub exhaustive: bool,
-    /// The object that the change record must have if this key changes.
+    /// Maps one of the caller's keys to the object that must be in the change log when that key changes.
     pub object_of_key: fn(&[u8]) -> Option<Object>,
     /// The features of the format that the caller understands.
     pub features: &'static [crate::Feature],
-    /// Is told the phase, how much of it is done, and of how much.
+    /// Receives the name of the phase, the work done and the total work.
     pub progress: &'a dyn Fn(&str, u64, u64),
 }
 
 impl Options<'_> {
-    /// The budget of each aggregator. Two work at a time, and a small one beside them.
+    /// The memory budget of one aggregator. At most two of this size and one small one exist at a time.
     pub fn aggregator_bytes(&self) -> usize {
         self.memory_bytes / 4
     }
@@ -65,17 +67,17 @@ impl Options<'_> {
     }
 }
 
-/// What is wrong, one line each, in bounded memory.
+/// A list of problems, one line each. Its length is capped to bound memory.
 #[derive(Clone, Debug, Default)]
 pub struct Problems {
-    /// The first of them.
+    /// The first thousand problems.
     pub listed: Vec<String>,
-    /// How many there are in all.
+    /// The number of problems, including those that are not listed.
     pub count: u64,
 }
 
 impl Problems {
-    /// Adds one, unless it repeats the last.
+    /// Adds a problem, unless it repeats the previous one.
     pub fn push(&mut self, what: impl Display) {
         if self.listed.len() < LISTED_PROBLEMS {
             let what = what.to_string();
@@ -89,11 +91,11 @@ impl Problems {
 }
 
 /// What a check of the engine's structures found.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Survey {
-    /// What a repair would put right.
+    /// Damage that needs a repair.
     pub problems: Problems,
-    /// What a power cut may have caused as well as damage, and the next mount puts right.
+    /// Irregularities that a power cut can cause. They need no repair, since the next mount corrects them.
     pub notes: Vec<String>,
     /// The bytes in use.
     pub used_bytes: u64,
@@ -101,26 +103,28 @@ pub struct Survey {
     pub exhaustive: bool,
     /// Whether the log had lost changes that were synced.
     pub log_is_cut: bool,
-    /// Blocks that something refers to, and that the free-space map may not protect.
+    /// Whether an earlier repair began and did not finish.
+    pub repair_was_interrupted: bool,
+    /// Referenced blocks that the free-space map may list as free. A repair must not allocate them.
     in_use: Vec<Extent>,
     index_is_broken: bool,
-    needs_new_books: bool,
+    must_rebuild_accounting: bool,
     newest_reference: RefId,
 }
 
 impl Survey {
     /// Whether blocks of data may have been overwritten.
-    pub fn doubts_data(&self) -> bool {
+    pub fn data_may_be_overwritten(&self) -> bool {
         !self.in_use.is_empty()
     }
 
-    /// Whether keys may have vanished without a trace.
-    pub fn doubts_keys(&self) -> bool {
+    /// Whether the index is damaged in a way that can lose keys.
+    pub fn keys_may_be_lost(&self) -> bool {
         self.index_is_broken
     }
 
-    fn keep(&mut self, extent: Extent) {
-        // Many versions may name the same blocks, so the list is merged each time before it grows.
+    fn protect(&mut self, extent: Extent) {
+        // Many versions may refer to the same blocks, so overlapping extents are coalesced before the list grows.
         if self.in_use.len() == self.in_use.capacity() {
             self.in_use.sort_unstable();
             self.in_use.dedup_by(|next, kept| {
@@ -136,21 +140,21 @@ impl Survey {
     }
 
     fn index_fault(&mut self, what: impl Display) {
-        (self.index_is_broken, self.needs_new_books) = (true, true);
+        (self.index_is_broken, self.must_rebuild_accounting) = (true, true);
         self.problems.push(what);
     }
 }
 
-/// Opens an image without writing to it, even one that cannot be mounted. The survey says why that is.
+/// Opens an image read-only, even one that is too damaged to mount. In that case the survey holds the reason.
 pub fn open(device: &Arc<dyn Device>, options: &Options<'_>) -> Result<(Engine, Survey)> {
     let (mut survey, read_only) = (Survey::default(), options.open_options(true));
     let engine = match Engine::open(Arc::clone(device), &read_only) {
         Err(Error::Damaged(cause)) => {
             survey.log_is_cut = cause.starts_with("log");
-            survey.needs_new_books = true;
+            survey.must_rebuild_accounting = true;
             survey.problems.push(Error::Damaged(cause));
             let engine = Engine::open_damaged(Arc::clone(device), &read_only, &[])?;
-            // A version that has lost its record has no change record to go by, and may see blocks that were freed.
+            // A version whose record is lost has no usable change log, and may refer to blocks that were freed.
             survey.exhaustive = VersionTree::load(&*engine.core.index).is_err();
             engine
         }
@@ -161,7 +165,7 @@ pub fn open(device: &Arc<dyn Device>, options: &Options<'_>) -> Result<(Engine, 
     Ok((engine, survey))
 }
 
-/// Checks all but the data. Nothing else may use the engine meanwhile.
+/// Checks everything except file data. Nothing else may use the engine meanwhile.
 pub fn inspect(engine: &Engine, options: &Options<'_>, survey: &mut Survey) -> Result<()> {
     let core = &engine.core;
     if core.store.is_writable() {
@@ -175,19 +179,19 @@ pub fn inspect(engine: &Engine, options: &Options<'_>, survey: &mut Survey) -> R
         }
     }
     if engine.view(Version::GLOBAL)?.reader.get(&repair_key()).is_ok_and(|record| record.is_some()) {
-        survey.needs_new_books = true;
+        (survey.must_rebuild_accounting, survey.repair_was_interrupted) = (true, true);
         survey.problems.push("an earlier repair was interrupted");
     }
     survey.exhaustive |= options.exhaustive || is_small(engine);
 
-    let mut census = Census::new(options.aggregator_bytes());
-    census.add_all_but_data(engine, survey)?;
-    books::check(engine, options, &mut census, survey)?;
+    let mut claims = BlockClaims::new(options.aggregator_bytes());
+    claims.add_all_but_data(engine, survey)?;
+    accounting::check(engine, options, &mut claims, survey)?;
     (options.progress)("blocks", 0, 1);
-    census.judge(core.store.headroom().total, survey)
+    claims.verify(core.store.headroom().total, survey)
 }
 
-/// Whether comparing every version in full costs too little to be worth avoiding.
+/// Whether the image is small enough to compare every version in full by default.
 pub fn is_small(engine: &Engine) -> bool {
     let (index, version_count) = (engine.core.index.stats(), engine.core.tree.read().records().count() as u64);
     index.stored_bytes.saturating_add(index.buffered_bytes).saturating_mul(version_count) <= EXHAUSTIVE_BYTES

@@ -1,26 +1,27 @@
-//! Making an image's own structures consistent again.
+//! Repairs the engine's own structures.
 //!
-//! The windows and keys of the versions are the truth, and all else is derived from them, in this order:
+//! The keys and windows of the versions are the source of truth. Everything else is derived from them, in this order:
 //!
-//! 1. Before anything is written, every block that anything refers to is marked as in use.
-//! 2. What the index has lost beyond healing becomes absent.
-//! 3. Each version that the index has gets a record, and its ledger and change record are written anew from the
-//!    differences between it and its parent. Retired versions are then reclaimed without freeing a block, since their
-//!    windows may name blocks that were reused.
-//! 4. Share counts and the free-space map are corrected from a census of the blocks.
+//! 1. Before the first write, every referenced block is marked as allocated, so that the repair cannot overwrite it.
+//! 2. Key ranges that the index cannot read or heal are dropped, and read as empty from then on.
+//! 3. Every version in the index gets a record. Its reference lists and change log are rebuilt by comparing it with its
+//!    parent. Retired versions are then reclaimed without freeing any block, because their windows may refer to blocks
+//!    that have been reused.
+//! 4. Share counts and the free-space map are corrected by counting the references to every block.
 //!
-//! A record in the image says that this is under way, so that it is not mounted in between and a second run does it all.
+//! A marker key exists from step 2 until the end. It makes a writable open fail, and makes the next repair redo
+//! every step.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::blocks::{Census, Claim};
-use super::walk::{Step, WindowChanges, compare, count_marks, scan_table};
+use super::blocks::{BlockClaims, Claim};
+use super::walk::{Step, WindowChanges, compare, count_changes, scan_table};
 use super::{Options, Survey};
 use crate::codec::successor;
 use crate::device::Device;
 use crate::extent::{RefBlocks, WINDOW_BLOCKS};
-use crate::keys::{Table, numbers};
+use crate::keys::{Table, numbers, plain_key};
 use crate::runtime::repair_key;
 use crate::types::{BlockAddr, Extent};
 use crate::versions::{ChangeEntry, ListId, Rebuilder, ReclaimCursor, ShareCounts};
@@ -30,8 +31,16 @@ use crate::{Engine, Error, Intent, Result, Version};
 /// Records in one commit.
 const COMMIT_RECORDS: usize = 1024;
 
-/// Repairs what `survey` found, which was made of the image as it still is.
-pub fn repair(device: &Arc<dyn Device>, options: &Options<'_>, survey: &Survey) -> Result<()> {
+/// Repairs what `survey` found. The image must not have changed since the survey.
+///
+/// `restored` holds unversioned keys of the caller, with their values. They are written in the same checkpoint that
+/// drops the unreadable key ranges, so no crash leaves them looking as if they had never existed.
+pub fn repair(
+    device: &Arc<dyn Device>,
+    options: &Options<'_>,
+    survey: &Survey,
+    restored: &[(Vec<u8>, Vec<u8>)],
+) -> Result<()> {
     let open = |in_use: &[Extent]| Engine::open_damaged(Arc::clone(device), &options.open_options(false), in_use);
     let engine = open(&survey.in_use)?;
     engine.core.store.verify_roots(&engine.core.last_checkpoint.lock().superblock)?;
@@ -41,11 +50,12 @@ pub fn repair(device: &Arc<dyn Device>, options: &Options<'_>, survey: &Survey) 
     engine.core.counters.skip_past(survey.newest_reference);
     commit(&engine, |edit| {
         edit.put(repair_key(), Vec::new());
+        restored.iter().for_each(|(key, value)| edit.put(plain_key(key), value.clone()));
         Ok(())
     })?;
     engine.checkpoint()?;
-    if survey.needs_new_books {
-        rebuild_books(&engine, options)?;
+    if survey.must_rebuild_accounting {
+        rebuild_accounting(&engine, options)?;
     }
     engine.close()?;
 
@@ -59,7 +69,7 @@ pub fn repair(device: &Arc<dyn Device>, options: &Options<'_>, survey: &Survey) 
     engine.close()
 }
 
-/// Unlike a transaction, this may change the books of any version, and never starts reclaim.
+/// Unlike a transaction, this may change the accounting of any version, and never starts reclaim.
 fn commit(engine: &Engine, mut rebuild: impl FnMut(&mut Rebuilder<'_, '_>) -> Result<()>) -> Result<()> {
     drop(engine.begin(Intent::Retire)?);
     engine.core.commit(Record::default(), Vec::new(), |accounting| rebuild(&mut Rebuilder::new(accounting)))?;
@@ -85,18 +95,18 @@ fn prune(engine: &Engine, table: Table, keep: impl Fn(&[u8], &[u8]) -> bool) -> 
     }
 }
 
-fn rebuild_books(engine: &Engine, options: &Options<'_>) -> Result<()> {
+fn rebuild_accounting(engine: &Engine, options: &Options<'_>) -> Result<()> {
     let tree = engine.core.tree.read().clone();
-    // A version that names another's change record goes back to its own number, which no other is given.
-    let mut books = HashSet::new();
-    let mut book_of = |version: Version, list: ListId| {
+    // Each change log must belong to one version. On a clash, a version falls back to the log with its own number.
+    let mut lists = HashSet::new();
+    let mut list_of = |version: Version, list: ListId| {
         let is_free = list.0 == version.0 || tree.record(Version(list.0)).is_err();
-        let list = if is_free && !books.contains(&list.0) { list } else { ListId(version.0) };
-        books.insert(list.0);
+        let list = if is_free && !lists.contains(&list.0) { list } else { ListId(version.0) };
+        lists.insert(list.0);
         list
     };
     let nodes: Vec<_> =
-        tree.records().map(|(version, node)| (version, node.parent, book_of(version, node.change_log.list))).collect();
+        tree.records().map(|(version, node)| (version, node.parent, list_of(version, node.change_log.list))).collect();
     prune(engine, Table::Versions, |key, _| numbers(key).is_ok_and(|[version]| tree.record(Version(version)).is_ok()))?;
     for batch in nodes.chunks(COMMIT_RECORDS) {
         commit(engine, |edit| batch.iter().try_for_each(|&(version, ..)| edit.rewrite_record(version)))?;
@@ -105,16 +115,16 @@ fn rebuild_books(engine: &Engine, options: &Options<'_>) -> Result<()> {
     prune(engine, Table::Deadlist, |_, _| false)?;
     prune(engine, Table::Shares, |key, value| numbers::<1>(key).is_ok() && ShareCounts::decode(value).is_ok())?;
     prune(engine, Table::ChangeLog, |key, value| {
-        numbers(key).is_ok_and(|[list, _, _]| books.contains(&list)) && ChangeEntry::decode(value).is_ok()
+        numbers(key).is_ok_and(|[list, _, _]| lists.contains(&list)) && ChangeEntry::decode(value).is_ok()
     })?;
-    let (mark_counts, _) = count_marks(&engine.view(Version::GLOBAL)?)?;
+    let (change_counts, _) = count_changes(&engine.view(Version::GLOBAL)?)?;
     for (done, &(version, base, list)) in nodes.iter().enumerate() {
         (options.progress)("rebuilding", done as u64, nodes.len() as u64);
-        commit(engine, |edit| edit.reset_lists(version, list, mark_counts.get(&list.0).copied().unwrap_or(0)))?;
-        rebuild_ledger(engine, Step { version, base })?;
-        base.map_or(Ok(()), |parent| mark_changed_keys(engine, options, parent, version))?;
+        commit(engine, |edit| edit.reset_lists(version, list, change_counts.get(&list.0).copied().unwrap_or(0)))?;
+        rebuild_ref_lists(engine, Step { version, base })?;
+        base.map_or(Ok(()), |parent| log_changed_keys(engine, options, parent, version))?;
     }
-    // Children come first, since their going decides what becomes of their parent.
+    // Children come first, because how a version is reclaimed depends on how many children it has left.
     for &(version, ..) in nodes.iter().rev() {
         let mut next = Some(ReclaimCursor::default());
         while let Some(resume) = next.take() {
@@ -124,7 +134,7 @@ fn rebuild_books(engine: &Engine, options: &Options<'_>) -> Result<()> {
     Ok(())
 }
 
-fn rebuild_ledger(engine: &Engine, step: Step) -> Result<()> {
+fn rebuild_ref_lists(engine: &Engine, step: Step) -> Result<()> {
     let version = step.version;
     let mut windows = WindowChanges::exact(engine, step);
     while let Some(changes) = windows.next_batch()?.map(|batch| batch.changes) {
@@ -142,7 +152,7 @@ fn rebuild_ledger(engine: &Engine, step: Step) -> Result<()> {
     commit(engine, |edit| edit.set_oldest_live(version, oldest))
 }
 
-fn mark_changed_keys(engine: &Engine, options: &Options<'_>, parent: Version, version: Version) -> Result<()> {
+fn log_changed_keys(engine: &Engine, options: &Options<'_>, parent: Version, version: Version) -> Result<()> {
     let mut rest = Some(Table::Plain.range(&[]));
     while let Some(range) = rest.take() {
         let mut objects = Vec::new();
@@ -157,22 +167,22 @@ fn mark_changed_keys(engine: &Engine, options: &Options<'_>, parent: Version, ve
 }
 
 fn correct_blocks(engine: &Engine, options: &Options<'_>) -> Result<()> {
-    let mut census = Census::new(options.aggregator_bytes());
-    census.add_all_but_data(engine, &mut Survey::default())?;
+    let mut claims = BlockClaims::new(options.aggregator_bytes());
+    claims.add_all_but_data(engine, &mut Survey::default())?;
     let damage = scan_table(&engine.view(Version::GLOBAL)?, Table::Livelist.range(&[]), |key, value| {
-        census.add_holding(RefBlocks::decode(key, value)?, Claim::Data)
+        claims.add_reference(RefBlocks::decode(key, value)?, Claim::Data)
     })?;
     damage.into_iter().next().map_or(Ok::<_, Error>(()), Err)?;
-    // What lies past the end belongs to nobody, as a structure's blocks belong to no file.
+    // Blocks past the end of the image are counted as metadata, so that removing a reference to one never frees it.
     let total_blocks = engine.core.store.headroom().total;
     let beyond = Extent { start: BlockAddr(total_blocks), blocks: u64::MAX - total_blocks };
-    census.add(beyond, Claim::Structure, 1)?;
-    census.sweep(|run| {
+    claims.add(beyond, Claim::Structure, 1)?;
+    claims.sweep(|run| {
         if run.count(Claim::Allocated) != u64::from(run.users() > 0) {
             engine.core.store.overrule(run.extent, run.users() > 0)?;
             engine.core.note_unsaved();
         }
-        // A structure counts as a reference, so that removing a file that overlaps it does not free its blocks.
+        // Metadata counts as one more reference, so that removing file data that overlaps it does not free its blocks.
         let extras = if run.count(Claim::Data) == 0 { 0 } else { run.users() - 1 };
         if extras != run.count(Claim::Extra) {
             for first in (0..run.extent.blocks).step_by(WINDOW_BLOCKS) {

@@ -1,6 +1,9 @@
-//! Finding out what became of blocks that some references have let go of, while others write and delete.
+//! Measures how much space dedup has freed, while other writers and reclaim keep running.
+//!
+//! Dedup adds each block that it replaces to a [`Replaced`] set. At the end, the blocks of the set that are in no
+//! livelist count as freed.
 
-use super::blocks::{Census, Claim};
+use super::blocks::{BlockClaims, Claim};
 use super::walk::scan_table;
 use crate::extent::{RefBlocks, RefId};
 use crate::keys::Table;
@@ -8,48 +11,48 @@ use crate::{BLOCK_BYTES, Engine, Result, Version, Window};
 
 /// A set of blocks, in bounded memory.
 pub struct Replaced {
-    census: Census,
-    /// Later references can have these blocks only by sharing them, or once they have been freed.
+    claims: BlockClaims,
+    /// References from this one on are ignored: they have a block of the set only by sharing it, or by reusing it.
     first_later: RefId,
 }
 
 /// What became of the blocks.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Outcome {
-    /// Those that no reference has any more.
+    /// The blocks that are no longer referenced.
     pub freed_bytes: u64,
-    /// The rest.
+    /// The blocks that are still referenced.
     pub live_bytes: u64,
 }
 
 impl Replaced {
     /// An empty set, for blocks that were written before now.
     pub fn new(engine: &Engine, memory_bytes: usize) -> Self {
-        Self { census: Census::new(memory_bytes), first_later: engine.core.counters.next_reference() }
+        Self { claims: BlockClaims::new(memory_bytes), first_later: engine.core.counters.next_reference() }
     }
 
-    /// No block that was written before the set was made has this [`birth`](Window::birth), or a later one.
+    /// Every block that was written before the set was made has a [`birth`](Window::birth) below this.
     pub fn first_later_birth(&self) -> u64 {
         self.first_later.0
     }
 
-    /// Adds what stores one block of a window.
+    /// Adds the device blocks that store one block of a window.
     pub fn add(&mut self, window: &Window, block: usize) -> Result<()> {
-        window.slots[block].map_or(Ok(()), |slot| self.census.add(slot.extent(), Claim::Chosen, 1))
+        window.slots[block].map_or(Ok(()), |slot| self.claims.add(slot.extent(), Claim::Chosen, 1))
     }
 
-    /// Looks for the blocks in the ledgers.
+    /// Scans the livelists for the blocks of the set.
     pub fn outcome(mut self, engine: &Engine) -> Result<Outcome> {
         scan_table(&engine.view(Version::GLOBAL)?, Table::Livelist.range(&[]), |key, value| {
             let ref_blocks = RefBlocks::decode(key, value)?;
             if ref_blocks.reference < self.first_later {
-                self.census.add_holding(ref_blocks, Claim::Data)
+                self.claims.add_reference(ref_blocks, Claim::Data)
             } else {
                 Ok(())
             }
         })?;
         let mut outcome = Outcome::default();
-        self.census.sweep(|run| {
+        self.claims.sweep(|run| {
             let total = if run.count(Claim::Data) > 0 { &mut outcome.live_bytes } else { &mut outcome.freed_bytes };
             *total += if run.count(Claim::Chosen) > 0 { run.extent.blocks * BLOCK_BYTES as u64 } else { 0 };
             Ok(())

@@ -1,4 +1,6 @@
-//! Each test plants one fault, on each index, and expects the check to name it and the repair to leave all else as it was.
+//! Each test plants one fault, on both indexes. The check must name it, and the repair must change nothing else.
+
+use std::ops::Range;
 
 use super::*;
 use crate::device::{AlignedBuf, MemoryDevice};
@@ -107,10 +109,10 @@ fn finds_and_repairs(expected: &str, plant: impl Fn(&Image), damage: impl Fn(&Im
         damage(&image);
         let found = survey(&image.device);
         assert!(found.problems.listed.iter().any(|line| line.contains(expected)), "{index}: {:?}", found.problems);
-        repair(&image.device, &options(), &found).unwrap();
+        repair(&image.device, &options(), &found, &[]).unwrap();
         assert_eq!(survey(&image.device).problems.listed, [""; 0], "{index}");
 
-        // The new books must also free everything, once.
+        // The rebuilt lists must free every block exactly once.
         let engine = Engine::open(Arc::clone(&image.device), &options().open_options(false)).unwrap();
         assert!(contents(&engine) == before, "{index}");
         for version in [image.leaves[0], image.root, image.leaves[1]] {
@@ -156,7 +158,7 @@ fn a_wrong_share_count_is_corrected() {
 }
 
 #[test]
-fn a_ledger_that_disagrees_with_the_windows_is_rebuilt() {
+fn reference_lists_that_disagree_with_the_windows_are_rebuilt() {
     let plant = |image: &Image| {
         let window = image.engine.view(image.root).unwrap().window(OBJECTS[0], 1).unwrap();
         image.edit(|edit| edit.enter_window(image.leaves[0], &window, &Window::default()));
@@ -165,7 +167,7 @@ fn a_ledger_that_disagrees_with_the_windows_is_rebuilt() {
 }
 
 #[test]
-fn a_lost_ledger_record_is_rebuilt() {
+fn a_lost_livelist_record_is_rebuilt() {
     let plant = |image: &Image| {
         let key = Table::Livelist.key(&[image.root.0, image.ref_blocks(image.root, OBJECTS[0]).reference.0]);
         image.edit(|edit| {
@@ -173,7 +175,7 @@ fn a_lost_ledger_record_is_rebuilt() {
             Ok(())
         });
     };
-    finds_and_repairs("totals of its ledger", plant, |_| {});
+    finds_and_repairs("totals of its reference lists", plant, |_| {});
 }
 
 #[test]
@@ -194,14 +196,14 @@ fn records_of_no_version_are_removed() {
 }
 
 #[test]
-fn a_change_record_that_leaves_out_a_key_is_completed() {
+fn a_change_log_that_leaves_out_a_key_is_completed() {
     let plant =
         |image: &Image| change(&image.engine, |transaction| transaction.put(image.leaves[0], &[9], b"x").unwrap());
     finds_and_repairs("leaves out object 9", plant, |_| {});
 }
 
 #[test]
-fn a_change_record_that_leaves_out_a_window_is_completed() {
+fn a_change_log_that_leaves_out_a_window_is_completed() {
     let plant = |image: &Image| {
         let ListId(list) = image.engine.core.tree.read().record(image.leaves[1]).unwrap().change_log.list;
         image.edit(|edit| {
@@ -260,8 +262,8 @@ fn a_retired_version_that_comes_back_costs_no_other_its_data() {
         });
         engine.close().unwrap();
         let found = survey(&image.device);
-        assert!(found.doubts_data(), "{index}");
-        repair(&image.device, &options(), &found).unwrap();
+        assert!(found.data_may_be_overwritten(), "{index}");
+        repair(&image.device, &options(), &found, &[]).unwrap();
 
         let engine = Engine::open(Arc::clone(&image.device), &options().open_options(false)).unwrap();
         assert!(engine.version(retired).unwrap().held, "{index}");
@@ -319,12 +321,15 @@ fn damaged_data_is_named_with_exactly_the_versions_that_see_it() {
         let found = verify_data(&image.engine, 1 << 20, &|_, _| true).unwrap();
         let expected = [(OBJECTS[0], vec![image.root, image.leaves[1]]), (OBJECTS[2], vec![image.leaves[1]])];
         assert_eq!(found.damaged, expected.map(|(object, versions)| DamagedObject { object, versions }));
+        let ranges = |version| found.blocks.ranges(&image.engine.view(version).unwrap(), OBJECTS[0]).unwrap();
+        assert_eq!(ranges(image.root), [Range { start: 4096, end: 8192 }]);
+        assert_eq!(ranges(image.leaves[0]), []);
         assert!(verify_data(&image.engine, 1 << 20, &|_, _| false).unwrap().cancelled);
     }
 }
 
 #[test]
-fn the_change_record_gives_the_same_differences_as_a_full_comparison() {
+fn the_change_log_gives_the_same_differences_as_a_full_comparison() {
     let image = Image::new(IndexKind::Cow);
     for object in 10..700 {
         change(&image.engine, |transaction| {

@@ -1,8 +1,9 @@
-//! Visiting what every version holds, and what they share only once.
+//! Visits the contents of all versions, reading what they share only once.
 //!
-//! Versions are taken depth first, and each is compared with a *base* that came before it: its parent where that is
-//! held, or else the last one visited. No edge of the version tree lies between a version and its base more than three
-//! times, so the walk costs what the change records hold, however many versions there are.
+//! Versions are visited depth first. Each is compared with a *base* that was visited before it: its parent if that is
+//! held, and otherwise the previous version of the walk. Only the entries in the change logs on the path between the two
+//! are read. An edge of the version tree is on at most three such paths, so the whole walk costs time in proportion to
+//! the size of the change logs, regardless of the number of versions.
 
 use std::cmp::Ordering;
 use std::collections::HashMap;
@@ -24,11 +25,11 @@ const BATCH_RECORDS: usize = 16_384;
 pub struct Step {
     /// The version.
     pub version: Version,
-    /// None for the first of each tree.
+    /// `None` for the first version of each tree.
     pub base: Option<Version>,
 }
 
-/// The walk over those held versions that are `wanted`.
+/// The steps of a walk over the held versions that are `wanted`.
 pub fn steps(engine: &Engine, wanted: impl Fn(Version) -> bool) -> Vec<Step> {
     let tree = engine.core.tree.read();
     let visited = |version: &Version| tree.record(*version).is_ok_and(|node| node.held) && wanted(*version);
@@ -48,28 +49,28 @@ pub fn steps(engine: &Engine, wanted: impl Fn(Version) -> bool) -> Vec<Step> {
     steps
 }
 
-/// The change records between a version and its base, as they were at one moment.
+/// A snapshot of the change logs on the path between a version and its base.
 pub(super) struct Path {
-    books: Vec<ListId>,
-    mark_count: u64,
+    lists: Vec<ListId>,
+    change_count: u64,
     globals: View,
 }
 
 impl Path {
     pub(super) fn of(engine: &Engine, step: Step) -> Result<Option<Self>> {
         let Some(base) = step.base else { return Ok(None) };
-        let (mut books, mut mark_count) = (Vec::new(), 0_u64);
+        let (mut lists, mut change_count) = (Vec::new(), 0_u64);
         let _writer = engine.core.commit_state.lock();
         let ancestor = engine.core.tree.read().walk_between(base, step.version, |node| {
-            books.extend((node.change_log.count > 0).then_some(node.change_log.list));
-            mark_count = mark_count.saturating_add(node.change_log.count);
+            lists.extend((node.change_log.count > 0).then_some(node.change_log.list));
+            change_count = change_count.saturating_add(node.change_log.count);
         });
-        ancestor.map(|_| Ok(Self { books, mark_count, globals: engine.view(Version::GLOBAL)? })).transpose()
+        ancestor.map(|_| Ok(Self { lists, change_count, globals: engine.view(Version::GLOBAL)? })).transpose()
     }
 
-    /// Whether an object, or one of its windows, is on record as changed.
+    /// Whether an object, or one of its windows, is in one of the change logs.
     pub(super) fn covers(&self, object: Object, window: Option<u64>) -> Result<bool> {
-        for list in &self.books {
+        for list in &self.lists {
             let mark = |part| self.globals.reader.get(&Table::ChangeLog.key(&[list.0, object.0, part]));
             let own = mark(OBJECT_PART)?.as_deref().map(ChangeEntry::decode).transpose()?;
             let covered = match window {
@@ -83,13 +84,14 @@ impl Path {
         Ok(false)
     }
 
-    /// Every mark once, by object and then 0 for its own or 1 + a window's index, with a count and a count of wholes.
+    /// The entries of all the logs, merged and sorted. The key is the object, and then 0 for the object's own entry or
+    /// 1 + the index of a window. The value counts the entries, and those that cover the whole object.
     fn sorted(&self, memory_bytes: usize) -> Result<Totals<2, 2>> {
         let mut change_log = Aggregator::new(memory_bytes);
-        for list in &self.books {
+        for list in &self.lists {
             let mut scan = self.globals.scan(Table::ChangeLog.range(&[list.0]));
             while let Some((key, value)) = scan.next()? {
-                let [_book, object, part] = numbers(key)?;
+                let [_list, object, part] = numbers(key)?;
                 let part = if part < OBJECT_PART { part + 1 } else { 0 };
                 change_log.add([object, part], [1, ChangeEntry::decode(value)?.whole.into()])?;
             }
@@ -98,9 +100,9 @@ impl Path {
     }
 }
 
-/// The marks of a step, unless it has no base, more than `limit` marks, or a damaged change record.
+/// The sorted change log entries of a step. `None` if it has no base, more than `limit` entries, or a damaged log.
 fn change_log(engine: &Engine, step: Step, limit: u64, memory_bytes: usize) -> Result<Option<Totals<2, 2>>> {
-    let Some(path) = Path::of(engine, step)?.filter(|path| path.mark_count <= limit) else { return Ok(None) };
+    let Some(path) = Path::of(engine, step)?.filter(|path| path.change_count <= limit) else { return Ok(None) };
     match path.sorted(memory_bytes) {
         Err(Error::Damaged(_)) => Ok(None),
         outcome => outcome.map(Some),
@@ -121,7 +123,7 @@ pub fn changed_objects(
     }))
 }
 
-/// A scan that holds its entry, and notes the ranges that it cannot read.
+/// One side of a merge join: a scan and a copy of its current entry.
 struct Side<'a> {
     scan: Option<Box<dyn Scan + 'a>>,
     key: Vec<u8>,
@@ -189,9 +191,9 @@ pub struct WindowChange {
     pub new: Window,
 }
 
-/// Some of the windows that differ.
+/// A batch of the windows that differ.
 pub struct WindowBatch {
-    /// The version, at the moment when they did.
+    /// The view of the version in which the windows were read.
     pub view: View,
     /// The windows, in order.
     pub changes: Vec<WindowChange>,
@@ -216,7 +218,7 @@ impl<'a> WindowChanges<'a> {
         Self { engine, step, range: Some(Table::Windows.range(&[])), change_log: None, whole: None }
     }
 
-    /// Compares the windows that the change record names, where that is cheaper.
+    /// Compares the windows that are in the change logs, or all windows if that is cheaper.
     pub fn recorded(engine: &'a Engine, step: Step, memory_bytes: usize) -> Result<Self> {
         let blocks = engine.version(step.version).map_or(0, |info| info.logical_bytes) / BLOCK_BYTES as u64;
         Ok(match change_log(engine, step, 1024 + blocks / 8, memory_bytes)? {
@@ -240,7 +242,7 @@ impl<'a> WindowChanges<'a> {
         Ok(None)
     }
 
-    /// The next batch. Fails with [`Error::NoSuchVersion`] if the version has gone. A base that has counts as empty.
+    /// The next batch. Fails with [`Error::NoSuchVersion`] if the version was deleted. A deleted base counts as empty.
     pub fn next_batch(&mut self) -> Result<Option<WindowBatch>> {
         self.range = self.next_range()?;
         if self.range.is_none() {
@@ -303,8 +305,8 @@ pub(super) fn scan_table(
     Ok(damage)
 }
 
-/// How many marks each book has.
-pub(super) fn count_marks(globals: &View) -> Result<(HashMap<u64, u64>, Vec<Error>)> {
+/// The number of entries in each change log.
+pub(super) fn count_changes(globals: &View) -> Result<(HashMap<u64, u64>, Vec<Error>)> {
     let mut counts = HashMap::new();
     let damage = scan_table(globals, Table::ChangeLog.range(&[]), |key, value| {
         let ([list, _object, _part], _) = (numbers(key)?, ChangeEntry::decode(value)?);

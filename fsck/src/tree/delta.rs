@@ -1,17 +1,17 @@
-//! Showing that a version is sound, given that its base is and which inodes differ.
+//! The delta check: proves a version consistent, given a consistent base and the inodes that differ between them.
 //!
-//! Each of them must agree with itself, its new links must have their entries and its old ones none, and what it adds
-//! to the counts of directories, less what it added in the base, must come to zero. So a change in a huge file or
-//! directory costs a few lookups.
+//! For each of those inodes, its records must agree with each other, each new link must have its directory entries, and
+//! each removed link must have none. The changes to the directories' counts must sum to zero. So a small change in a
+//! huge file or directory costs only a few lookups.
 
 use stratafs_engine::check::{Options, Step, WindowChanges};
 use stratafs_engine::{Engine, Error, Object, Result, View};
 use stratafs_fs::Kind;
 use stratafs_fs::records::{FIRST_COOKIE, Key, ListEntry};
 
-use super::full::unfinished_fault;
-use super::tally::{Sum, Tally};
-use super::{Extents, File, Roots, Trees};
+use super::full::orphan_fault;
+use super::sums::{Sum, Sums};
+use super::{Extents, File, LoopFinder, Trees};
 use crate::names::Names;
 use crate::records::{self, Link};
 
@@ -26,40 +26,40 @@ pub(super) fn is_sound(
     let mut changed = changed.peekable();
     let Some(base) = step.base.filter(|_| changed.peek().is_some()) else { return Ok(step.base.is_some()) };
     let (base, view) = (&engine.view(base)?, &engine.view(step.version)?);
-    let (mut tally, mut roots) = (Tally::new(options.aggregator_bytes()), Roots::default());
+    let (mut sums, mut loops) = (Sums::new(options.aggregator_bytes()), LoopFinder::default());
     for id in changed {
         let id = id?;
         let (old, new) = (File::read(base, id)?, File::read(view, id)?);
         trees.inodes += 1;
         trees.newest_inode = trees.newest_inode.max(new.inode.map_or(Object(0), |_| id));
         if !agrees_with_itself(view, &new)?
-            || unfinished_fault(names, &names.by_version[&step.version], &new).is_some()
+            || orphan_fault(names, &names.by_version[&step.version], &new).is_some()
             || !links_agree([base, view], [&old, &new])?
         {
             return Ok(false);
         }
         if let Some(directory) = new.inode.filter(|inode| inode.kind == Kind::Directory)
             && old.links != new.links
-            && roots.find_loop(view, id, directory)?.is_some()
+            && loops.find_loop(view, id, directory)?.is_some()
         {
             return Ok(false);
         }
         for (file, sign) in [(&old, -1), (&new, 1)] {
-            tally.add_counts(file, sign)?;
-            tally.add(id, Sum::AllocatedBytes, sign, file.inode.map_or(0, |inode| inode.allocated_bytes))?;
+            sums.add_counts(file, sign)?;
+            sums.add(id, Sum::AllocatedBytes, sign, file.inode.map_or(0, |inode| inode.allocated_bytes))?;
         }
     }
     let mut windows = WindowChanges::recorded(engine, step, options.aggregator_bytes() / 4)?;
     while let Some(batch) = windows.next_batch()? {
         for change in batch.changes {
-            tally.add(change.object, Sum::AllocatedBytes, 1, change.old.allocated_bytes())?;
-            tally.add(change.object, Sum::AllocatedBytes, -1, change.new.allocated_bytes())?;
+            sums.add(change.object, Sum::AllocatedBytes, 1, change.old.allocated_bytes())?;
+            sums.add(change.object, Sum::AllocatedBytes, -1, change.new.allocated_bytes())?;
         }
     }
-    Ok(tally.faults()?.next().transpose()?.is_none())
+    Ok(sums.faults()?.next().transpose()?.is_none())
 }
 
-/// Reads only the windows at and past the end. The tally sees to the count of allocated bytes.
+/// Reads only the windows at and past the end of the file. The caller checks the allocated bytes through [`Sums`].
 fn agrees_with_itself(view: &View, file: &File) -> Result<bool> {
     let (size, allocated_bytes) = file.inode.map_or((0, 0), |inode| (inode.size, inode.allocated_bytes));
     let tail = match file.kind() {

@@ -1,4 +1,4 @@
-//! All that a version holds for one inode, and whether it agrees with itself.
+//! Collects the records of one inode in one version, and checks that they agree with each other.
 
 use stratafs_engine::{BLOCK_BYTES, Block, Object, Result, View, WINDOW_BYTES, Window};
 use stratafs_fs::Kind;
@@ -8,11 +8,11 @@ use crate::records::{self, Link};
 
 const XATTR_FLAGS: [Flags; 3] = [Flags::ACCESS_ACL, Flags::DEFAULT_ACL, Flags::CAPABILITY];
 
-/// What some windows of a file add up to.
+/// Totals over some windows of a file.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Extents {
     pub(crate) allocated_bytes: u64,
-    /// One past the start of the last block that has data, so the least size that covers it.
+    /// The smallest file size that reaches into the last block with data: that block's offset plus 1.
     pub(crate) data_end: u64,
     /// The same, for preallocated blocks.
     pub(crate) reserved_end: u64,
@@ -36,7 +36,7 @@ impl Extents {
         }
     }
 
-    /// The windows from the one that holds `offset` on.
+    /// Sums the window that holds `offset` and all later ones.
     pub(crate) fn read(view: &View, id: Object, offset: u64) -> Result<Self> {
         let mut extents = Self::default();
         for window in view.windows(id, offset / WINDOW_BYTES..u64::MAX) {
@@ -54,7 +54,7 @@ pub(crate) struct Xattr {
 }
 
 impl Xattr {
-    /// Whether it is full chunks without a gap, and then a short one.
+    /// Whether no chunk is missing. A value is stored as consecutive full chunks followed by one short chunk.
     pub(crate) fn is_whole(&self) -> bool {
         self.in_sequence && self.value_bytes / XATTR_CHUNK_BYTES + 1 == self.chunks
     }
@@ -63,7 +63,7 @@ impl Xattr {
 pub(crate) struct File {
     pub(crate) id: Object,
     pub(crate) inode: Option<Inode>,
-    /// From the back-references, in order.
+    /// The inode's names according to its back-references, sorted.
     pub(crate) links: Vec<Link>,
     pub(crate) xattrs: Vec<Xattr>,
     pub(crate) target_bytes: Option<u64>,
@@ -84,7 +84,7 @@ impl File {
         Ok(file)
     }
 
-    /// Takes the next of its records.
+    /// Adds one of the inode's records. They must come in key order.
     pub(crate) fn add(&mut self, key: Key<'_>, value: &[u8]) {
         self.record_count += 1;
         match key {
@@ -113,8 +113,8 @@ impl File {
         self.inode.map(|inode| inode.kind)
     }
 
-    /// The record with every field that follows from the inode's other records made to. A directory's counts of its
-    /// entries and subdirectories follow from those of other inodes, and are left alone.
+    /// Returns `inode` with every derived field recomputed from the other records and `extents`. A directory's counts
+    /// of entries and subdirectories depend on other inodes, and are left unchanged.
     pub(crate) fn derive(&self, mut inode: Inode, extents: &Extents) -> Inode {
         let xattrs = || self.xattrs.iter().filter(|xattr| xattr.is_whole());
         inode.xattr_bytes = xattrs().map(|xattr| xattr_charge(xattr.name.len(), xattr.value_bytes)).sum();

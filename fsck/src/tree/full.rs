@@ -1,4 +1,4 @@
-//! Checking one version, in one pass over its keys and one beside it over its windows.
+//! The full check of one version: a single scan of its keys, merged with a scan of its windows.
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
@@ -9,37 +9,37 @@ use stratafs_engine::{Engine, Object, Result, View, Window};
 use stratafs_fs::records::{FIRST_COOKIE, Key, ListEntry, MergeRecord, NameEntry, ROOT_INODE};
 use stratafs_fs::{BRANCHES_FOLDER, Escaped, Kind, SNAPSHOTS_FOLDER, VersionKind};
 
-use super::tally::Tally;
-use super::{Extents, File, Roots};
+use super::sums::Sums;
+use super::{Extents, File, LoopFinder};
 use crate::names::{Named, Names};
 use crate::records::{self, PathOf, owner};
 
-/// Repair takes this many faults of each kind in one round.
+/// The most findings of each kind that are kept, and so repaired in one round. It bounds memory.
 const FINDING_LIMIT: usize = 100_000;
 
 /// Where a version is faulty.
 pub(crate) struct Findings {
     pub(crate) inodes: u64,
     pub(crate) newest_inode: Object,
-    /// Inodes whose own records are.
+    /// Inodes whose own records are inconsistent.
     pub(crate) files: BTreeSet<Object>,
-    /// Directories whose entries or counts are.
+    /// Directories whose entries or counts are inconsistent.
     pub(crate) directories: BTreeSet<Object>,
-    /// Keys that mean nothing.
-    pub(crate) junk: Vec<Vec<u8>>,
+    /// Keys that cannot be decoded, or whose values cannot.
+    pub(crate) malformed_keys: Vec<Vec<u8>>,
 }
 
 impl Findings {
     pub(crate) fn is_sound(&self) -> bool {
-        self.files.is_empty() && self.directories.is_empty() && self.junk.is_empty()
+        self.files.is_empty() && self.directories.is_empty() && self.malformed_keys.is_empty()
     }
 }
 
-/// What is wrong with an inode for the kind of version that it is in.
-pub(super) fn unfinished_fault(names: &Names, named: &Named, file: &File) -> Option<&'static str> {
+/// Checks an orphan or a pending truncate. A snapshot must have none, and a branch must have each on record.
+pub(super) fn orphan_fault(names: &Names, named: &Named, file: &File) -> Option<&'static str> {
     file.inode.filter(|inode| inode.needs_cleanup()).and_then(|_| match named.kind {
         VersionKind::Snapshot => Some("it is deleted or being truncated, in a snapshot"),
-        VersionKind::Branch if names.unfinished.contains(&(named.handle, file.id)) => None,
+        VersionKind::Branch if names.orphans.contains(&(named.handle, file.id)) => None,
         VersionKind::Branch => Some("it is deleted or being truncated, and nothing will finish that"),
     })
 }
@@ -50,8 +50,8 @@ struct Pass<'a, Windows: Iterator> {
     view: &'a View,
     problems: &'a mut Problems,
     findings: Findings,
-    tally: Tally,
-    roots: Roots,
+    sums: Sums,
+    loops: LoopFinder,
     windows: Peekable<Windows>,
     /// The inode whose records are being read.
     file: Option<File>,
@@ -68,15 +68,15 @@ pub(crate) fn check_version(
     problems: &mut Problems,
 ) -> Result<Findings> {
     let view = &engine.view(named.record.version)?;
-    let (files, directories, junk) = Default::default();
+    let (files, directories, malformed_keys) = Default::default();
     let mut pass = Pass {
         names,
         named,
         view,
         problems,
-        findings: Findings { inodes: 0, newest_inode: Object(0), files, directories, junk },
-        tally: Tally::new(options.aggregator_bytes()),
-        roots: Roots::default(),
+        findings: Findings { inodes: 0, newest_inode: Object(0), files, directories, malformed_keys },
+        sums: Sums::new(options.aggregator_bytes()),
+        loops: LoopFinder::default(),
         windows: all_windows(view).peekable(),
         file: None,
         has_root: false,
@@ -89,8 +89,8 @@ pub(crate) fn check_version(
 impl<Windows: Iterator<Item = Result<(Object, u64, Window)>>> Pass<'_, Windows> {
     fn report(&mut self, inode: Object, is_of_entries: bool, what: impl Display) {
         let Findings { files, directories, .. } = &mut self.findings;
-        let suspects = if is_of_entries { directories } else { files };
-        if suspects.len() >= FINDING_LIMIT || suspects.insert(inode) {
+        let faulty = if is_of_entries { directories } else { files };
+        if faulty.len() >= FINDING_LIMIT || faulty.insert(inode) {
             let (name, path) = (Escaped(&self.named.record.name), PathOf(self.view, inode));
             self.problems.push(format_args!("{name}: {path}: {what}"));
         }
@@ -112,7 +112,7 @@ impl<Windows: Iterator<Item = Result<(Object, u64, Window)>>> Pass<'_, Windows> 
                 }
                 NameEntry::decode(value)
                     .ok()
-                    .map(|entry| self.tally.add_name(directory, name, entry))
+                    .map(|entry| self.sums.add_name(directory, name, entry))
                     .transpose()?
                     .is_some()
             }
@@ -128,7 +128,9 @@ impl<Windows: Iterator<Item = Result<(Object, u64, Window)>>> Pass<'_, Windows> 
         if !is_valid {
             let name = Escaped(&self.named.record.name);
             self.problems.push(format_args!("{name}: the key \"{}\" or its value is malformed", Escaped(bytes)));
-            self.findings.junk.extend((self.findings.junk.len() < FINDING_LIMIT).then(|| bytes.to_vec()));
+            self.findings
+                .malformed_keys
+                .extend((self.findings.malformed_keys.len() < FINDING_LIMIT).then(|| bytes.to_vec()));
         }
         Ok(())
     }
@@ -147,7 +149,7 @@ impl<Windows: Iterator<Item = Result<(Object, u64, Window)>>> Pass<'_, Windows> 
         if !(FIRST_COOKIE..next_cookie).contains(&cookie) {
             self.report(directory, true, "an entry has a place in the listing that was never given out");
         }
-        self.tally.add_listed(directory, name, NameEntry { inode, kind, cookie })
+        self.sums.add_listed(directory, name, NameEntry { inode, kind, cookie })
     }
 
     /// Sums the windows of the next object that has any, if it is not after `last`.
@@ -164,7 +166,7 @@ impl<Windows: Iterator<Item = Result<(Object, u64, Window)>>> Pass<'_, Windows> 
         Ok(summed)
     }
 
-    /// The extents of an inode. Those that come before them belong to no inode.
+    /// The extents of an inode. Reports the extents of any lower numbers that it skips, which have no inode.
     fn extents_of(&mut self, id: Object) -> Result<Extents> {
         while let Some((object, extents)) = self.next_extents(id)? {
             if object == id {
@@ -182,19 +184,19 @@ impl<Windows: Iterator<Item = Result<(Object, u64, Window)>>> Pass<'_, Windows> 
         let extents = self.extents_of(file.id)?;
         if let Some(fault) = file.fault(&extents) {
             self.report(file.id, false, fault);
-        } else if let Some(fault) = unfinished_fault(self.names, self.named, file) {
+        } else if let Some(fault) = orphan_fault(self.names, self.named, file) {
             self.report(file.id, false, fault);
         }
         if let Some(directory) = file.inode.filter(|inode| inode.kind == Kind::Directory) {
             if directory.next_cookie < FIRST_COOKIE {
                 self.report(file.id, true, "its counter of places in the listing is too low");
             }
-            if let Some(looped) = self.roots.find_loop(self.view, file.id, directory)? {
+            if let Some(looped) = self.loops.find_loop(self.view, file.id, directory)? {
                 self.report(looped, false, "it is a directory inside itself");
             }
         }
-        self.tally.add_counts(file, 1)?;
-        self.tally.add_back_references(file)
+        self.sums.add_counts(file, 1)?;
+        self.sums.add_back_references(file)
     }
 
     fn finish(mut self) -> Result<Findings> {
@@ -205,7 +207,7 @@ impl<Windows: Iterator<Item = Result<(Object, u64, Window)>>> Pass<'_, Windows> 
         if !self.has_root {
             self.report(ROOT_INODE, false, "the root is missing");
         }
-        for fault in std::mem::replace(&mut self.tally, Tally::new(0)).faults()? {
+        for fault in std::mem::replace(&mut self.sums, Sums::new(0)).faults()? {
             fault.map(|(directory, what)| self.report(directory, true, what))?;
         }
         Ok(self.findings)

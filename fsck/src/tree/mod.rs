@@ -1,27 +1,28 @@
-//! Checking the tree of files in each named version.
+//! Checks the tree of files in each named version.
 //!
-//! The first version of each family gets a [full](full) check. Every other is compared with one that passed, and only
-//! the inodes that [differ](delta) are examined. That can only say that all is well: a version of which it cannot gets
-//! the full check, which alone reports faults. So what is reported does not depend on the way it was found.
+//! The first version of each version tree gets a [`full`] check. Every other version is compared with a base that has
+//! been checked, and only the inodes that differ are examined ([`delta`]). The delta check either proves a version
+//! consistent or gives up, in which case the version gets a full check. Only the full check reports faults, so the
+//! report is the same whichever path was taken.
 
 mod delta;
 mod file;
 mod full;
-mod roots;
-mod tally;
+mod loops;
+mod sums;
 
 use std::collections::{BTreeSet, HashMap};
 
 pub(crate) use file::{Extents, File};
 pub(crate) use full::check_version;
-pub(crate) use roots::Roots;
+pub(crate) use loops::LoopFinder;
 use stratafs_engine::check::{Options, Problems, changed_objects, steps};
 use stratafs_engine::{Engine, Object, Result, Version};
 use stratafs_fs::Escaped;
 
 use crate::names::Names;
 
-/// Examining an inode by lookups costs about as much as this many in a scan.
+/// Examining one inode by point lookups costs about as much as scanning this many.
 const LOOKUP_COST: u64 = 16;
 
 pub(crate) struct Trees {
@@ -38,7 +39,7 @@ pub(crate) fn check_all(
     problems: &mut Problems,
 ) -> Result<Trees> {
     let mut trees = Trees { inodes: 0, newest_inode: Object(0), faulty: BTreeSet::new() };
-    // About how many inodes each version has.
+    // An estimate of the number of inodes in each version.
     let mut sizes = HashMap::<Version, u64>::new();
     let steps = steps(engine, |version| names.by_version.contains_key(&version));
     for (done, &step) in steps.iter().enumerate() {

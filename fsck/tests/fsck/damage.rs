@@ -9,10 +9,12 @@ use stratafs_engine::device::{AlignedBuf, Device, MemoryDevice};
 use stratafs_fs::Content;
 
 use crate::image::{Image, Listing, differences, garble, noise, on_both_indexes, repair, with_data};
+use crate::preen::refused;
+use crate::salvage::LARGE_SALVAGED;
 
 /// A copy of a device, on which every write fails after some have been made.
 pub struct Limited {
-    inner: Arc<MemoryDevice>,
+    pub inner: Arc<MemoryDevice>,
     writes_left: AtomicI64,
 }
 
@@ -57,7 +59,7 @@ impl Device for Limited {
 }
 
 /// `large` is damaged in `main` and `old`, and whole in `fixed`, which has overwritten that block.
-fn with_damaged_data(index: IndexKind) -> (Image, Listing) {
+pub fn with_damaged_data(index: IndexKind) -> (Image, Listing) {
     let image = Image::sample(index);
     image.fs.branch(image.handle("old"), b"fixed").unwrap();
     image.fs.write(image.node("fixed/large"), 40 * 4096, &[7; 4096], Default::default()).unwrap();
@@ -105,17 +107,6 @@ fn scrub_restores_a_lost_superblock() {
 }
 
 #[test]
-fn damaged_data_is_found_only_on_request_and_its_file_is_removed_where_it_is_seen() {
-    on_both_indexes(|index| {
-        let (image, before) = with_damaged_data(index);
-        let device = image.close();
-        assert!(stratafs_fsck::check(device.clone(), &Default::default()).unwrap().is_clean());
-        assert_eq!(repair(&device).lost, ["large: its data was damaged (in old, main)"]);
-        assert_eq!(differences(&before, &Image::open(device).listing()), ["-main/large", "-old/large"]);
-    });
-}
-
-#[test]
 fn a_repair_that_is_cut_at_any_write_can_be_run_again() {
     on_both_indexes(|index| {
         let (image, before) = with_damaged_data(index);
@@ -127,10 +118,7 @@ fn a_repair_that_is_cut_at_any_write_can_be_run_again() {
             let device = Arc::new(Limited::new(&damaged, writes));
             let finished = stratafs_fsck::repair(device.clone(), &with_data()).is_ok();
             repair(&device.inner);
-            assert_eq!(
-                differences(&before, &Image::open(device.inner.clone()).listing()),
-                ["-main/large", "-old/large"]
-            );
+            assert_eq!(differences(&before, &Image::open(device.inner.clone()).listing()), LARGE_SALVAGED);
             if finished {
                 assert!(writes > 10);
                 break;
@@ -155,7 +143,9 @@ fn a_log_that_lost_synced_changes_is_cut_there() {
         }
         let device = Arc::new((*image.device).clone());
         log.into_iter().for_each(|offset| garble(&device, offset));
+        let would_lose = refused(&device, &with_data()).would_lose;
         let report = repair(&device);
+        assert_eq!(report.lost, would_lose);
         assert!(matches!(&report.lost[..], [line] if line.contains("log")), "{report}");
         assert!(Image::open(device).listing() == before);
     });
@@ -202,7 +192,7 @@ fn whatever_blocks_are_lost_repair_lists_every_file_that_it_could_not_save() {
     });
 }
 
-fn garble_blocks_with(device: &MemoryDevice, marker: &[u8]) {
+pub fn garble_blocks_with(device: &MemoryDevice, marker: &[u8]) {
     let holds_marker = |offset: &u64| {
         let mut block = AlignedBuf::zeroed(1);
         device.read(&mut [(*offset, &mut block)]).unwrap();

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use stratafs_engine::device::{AlignedBuf, Device, MemoryDevice};
-use stratafs_engine::{Engine, FormatOptions, IndexKind, Intent, Object, Touch, Transaction, Version};
+use stratafs_engine::{Compression, Engine, FormatOptions, IndexKind, Intent, Object, Touch, Transaction, Version};
 use stratafs_fs::records::{Inode, Key};
 use stratafs_fs::{Caller, Content, Filesystem, Handle, Kind, NodeId, VersionKind, WriteOptions, XattrOptions};
 use stratafs_fsck::{Options, Report};
@@ -33,7 +33,7 @@ pub struct Image {
     pub fs: Filesystem,
 }
 
-fn open_engine(device: &Arc<MemoryDevice>) -> Engine {
+pub fn open_engine(device: &Arc<MemoryDevice>) -> Engine {
     let mut options = stratafs_fs::engine_options();
     options.background = false;
     Engine::open(device.clone(), &options).unwrap()
@@ -41,8 +41,12 @@ fn open_engine(device: &Arc<MemoryDevice>) -> Engine {
 
 impl Image {
     pub fn empty(index: IndexKind) -> Self {
+        Self::compressed(index, Compression::None)
+    }
+
+    pub fn compressed(index: IndexKind, compression: Compression) -> Self {
         let (device, mut format) = (Arc::new(MemoryDevice::new(64 << 20)), FormatOptions::default());
-        (format.index, format.node_bytes) = (index, 4096);
+        (format.index, format.node_bytes, format.compression) = (index, 4096, compression);
         Engine::format(device.clone(), &format).unwrap();
         Self { fs: Filesystem::create(open_engine(&device), Caller::default(), Default::default()).unwrap(), device }
     }
@@ -148,7 +152,7 @@ impl Image {
         transaction.commit().unwrap();
     }
 
-    /// Sets or removes a record of `main`, and enters the inode that it is about in the change record.
+    /// Sets or removes a record of `main`, and enters the inode that it is about in the change log.
     pub fn set(&self, about: Object, key: Key<'_>, value: Option<&[u8]>) {
         self.tamper(|transaction, version| {
             transaction.touch(version, about, Touch::Changed);

@@ -6,4 +6,6 @@ mod damage;
 mod dedup;
 mod image;
 mod planted;
+mod preen;
+mod salvage;
 mod sharing;

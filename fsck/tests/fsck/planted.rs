@@ -1,11 +1,12 @@
 //! Each test plants one fault in records that pass their checksums. The check must name it, and the repair must change
-//! and list exactly what is expected.
+//! and list exactly what is expected. `preen` must make the same repair if nothing is lost, and otherwise none.
 
 use stratafs_engine::{Object, Touch, Version};
 use stratafs_fs::records::{Flags, GlobalKey, Key, ListEntry, NameEntry, ROOT_INODE, encode_number};
 use stratafs_fs::{Kind, VersionKind};
 
-use crate::image::{Image, differences, on_both_indexes, repair};
+use crate::image::{Image, differences, on_both_indexes, repair, with_data};
+use crate::preen::refused;
 
 // The numbers that `Image::sample` gives out.
 const A: Object = Object(2);
@@ -24,6 +25,13 @@ fn case(problem: &str, changes: &[&str], lost: &[&str], plant: impl Fn(&Image)) 
         let before = image.listing();
         plant(&image);
         let device = image.close();
+        if lost.is_empty() {
+            let copy = std::sync::Arc::new((*device).clone());
+            assert!(stratafs_fsck::preen(copy.clone(), &with_data()).unwrap().remaining.is_empty(), "{index}");
+            assert_eq!(differences(&before, &Image::open(copy).listing()), changes, "{index}");
+        } else {
+            assert_eq!(refused(&device, &with_data()).would_lose, lost, "{index}");
+        }
         let report = repair(&device);
         assert!(report.problems.iter().any(|found| found.to_string().contains(problem)), "{index}: {report}");
         assert_eq!(report.lost, lost, "{index}");
@@ -157,10 +165,12 @@ fn an_entry_with_a_reserved_name_is_removed() {
 
 #[test]
 fn a_file_whose_inode_is_lost_is_listed_under_each_name() {
-    let lost = ["a/small: its inode was lost (in main)", "twin: its inode was lost (in main)"];
-    case("missing or malformed", &["-main/a/small", "-main/twin"], &lost, |image| {
-        image.set(SMALL, Key::Inode(SMALL), Some(b"?"))
-    });
+    let lost = [
+        "a/small: its inode was lost; its data is in lost+found/#9 (in main)",
+        "twin: its inode was lost; its data is in lost+found/#9 (in main)",
+    ];
+    let changes = ["-main/a/small", "-main/twin", "+main/lost+found", "+main/lost+found/#9"];
+    case("missing or malformed", &changes, &lost, |image| image.set(SMALL, Key::Inode(SMALL), Some(b"?")));
     let lost = ["a/link: its inode was lost (in main)"];
     case("without a target", &["-main/a/link"], &lost, |image| {
         let link = image.inode("main/a/link");
@@ -198,8 +208,8 @@ fn stray_keys_and_data_are_removed() {
     harmless("not a regular file", |image| {
         image.tamper(|transaction, version| _ = transaction.write(version, A, 0, &[1; 5000]).unwrap());
     });
-    case("no inode record", &[], &["<inode 500>: it had no name, and its inode was lost (in main)"], |image| {
-        image.tamper(|transaction, version| _ = transaction.write(version, Object(500), 0, &[1; 5000]).unwrap());
+    case("no inode record", &[], &["<inode 5000000>: it had no name, and its inode was lost (in main)"], |image| {
+        image.tamper(|transaction, version| _ = transaction.write(version, Object(5_000_000), 0, &[1; 5000]).unwrap());
     });
 }
 
@@ -245,6 +255,9 @@ fn global_keys_are_made_to_follow_from_the_records_of_the_versions() {
     harmless("stray", |image| set_global(image, GlobalKey::OrphanList(image.handle("main"), LARGE), Some(&[])));
     harmless("stray", |image| set_global(image, GlobalKey::Hidden(image.version("main")), Some(&[])));
     harmless("stray", |image| set_global(image, GlobalKey::Retention(image.handle("old")), Some(&[])));
+    case("malformed", &[], &["the retention rules of \"main\""], |image| {
+        set_global(image, GlobalKey::Retention(image.handle("main")), Some(&[0xff; 3]));
+    });
     harmless("1 pins", |image| image.tamper(|transaction, _| transaction.pin(image.version("old"))));
     harmless("has no name", |image| image.tamper(|transaction, _| _ = transaction.create_version()));
     harmless("is frozen", |image| {

@@ -73,11 +73,11 @@ fn what_versions_share_is_examined_once_and_faults_in_the_rest_are_found_with_an
 }
 
 #[test]
-fn an_exhaustive_check_finds_what_the_change_record_hides() {
+fn an_exhaustive_check_finds_what_the_change_log_hides() {
     let image = large(IndexKind::Stratified);
     let key = Key::Inode(image.inode("main/a/500")).encode();
     image.tamper(|transaction, version| transaction.delete(version, &key).unwrap());
     let (device, mut options) = (image.close(), Options::default());
     options.exhaustive = true;
-    assert!(check(device, &options).unwrap().to_string().contains("change record leaves out"));
+    assert!(check(device, &options).unwrap().to_string().contains("change log leaves out"));
 }

@@ -92,7 +92,7 @@ fn a_full_image_still_mounts_deletes_and_grows() {
 }
 
 #[test]
-fn scrub_names_a_damaged_file_and_fsck_removes_it() {
+fn scrub_names_a_damaged_file_and_fsck_keeps_the_rest_of_it() {
     on_both_indexes(|sandbox| {
         sandbox.sh(r#"
             seq -f 'precious %g' 50000 > mnt/victim; echo fine > mnt/other
@@ -106,8 +106,12 @@ fn scrub_names_a_damaged_file_and_fsck_removes_it() {
             (stratafs scrub mnt || true) | grep -c victim
             stratafs umount mnt
             fails 4 damage stratafs fsck -n --data data.img
+            before=$(cksum < data.img)
+            fails 4 'might lose data.*fsck -y --data' stratafs fsck -p --data data.img
+            same "$(cksum < data.img)" "$before"
             fails 1 '^$' stratafs fsck -y --data data.img
-            stratafs mount data.img mnt; same "$(<mnt/other)" fine
+            stratafs mount data.img mnt; same "$(<mnt/other)" fine; [[ ! -e mnt/victim ]]
+            same "$(seq -f 'precious %g' 50000 | cmp -l - mnt/lost+found/* | wc -l)" 4096
         "#);
     });
 }

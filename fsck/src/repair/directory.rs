@@ -1,7 +1,8 @@
-//! Rebuilding the entries of directories.
+//! Rebuilds the entries of directories.
 //!
-//! Any one of a link's three records is enough to bring it back. Where they give one name to different inodes, the one
-//! with the most records wins, and the others end up in `lost+found` unless they have another name.
+//! A link is stored as three records: the entry by name, the entry in listing order, and the inode's back-reference. Any
+//! one of them is enough to rebuild the other two. If the records of one name point to different inodes, the inode with
+//! the most records keeps the name. The others end up in `lost+found`, unless they have another name.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,19 +10,20 @@ use stratafs_engine::{Object, Result, View};
 use stratafs_fs::records::{FIRST_COOKIE, Inode, Key, ListEntry, NameEntry, Prefix, ROOT_INODE};
 use stratafs_fs::{BRANCHES_FOLDER, Kind, MAX_FILE_BYTES, SNAPSHOTS_FOLDER};
 
-use super::Mender;
+use super::filesystem::VersionRepair;
+use super::lost_found::LOST_AND_FOUND;
 use crate::records::{self, Link, PathOf, path_of_link};
 
-/// The records that give one name in a directory.
+/// All the records that mention one name in a directory.
 #[derive(Default)]
-struct Evidence {
+struct NameRecords {
     named: Option<NameEntry>,
     listed: Vec<NameEntry>,
     referring: Vec<Object>,
 }
 
-impl Evidence {
-    /// The inodes that the records name, with the best supported first.
+impl NameRecords {
+    /// The inodes that the records name, sorted by how many records name each.
     fn candidates(&self) -> Vec<Object> {
         let entries = self.named.iter().chain(&self.listed).map(|entry| entry.inode);
         let votes: Vec<_> = self.referring.iter().copied().chain(entries).collect();
@@ -31,22 +33,22 @@ impl Evidence {
     }
 }
 
-type Entries = BTreeMap<Vec<u8>, Evidence>;
+type Entries = BTreeMap<Vec<u8>, NameRecords>;
 
 fn gather(view: &View, directories: &BTreeSet<Object>) -> Result<BTreeMap<Object, Entries>> {
     let mut all: BTreeMap<_, _> = directories.iter().map(|&directory| (directory, Entries::new())).collect();
     let mut note = |key: &[u8], value: &[u8]| {
-        let mut evidence = |directory, name: &[u8], note: &dyn Fn(&mut Evidence)| {
+        let mut update = |directory, name: &[u8], note: &dyn Fn(&mut NameRecords)| {
             all.get_mut(&directory).into_iter().for_each(|entries| note(entries.entry(name.to_vec()).or_default()));
         };
         match Key::decode(key) {
-            Ok(Key::Link { inode, parent, name }) => evidence(parent, name, &|found| found.referring.push(inode)),
+            Ok(Key::Link { inode, parent, name }) => update(parent, name, &|found| found.referring.push(inode)),
             Ok(Key::Name { directory, name }) => {
-                evidence(directory, name, &|found| found.named = NameEntry::decode(value).ok())
+                update(directory, name, &|found| found.named = NameEntry::decode(value).ok())
             }
             Ok(Key::List { directory, cookie }) => {
                 if let Ok(ListEntry { inode, kind, name }) = ListEntry::decode(value) {
-                    evidence(directory, name, &|found| found.listed.push(NameEntry { inode, kind, cookie }));
+                    update(directory, name, &|found| found.listed.push(NameEntry { inode, kind, cookie }));
                 }
             }
             _ => {}
@@ -63,32 +65,28 @@ fn gather(view: &View, directories: &BTreeSet<Object>) -> Result<BTreeMap<Object
     Ok(all)
 }
 
-impl Mender<'_> {
-    pub(super) fn mend_directories(&mut self, directories: &BTreeSet<Object>) -> Result<()> {
+impl VersionRepair<'_> {
+    pub(super) fn repair_directories(&mut self, directories: &BTreeSet<Object>) -> Result<()> {
         let all = gather(&self.view()?, directories)?;
-        // A directory's record may be lost while its entries are not. It must be back before its own name is judged.
+        // A directory's inode may be lost while its entries survive. It is recreated first, or the repair of its parent
+        // would remove its name.
         for (&id, entries) in &all {
-            if records::inode(&self.view()?, id)?.is_none() && !entries.is_empty() && !self.unreadable.contains(&id) {
+            if records::inode(&self.view()?, id)?.is_none() && !entries.is_empty() {
                 self.recreate_directory(id)?;
             }
         }
-        all.into_iter().try_for_each(|(id, entries)| self.mend_directory(id, &entries))
+        all.into_iter().try_for_each(|(id, entries)| self.repair_directory(id, &entries))
     }
 
     pub(super) fn recreate_directory(&mut self, id: Object) -> Result<()> {
-        let root = records::inode(&self.view()?, ROOT_INODE)?;
-        let (uid, gid) = root.map_or((0, 0), |root| (root.uid, root.gid));
         let mode = if id == ROOT_INODE { 0o755 } else { 0o700 };
-        self.store(
-            id,
-            &Inode { uid, gid, links: 2, parent: ROOT_INODE, ..Inode::new(Kind::Directory, mode, self.now) },
-        )?;
+        self.store(id, &self.new_inode(Kind::Directory, mode)?)?;
         self.recreated.push(id);
         Ok(())
     }
 
-    /// Lists the directories that were made anew, now that their paths are known.
-    pub(super) fn list_recreated(&mut self) -> Result<()> {
+    /// Reports the recreated directories. This runs last, when their paths are known.
+    pub(super) fn report_recreated(&mut self) -> Result<()> {
         for id in std::mem::take(&mut self.recreated) {
             let path = PathOf(&self.view()?, id).to_string();
             let entries = if self.keys_were_lost { ", and perhaps entries whose names are unknown" } else { "" };
@@ -97,7 +95,7 @@ impl Mender<'_> {
         Ok(())
     }
 
-    fn mend_directory(&mut self, id: Object, entries: &Entries) -> Result<()> {
+    fn repair_directory(&mut self, id: Object, entries: &Entries) -> Result<()> {
         let directory = records::inode(&self.view()?, id)?.filter(|inode| inode.kind == Kind::Directory);
         let is_valid = |cookie: &u64| (FIRST_COOKIE..MAX_FILE_BYTES / 2).contains(cookie);
         let cookies = entries.values().flat_map(|found| &found.listed).map(|entry| entry.cookie.saturating_add(1));
@@ -133,23 +131,27 @@ impl Mender<'_> {
         })
     }
 
-    /// The inode that a name should have, if any of those that its records give exists.
-    fn choose(&mut self, link: &Link, found: &Evidence) -> Result<Option<(Object, Kind)>> {
+    /// Picks the inode that keeps a name. If none of the candidates exists, reports the name as lost.
+    fn choose(&mut self, link: &Link, found: &NameRecords) -> Result<Option<(Object, Kind)>> {
         let (view, candidates) = (self.view()?, found.candidates());
         for &id in candidates.iter().filter(|&&id| id != ROOT_INODE) {
             if let Some(inode) = records::inode(&view, id)? {
                 return Ok(Some((id, inode.kind)));
             }
         }
-        let is_unreadable = candidates.iter().any(|id| self.unreadable.contains(id));
-        self.listed.extend(candidates);
-        let cause = if is_unreadable { "its data was damaged" } else { "its inode was lost" };
-        self.lose(format!("{}: {cause}", path_of_link(&view, link)));
+        let mut loss = format!("{}: its inode was lost", path_of_link(&view, link));
+        if let Some(&id) = candidates.first()
+            && self.can_recreate_file(id)?
+        {
+            loss += &format!("; its data is in {LOST_AND_FOUND}/#{}", id.0);
+        }
+        self.reported.extend(candidates);
+        self.lose(loss);
         Ok(None)
     }
 
     /// Replaces the records of a name by those of `entry`.
-    fn rewrite(&self, link: &Link, found: &Evidence, entry: Option<NameEntry>) -> Result<()> {
+    fn rewrite(&self, link: &Link, found: &NameRecords, entry: Option<NameEntry>) -> Result<()> {
         if entry.is_some_and(|entry| {
             found.named == Some(entry) && found.listed == [entry] && found.referring == [entry.inode]
         }) {
@@ -160,14 +162,14 @@ impl Mender<'_> {
         self.set_link(link, listed.chain(referring), entry)
     }
 
-    /// Removes the entry of a name and the `stale` records, and writes all three records of `entry`, at once.
+    /// In one transaction, removes a name's entry and the `obsolete` records, and writes all three records of `entry`.
     pub(super) fn set_link<'k>(
         &self,
         link: &'k Link,
-        stale: impl Iterator<Item = Key<'k>>,
+        obsolete: impl Iterator<Item = Key<'k>>,
         entry: Option<NameEntry>,
     ) -> Result<()> {
-        let mut changes: Vec<_> = stale.chain([link.name_key()]).map(|key| (key, None)).collect();
+        let mut changes: Vec<_> = obsolete.chain([link.name_key()]).map(|key| (key, None)).collect();
         let Some(entry @ NameEntry { inode, kind, cookie }) = entry else { return self.set(&changes) };
         let (named, listed) = (entry.encode(), ListEntry { inode, kind, name: &link.name }.encode());
         changes.extend([

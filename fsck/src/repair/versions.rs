@@ -1,4 +1,4 @@
-//! Repairing the names of versions.
+//! Repairs the unversioned keys that name snapshots and branches, by applying the fixes that [`Names`] proposes.
 
 use std::time::SystemTime;
 
@@ -6,16 +6,20 @@ use stratafs_engine::{Engine, Result, Transaction, Uuid, Version};
 use stratafs_fs::records::{GlobalKey, NameRecord, VersionRecord, index_entries};
 use stratafs_fs::{Escaped, Handle, VersionKind};
 
-use super::{Losses, change};
-use crate::names::{Named, Names, Remedy};
+use super::filesystem::{Losses, change};
+use crate::names::{Fix, Named, Names};
 
-/// Remedies upset each other only in short chains.
+/// One fix can make another necessary, but such chains are short.
 const ROUND_LIMIT: usize = 16;
 
 /// Returns the names as they are afterwards.
-pub(super) fn mend(engine: &Engine, losses: &mut Losses) -> Result<Names> {
+pub(super) fn repair(engine: &Engine, losses: &mut Losses) -> Result<Names> {
     let mut names = Names::read(engine)?;
-    // The next mount would retire them too.
+    // This comes first, since retiring versions could make the image look like one whose mkfs did not finish.
+    if let Some(fault) = names.format_key.fault() {
+        apply(engine, &names, fault.fix, losses)?;
+    }
+    // Hidden versions are the temporary ones of an interrupted operation. The next mount would retire them too.
     for &version in &names.hidden {
         change(engine, |transaction| {
             transaction.retire(version);
@@ -27,40 +31,45 @@ pub(super) fn mend(engine: &Engine, losses: &mut Losses) -> Result<Names> {
             break;
         }
         for fault in std::mem::take(&mut names.faults) {
-            apply(engine, &names, fault.remedy, losses)?;
+            apply(engine, &names, fault.fix, losses)?;
         }
         names = Names::read(engine)?;
     }
     Ok(names)
 }
 
-pub(super) fn apply(engine: &Engine, names: &Names, remedy: Remedy, losses: &mut Losses) -> Result<()> {
+pub(super) fn apply(engine: &Engine, names: &Names, fix: Fix, losses: &mut Losses) -> Result<()> {
     change(engine, |transaction| {
-        match remedy {
-            Remedy::Put(key, value) => transaction.put(Version::GLOBAL, &key, &value)?,
-            Remedy::Delete(key) => {
+        match fix {
+            Fix::Put(key, value) => transaction.put(Version::GLOBAL, &key, &value)?,
+            Fix::Delete(key) => {
                 if let (Ok(GlobalKey::Name(name)), Some(value)) =
                     (GlobalKey::decode(&key), transaction.get(Version::GLOBAL, &key)?)
                     && NameRecord::decode(&value).is_ok_and(|record| !names.by_handle.contains_key(&record.handle))
                 {
                     losses.entry(lost_name(name)).or_default();
                 }
+                if let Ok(GlobalKey::Retention(handle)) = GlobalKey::decode(&key)
+                    && let Some(branch) = names.branch(handle)
+                {
+                    losses.entry(format!("the retention rules of \"{}\"", Escaped(&branch.record.name))).or_default();
+                }
                 transaction.delete(Version::GLOBAL, &key)?;
             }
-            Remedy::Forget(Named { handle, kind, record }) => {
+            Fix::DeleteRecord(Named { handle, kind, record }) => {
                 losses.entry(lost_name(&record.name)).or_default();
                 transaction.delete(Version::GLOBAL, &GlobalKey::Named(kind, handle).encode())?;
             }
-            Remedy::NewLeaf(named) => {
+            Fix::NewLeaf(named) => {
                 move_to_leaf(transaction, &named, !names.shared.contains(&named.record.version))?;
             }
-            Remedy::Adopt(version) => {
+            Fix::Adopt(version) => {
                 let name = adopt(engine, transaction, version)?;
                 losses.entry(format!("the name of a version, which is now \"{name}\"")).or_default();
             }
-            Remedy::Retire(version) => transaction.retire(version),
-            Remedy::Pin(version) => transaction.pin(version),
-            Remedy::Unpin(version) => transaction.unpin(version),
+            Fix::Retire(version) => transaction.retire(version),
+            Fix::Pin(version) => transaction.pin(version),
+            Fix::Unpin(version) => transaction.unpin(version),
         }
         Ok(())
     })
@@ -88,7 +97,8 @@ fn adopt(engine: &Engine, transaction: &mut Transaction, version: Version) -> Re
     transaction.put(Version::GLOBAL, &GlobalKey::Named(kind, handle).encode(), &record.encode()).map(|()| name)
 }
 
-/// The version that the name leaves is retired only if `retire`, since another name may have it.
+/// Moves a name to a new child of its version. The old version is retired unless another name still uses it, which the
+/// caller says through `retire`.
 fn move_to_leaf(transaction: &mut Transaction, named: &Named, retire: bool) -> Result<Named> {
     let old = named.record.version;
     let anchor = named.record.anchor.or(Some(old)).filter(|_| named.kind == VersionKind::Snapshot);
@@ -111,8 +121,8 @@ fn replace_record(transaction: &mut Transaction, named: &Named, record: VersionR
     Ok(Named { handle, kind, record })
 }
 
-/// A frozen snapshot moves to a leaf of its own. Any snapshot gets a new UUID, since it will no longer be what other
-/// images have under the old one.
+/// Prepares a version for repair. A snapshot that has children cannot be written, so its name moves to a new child.
+/// Every snapshot gets a new UUID, because its contents will differ from the copies that were sent to other images.
 pub(super) fn make_writable(engine: &Engine, named: &Named) -> Result<Named> {
     if named.kind == VersionKind::Branch {
         return Ok(named.clone());

@@ -1,9 +1,8 @@
-//! Sums for each inode that come to zero in a sound tree.
+//! Cross-checks directories without point lookups, through sums for each inode that are zero in a consistent tree.
 //!
-//! Each link is stored three times: by name, in the listing, and as a back-reference. Each adds or subtracts a hash of
-//! what it says to the sum of its directory, so the three cancel exactly if they agree. Likewise, a directory's record
-//! takes away the entries and subdirectories that the back-references to it add. No record is looked up for any of
-//! this.
+//! Each link is stored three times: by name, in listing order, and as a back-reference. Each record adds or subtracts a
+//! hash of its contents to a sum of the directory, chosen so that the three cancel if they agree. In the same way, each
+//! back-reference adds 1 to the directory's entries, and the directory's inode subtracts its stored count.
 
 use stratafs_engine::cbt::Aggregator;
 use stratafs_engine::{Object, Result};
@@ -23,9 +22,9 @@ pub(super) enum Sum {
 
 const SUM_COUNT: usize = Sum::AllocatedBytes as usize + 1;
 
-pub(super) struct Tally {
+pub(super) struct Sums {
     sums: Aggregator<1, SUM_COUNT>,
-    /// Neighbouring records are mostly of one directory, and are summed here first.
+    /// Consecutive records mostly concern one directory, so they are summed here before they reach the aggregator.
     pending: (Object, [u64; SUM_COUNT]),
 }
 
@@ -34,7 +33,7 @@ fn hash(name: &[u8], inode: Object, kind: Option<Kind>, cookie: Option<u64>) -> 
     xxh3_64_with_seed(name, xxh3_64_with_seed(fields.map(u64::to_le_bytes).as_flattened(), 0))
 }
 
-impl Tally {
+impl Sums {
     pub(super) fn new(memory_bytes: usize) -> Self {
         Self { sums: Aggregator::new(memory_bytes), pending: (Object(0), [0; SUM_COUNT]) }
     }
@@ -54,7 +53,7 @@ impl Tally {
         if sums == [0; SUM_COUNT] { Ok(()) } else { self.sums.add([inode.0], sums) }
     }
 
-    /// What an inode's records say of the counts of directories.
+    /// Adds an inode's links to the counts of their directories. For a directory, also subtracts its stored counts.
     pub(super) fn add_counts(&mut self, file: &File, sign: i64) -> Result<()> {
         let directory = file.inode.filter(|inode| inode.kind == Kind::Directory);
         for link in &file.links {
@@ -82,7 +81,7 @@ impl Tally {
         self.add(directory, Sum::Agreement, -1, hash(name, entry.inode, Some(entry.kind), Some(entry.cookie)))
     }
 
-    /// The inodes whose sums are not zero, each with what that means.
+    /// The inodes whose sums are not zero, each with a description of the fault.
     pub(super) fn faults(mut self) -> Result<impl Iterator<Item = Result<(Object, &'static str)>>> {
         self.flush(Object(0))?;
         let meaning = |sums: [u64; SUM_COUNT]| match sums {

@@ -1,12 +1,14 @@
-//! Checking each version's ledger, change record and totals against its windows.
+//! Checks each version's accounting (its reference lists, change log and totals) against its windows.
 //!
-//! What a version sees and its base does not must be what the ledgers between them add up to. Windows are added to one
-//! aggregator and ledgers subtracted from it, so whatever is left at the end is a fault.
+//! A version has two reference lists: a livelist of the references that it gained since its parent, and a deadlist of
+//! those that it dropped. So the references in which a version differs from its base must equal the sum of the lists on
+//! the path between the two. The differences are added to an aggregator and the lists are subtracted. Any remainder is
+//! a fault.
 
 use std::collections::HashMap;
 
-use super::blocks::{Census, Claim};
-use super::walk::{Path, Step, WindowChanges, compare, count_marks, scan_table, steps};
+use super::blocks::{BlockClaims, Claim};
+use super::walk::{Path, Step, WindowChanges, compare, count_changes, scan_table, steps};
 use super::{Options, Survey};
 use crate::cbt::Aggregator;
 use crate::extent::{Place, RefBlocks, RefId, WINDOW_BLOCKS};
@@ -15,10 +17,11 @@ use crate::types::{BlockAddr, Extent};
 use crate::versions::{VersionRecord, VersionTree};
 use crate::{Engine, Error, Object, Result, Version, View};
 
-/// Sets the size of inline contents apart from the address of a block.
+/// Flags a key of [`Balance`] that holds the size of inline data instead of a block address.
 const INLINE: u64 = 1 << 63;
 
-/// Blocks of references, by version, reference and place. The mask is summed, and so is its weight.
+/// Sums by version, reference and address. Both the block mask and its population count are summed, since different
+/// sets of masks can have the same sum.
 struct Balance(Aggregator<3, 2>);
 
 impl Balance {
@@ -33,7 +36,7 @@ impl Balance {
     }
 }
 
-/// What the records of one ledger add up to.
+/// What the records of one version's reference lists add up to.
 #[derive(Default)]
 struct Sums {
     live_count: u64,
@@ -51,11 +54,16 @@ pub(super) struct Audit<'a> {
     balance: Balance,
 }
 
-pub(super) fn check(engine: &Engine, options: &Options<'_>, census: &mut Census, survey: &mut Survey) -> Result<()> {
+pub(super) fn check(
+    engine: &Engine,
+    options: &Options<'_>,
+    claims: &mut BlockClaims,
+    survey: &mut Survey,
+) -> Result<()> {
     let (tree, globals) = (&engine.core.tree.read().clone(), &engine.view(Version::GLOBAL)?);
     let balance = Balance(Aggregator::new(options.aggregator_bytes()));
     let mut audit = Audit { engine, options, survey, tree, globals, balance };
-    audit.check_totals(census)?;
+    audit.check_totals(claims)?;
     let steps = steps(engine, |_| true);
     for (done, &step) in steps.iter().enumerate() {
         (options.progress)("extents", done as u64, steps.len() as u64);
@@ -66,22 +74,22 @@ pub(super) fn check(engine: &Engine, options: &Options<'_>, census: &mut Census,
 
 impl Audit<'_> {
     fn fault(&mut self, what: impl std::fmt::Display) {
-        self.survey.needs_new_books = true;
+        self.survey.must_rebuild_accounting = true;
         self.survey.problems.push(what);
     }
 
     fn faults(&mut self, version: Option<Version>, errors: Vec<Error>) {
-        let whose = version.map_or("the books of the versions".into(), |version| format!("version {version}"));
+        let whose = version.map_or("the accounting of the versions".into(), |version| format!("version {version}"));
         errors.into_iter().for_each(|error| self.fault(format_args!("{whose}: {error}")));
     }
 
-    /// Compares the totals in each node with its books, and counts the blocks that the ledgers hold.
-    fn check_totals(&mut self, census: &mut Census) -> Result<()> {
-        let mut ledgers = HashMap::<u64, Sums>::new();
+    /// Compares the totals in each version's record with its lists, and adds the livelists to `claims`.
+    fn check_totals(&mut self, claims: &mut BlockClaims) -> Result<()> {
+        let mut sums_by_list = HashMap::<u64, Sums>::new();
         for side in [Table::Livelist, Table::Deadlist] {
             let damage = scan_table(self.globals, side.range(&[]), |key, value| {
                 let ([list, _], ref_blocks) = (numbers(key)?, RefBlocks::decode(key, value)?);
-                let sums = ledgers.entry(list).or_default();
+                let sums = sums_by_list.entry(list).or_default();
                 self.survey.newest_reference = self.survey.newest_reference.max(ref_blocks.reference);
                 if side == Table::Deadlist {
                     sums.dead_count += 1;
@@ -90,26 +98,26 @@ impl Audit<'_> {
                 sums.live_count += 1;
                 sums.live_bytes = sums.live_bytes.saturating_add(ref_blocks.stored_bytes());
                 sums.oldest_live.get_or_insert(ref_blocks.reference);
-                census.add_holding(ref_blocks, Claim::Data)
+                claims.add_reference(ref_blocks, Claim::Data)
             })?;
             self.faults(None, damage);
         }
-        let (mut change_log, damage) = count_marks(self.globals)?;
+        let (mut change_log, damage) = count_changes(self.globals)?;
         self.faults(None, damage);
         for (version, &VersionRecord { ref_lists, change_log: own, .. }) in self.tree.records() {
-            let sums = ledgers.remove(&ref_lists.list.0).unwrap_or_default();
+            let sums = sums_by_list.remove(&ref_lists.list.0).unwrap_or_default();
             if (ref_lists.live_count, ref_lists.live_bytes, ref_lists.dead_count)
                 != (sums.live_count, sums.live_bytes, sums.dead_count)
                 || sums.oldest_live.is_some_and(|oldest| oldest < ref_lists.oldest_live)
             {
-                self.fault(format_args!("version {version}: the totals of its ledger are wrong"));
+                self.fault(format_args!("version {version}: the totals of its reference lists are wrong"));
             }
             if change_log.remove(&own.list.0).unwrap_or(0) != own.count {
-                self.fault(format_args!("version {version}: the total of its change record is wrong"));
+                self.fault(format_args!("version {version}: the total of its change log is wrong"));
             }
         }
-        if let Some(list) = ledgers.keys().chain(change_log.keys()).min() {
-            self.fault(format_args!("book {list} has records, and belongs to no version"));
+        if let Some(list) = sums_by_list.keys().chain(change_log.keys()).min() {
+            self.fault(format_args!("list {list} has records, and belongs to no version"));
         }
         Ok(())
     }
@@ -135,7 +143,7 @@ impl Audit<'_> {
                         self.balance.add(version, ref_blocks, seen)?;
                     }
                 }
-                self.require_mark(path.as_ref(), version, change.object, Some(change.index))?;
+                self.require_logged(path.as_ref(), version, change.object, Some(change.index))?;
             }
         }
         let node = self.tree.record(version)?;
@@ -144,18 +152,18 @@ impl Audit<'_> {
         }
         if let Some(base) = step.base.filter(|_| path.is_some()) {
             let views = [&self.engine.view(base)?, &self.engine.view(version)?];
-            // Whoever reads these keys reports those that cannot be read.
+            // Unreadable keys are ignored here. The check of the index has reported them.
             compare(views.map(Some), &Table::Plain.range(&[]), |key, old, new| {
                 if let Some(object) = (old != new).then(|| (self.options.object_of_key)(&key[1..])).flatten() {
-                    self.require_mark(path.as_ref(), version, object, None)?;
+                    self.require_logged(path.as_ref(), version, object, None)?;
                 }
                 Ok(true)
             })?;
         }
-        self.subtract_ledgers(step)
+        self.subtract_lists(step)
     }
 
-    fn require_mark(
+    fn require_logged(
         &mut self,
         path: Option<&Path>,
         version: Version,
@@ -165,15 +173,15 @@ impl Audit<'_> {
         match path.map_or(Ok(true), |path| path.covers(object, window)) {
             Ok(true) => {}
             Ok(false) | Err(Error::Damaged(_)) => {
-                self.fault(format_args!("version {version}: its change record leaves out object {}", object.0));
+                self.fault(format_args!("version {version}: its change log leaves out object {}", object.0));
             }
             Err(error) => return Err(error),
         }
         Ok(())
     }
 
-    /// Subtracts the ledgers on the way down to the version, and adds those on the way up from its base.
-    fn subtract_ledgers(&mut self, step: Step) -> Result<()> {
+    /// Subtracts the lists between the common ancestor and the version, and adds those between it and the base.
+    fn subtract_lists(&mut self, step: Step) -> Result<()> {
         let (mut down, mut up) = (Some(step.version), step.base);
         while down != up {
             let is_down = down > up;
@@ -183,7 +191,7 @@ impl Audit<'_> {
             *end = parent;
             for (side, count) in [(Table::Livelist, ref_lists.live_count), (Table::Deadlist, ref_lists.dead_count)] {
                 if count > 0 {
-                    // The check of the totals has reported what cannot be read.
+                    // Unreadable records are ignored here. `check_totals` has reported them.
                     scan_table(self.globals, side.range(&[ref_lists.list.0]), |key, value| {
                         self.balance.add(
                             step.version,
@@ -204,9 +212,11 @@ impl Audit<'_> {
         let balance = std::mem::replace(&mut self.balance.0, Aggregator::new(0));
         for row in balance.finish()? {
             let [version, reference, place] = row?.key;
-            self.fault(format_args!("version {version}: its windows and its ledger disagree on reference {reference}"));
+            self.fault(format_args!(
+                "version {version}: its windows and its reference lists disagree on reference {reference}"
+            ));
             if place & INLINE == 0 {
-                self.survey.keep(Extent { start: BlockAddr(place), blocks: WINDOW_BLOCKS as u64 });
+                self.survey.protect(Extent { start: BlockAddr(place), blocks: WINDOW_BLOCKS as u64 });
             }
         }
         Ok(())

@@ -1,4 +1,5 @@
-//! Finding directories that are their own ancestors. With every other check passed, all the rest are under the root.
+//! Finds directories that are their own ancestors. If there are none and all other checks pass, every directory is
+//! reachable from the root.
 
 use std::collections::HashSet;
 
@@ -8,17 +9,17 @@ use stratafs_fs::records::{Inode, ROOT_INODE};
 
 use crate::records;
 
-/// Forgetting a directory costs only a longer walk.
+/// Bounds the memory of the visited set. Clearing it only makes later walks longer.
 const REMEMBERED_DIRECTORIES: usize = 200_000;
 
 #[derive(Default)]
-pub(crate) struct Roots {
-    /// Directories from which the way up has been walked.
+pub(crate) struct LoopFinder {
+    /// Directories whose ancestors have been followed already.
     walked: HashSet<Object>,
 }
 
-impl Roots {
-    /// A directory on a loop that the way up from `directory` runs into, unless an earlier call has found that loop.
+impl LoopFinder {
+    /// Follows the parents of `directory`. If they form a loop that no earlier call found, returns a directory on it.
     pub(crate) fn find_loop(&mut self, view: &View, mut id: Object, directory: Inode) -> Result<Option<Object>> {
         if self.walked.len() >= REMEMBERED_DIRECTORIES {
             self.walked.clear();
