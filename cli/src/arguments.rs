@@ -41,7 +41,7 @@ pub(crate) fn one_of<T: Copy + Display + Send + Sync>(values: &'static [T]) -> i
 }
 
 pub(crate) fn named<T: Copy + Display>(values: &[T], name: &str) -> Option<T> {
-    values.iter().copied().find(|value| value.to_string() == name)
+    values.iter().copied().find(|value| value.to_string().eq_ignore_ascii_case(name))
 }
 
 #[cfg(test)]

@@ -38,6 +38,11 @@ impl Failure {
         Self { status, ..self }
     }
 
+    /// Calls a file by the name that the user knows, where the message used another.
+    pub(crate) fn renaming(self, used: &Path, known: &Path) -> Self {
+        Self { message: self.message.replacen(&shown(used).to_string(), &shown(known).to_string(), 1), ..self }
+    }
+
     pub(crate) fn message(&self) -> String {
         // The number that `io::Error` appends tells a reader nothing more.
         let mut pieces = self.message.split(" (os error ");

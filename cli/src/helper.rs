@@ -8,8 +8,15 @@ use std::process::Command;
 /// The name under which the daemon starts a copy of the binary as its rescuer.
 pub(crate) const RESCUER: &str = "fuse-rescue";
 
-pub(crate) fn rescuer() -> Command {
+/// Starts this very binary, even if its file has been replaced or covered by a mount.
+pub(crate) fn this_program() -> Command {
     let mut command = Command::new("/proc/self/exe");
+    command.arg0("stratafs");
+    command
+}
+
+pub(crate) fn rescuer() -> Command {
+    let mut command = this_program();
     command.arg0(RESCUER);
     command
 }

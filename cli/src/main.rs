@@ -4,15 +4,21 @@ mod allocator;
 mod arguments;
 mod changes;
 mod commands;
+mod complete;
 mod daemon;
 mod failure;
 mod helper;
 mod locate;
 mod logging;
 mod mount_options;
+mod namespace;
 mod output;
+mod processes;
 mod progress;
+mod project;
 mod size;
+mod supervise;
+mod table;
 mod wreck;
 
 use std::process::ExitCode;
@@ -29,6 +35,10 @@ fn main() -> ExitCode {
         rustix::thread::set_name(&std::ffi::CString::new(helper::RESCUER).unwrap_or_default()).ok();
         return stratafs_fs::fuse::rescue().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
     }
+    // The kernel names a process after the path that it was started by, which for `this_program` ends in `exe`.
+    if rustix::thread::name().is_ok_and(|name| *name == *c"exe") {
+        rustix::thread::set_name(c"stratafs").ok();
+    }
     let words = helper::as_subcommand(std::env::args_os().collect());
     let command_name = words.get(1).and_then(|word| word.to_str()).unwrap_or_default();
     let outcome = match Arguments::try_parse_from(&words) {
@@ -44,10 +54,11 @@ fn main() -> ExitCode {
 
 fn run(arguments: Arguments) -> Outcome {
     if let Some(directory) = &arguments.working_directory {
-        std::env::set_current_dir(directory).map_err(|error| Failure::about(directory, locate::explain(&error)))?;
+        std::env::set_current_dir(directory)
+            .map_err(|error| Failure::about(directory, locate::explain(directory, &error)))?;
     }
     // The threads of mkfs hand each other buffers all the time, and fill no cache.
-    if !matches!(arguments.command, Command::Mkfs(_)) {
+    if !matches!(arguments.command, Command::Mkfs(_) | Command::Init(_)) {
         allocator::use_one_heap();
     }
     arguments.command.run()

@@ -31,7 +31,7 @@ impl Options {
         let mut options = Self { engine: stratafs_fs::engine_options(), ..Self::default() };
         for option in lists.iter().flat_map(|list| split(list.as_bytes())) {
             let refuse = |cause| Failure::usage(format!("mount option {}: {cause}", Escaped(&option)));
-            if !options.apply(&option).map_err(refuse)? && !ignore_unknown {
+            if !options.apply_as_typed(&option).map_err(refuse)? && !ignore_unknown {
                 return Err(refuse("unknown; see `stratafs mount --help`".into()));
             }
         }
@@ -39,11 +39,25 @@ impl Options {
         Ok(options)
     }
 
-    /// Returns whether the option is known.
+    /// As [`apply`](Self::apply), but also takes several options that are separated by spaces.
+    fn apply_as_typed(&mut self, option: &[u8]) -> Result<bool, String> {
+        let outcome = self.apply(option);
+        let words = || option.split(u8::is_ascii_whitespace);
+        let are_options = || words().all(|word| Self::default().apply(word) == Ok(true));
+        if outcome != Ok(true) && are_options() {
+            return words().try_for_each(|word| self.apply(word).map(drop)).map(|()| true);
+        }
+        outcome
+    }
+
+    /// Returns whether the option is known. Case, and spaces around its key and its value, make no difference.
     fn apply(&mut self, option: &[u8]) -> Result<bool, String> {
         let mut halves = option.splitn(2, |&byte| byte == b'=');
         let (key, value) = (String::from_utf8_lossy(halves.next().unwrap_or_default()), halves.next());
-        let text = String::from_utf8_lossy(value.unwrap_or_default());
+        // The name of a version may itself begin or end with a space.
+        let value = if key.ends_with(char::is_whitespace) { value.map(<[u8]>::trim_ascii) } else { value };
+        let key = key.trim().to_ascii_lowercase();
+        let text = String::from_utf8_lossy(value.unwrap_or_default().trim_ascii());
         match (&*key, value) {
             ("version", Some(name @ [_, ..])) => self.mount.version = name.to_vec(),
             ("version", _) => return Err("needs a name, as in version=main".into()),
@@ -60,7 +74,7 @@ impl Options {
             ("remount", None) => self.remount = true,
             (key, None) if self.mount.set_flag(key) => {}
             (key, _) => {
-                let is_for_others = key.is_empty() || key.starts_with("x-") || key.starts_with("X-");
+                let is_for_others = key.is_empty() || key.starts_with("x-");
                 return Ok(is_for_others || IGNORED.split(' ').any(|ignored| ignored == key));
             }
         }
@@ -92,6 +106,21 @@ mod tests {
         let options = Options::parse(&lists.map(OsString::from), false).unwrap();
         assert!(options.engine.read_only);
         assert_eq!((options.engine.cache_bytes, &options.mount.version[..]), (64 << 20, &b"a,b=c"[..]));
+    }
+
+    #[test]
+    fn case_and_spaces_make_no_difference() {
+        for list in ["ro, cache=1g, compress=ZSTD", " RO , Cache = 1 GB ,compress= Zstd ", "ro cache=1G compress=zstd"]
+        {
+            let Options { engine, .. } = Options::parse(&[list.into()], false).unwrap();
+            assert_eq!(
+                (engine.read_only, engine.cache_bytes, engine.compression),
+                (true, 1 << 30, Some(Compression::Zstd))
+            );
+        }
+        for (list, name) in [("ro, version=My idea", "My idea"), ("version = a ,ro", "a"), ("version= a", " a")] {
+            assert_eq!(Options::parse(&[list.into()], false).unwrap().mount.version, name.as_bytes());
+        }
     }
 
     #[test]

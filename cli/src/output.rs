@@ -1,11 +1,13 @@
 //! Standard output, as text or JSON.
 
+use std::fmt::Display;
 use std::io::{self, BufWriter, ErrorKind, Write};
+use std::path::Path;
 
 use serde_json::Value;
 use stratafs_fs::Escaped;
 
-use crate::failure::{Failure, Outcome};
+use crate::failure::{Failure, Outcome, shown};
 
 /// A reader that has seen enough and closed the pipe is no failure.
 pub(crate) fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Outcome {
@@ -19,6 +21,24 @@ pub(crate) fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Out
 /// Prints text that may or may not end in a newline.
 pub(crate) fn print_lines(text: &str) -> Outcome {
     print(|out| text.lines().try_for_each(|line| writeln!(out, "{line}")))
+}
+
+/// Tells the user, on standard error, something that is no failure.
+pub(crate) fn note(message: impl Display) {
+    writeln!(io::stderr(), "stratafs: {}", Failure::new(message).message()).ok();
+}
+
+/// A path as a word of a shell command that the user is to copy.
+pub(crate) fn quoted(path: &Path) -> String {
+    match path.to_str().filter(|text| !text.contains(char::is_control)) {
+        Some(text) if text.chars().all(is_plain_in_shell) => text.into(),
+        Some(text) => format!("'{}'", text.replace('\'', r"'\''")),
+        None => format!("$'{}'", shown(path).to_string().replace('\'', r"\'")),
+    }
+}
+
+pub(crate) fn is_plain_in_shell(character: char) -> bool {
+    character.is_alphanumeric() || "/._-+,:@%=".contains(character)
 }
 
 /// Prints an array, one element a line.

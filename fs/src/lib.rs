@@ -28,6 +28,7 @@
 //! # Ok::<(), stratafs_fs::Error>(())
 //! ```
 
+mod duration;
 mod error;
 mod features;
 mod filesystem;
@@ -41,6 +42,8 @@ mod time;
 mod types;
 mod volume;
 
+#[doc(hidden)]
+pub use duration::parse_duration;
 pub use error::{Error, ErrorKind, Result};
 pub use features::engine_options;
 pub use filesystem::{Filesystem, StatFs};

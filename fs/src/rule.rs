@@ -3,15 +3,25 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::{Error, Result, Timestamp};
+use crate::{Error, Result, Timestamp, parse_duration};
 
+/// The units in which a rule is shown.
 const UNITS: [(char, u64); 5] = [('w', 7 * 86_400), ('d', 86_400), ('h', 3600), ('m', 60), ('s', 1)];
-/// Other ways to write a unit, each also with an `s`.
-const UNIT_WORDS: [&str; 9] = ["week", "wk", "day", "hour", "hr", "minute", "min", "second", "sec"];
+/// Intervals that have a word of their own.
+const ADVERBS: [(&str, &str); 7] = [
+    ("minutely", "1m"),
+    ("hourly", "1h"),
+    ("daily", "1d"),
+    ("weekly", "1w"),
+    ("monthly", "1mo"),
+    ("yearly", "1y"),
+    ("annually", "1y"),
+];
 /// How many snapshots the rules of one branch may keep together.
 pub(crate) const MAX_KEPT: u32 = 4000;
 
-/// Keeps `count` snapshots, `interval_seconds` apart. It is written like `5m:12`, with a unit of s, m, h, d or w.
+/// Keeps `count` snapshots, `interval_seconds` apart. It is written like `5m:12`, with a unit of s, m, h, d, w,
+/// month or y, or like `hourly:24`.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 #[non_exhaustive]
 pub struct Rule {
@@ -43,15 +53,12 @@ impl FromStr for Rule {
     fn from_str(text: &str) -> Result<Self> {
         let parse = || {
             let (interval, count) = text.split_once(':')?;
-            let (number, word) = interval.split_at(interval.find(|it: char| !it.is_ascii_digit())?);
-            // A capital M could as well mean months.
-            let word = Some(word).filter(|&word| word != "M")?.to_ascii_lowercase();
-            let is_known = word.len() == 1 || UNIT_WORDS.contains(&word.strip_suffix('s').unwrap_or(&word));
-            let &(_, unit) = UNITS.iter().find(|&&(letter, _)| is_known && word.starts_with(letter))?;
-            Some(Self { interval_seconds: number.parse::<u64>().ok()?.checked_mul(unit)?, count: count.parse().ok()? })
+            let adverb = ADVERBS.iter().find(|(word, _)| interval.trim().eq_ignore_ascii_case(word));
+            let interval_seconds = parse_duration(adverb.map_or(interval, |&(_, meaning)| meaning))?;
+            Some(Self { interval_seconds, count: count.trim().parse().ok()? })
         };
         parse().filter(Self::is_valid).ok_or_else(|| {
-            let form = format!("an interval in s, m, h, d or w, a colon and a count from 1 to {MAX_KEPT}");
+            let form = format!("an interval in s, min, h, d, w, month or y, a colon and a count from 1 to {MAX_KEPT}");
             Error::new(libc::EINVAL, format!("{text:?} is not a rule: write {form}, such as 5m:12"))
         })
     }

@@ -29,21 +29,38 @@ pub(crate) struct Mkfs {
     /// The image's size [default: that of the existing file or device]
     #[arg(long, value_parser = size::parse)]
     size: Option<u64>,
-    /// The structure that holds all metadata
-    #[arg(long, default_value_t, value_parser = one_of(IndexKind::ALL))]
-    index: IndexKind,
-    /// How file data is compressed
-    #[arg(long, default_value_t, value_name = "METHOD", value_parser = one_of(Compression::ALL))]
-    compress: Compression,
-    /// A name for the image, which `status` shows
-    #[arg(long, short = 'L', value_name = "TEXT")]
-    label: Option<String>,
+    #[command(flatten)]
+    format: Format,
     /// Fill the image with a copy of this directory
     #[arg(long, value_name = "DIR")]
     from: Option<PathBuf>,
     /// Erase whatever the file or device holds
     #[arg(long, short)]
     force: bool,
+}
+
+// The options that `mkfs` and `init` share.
+#[derive(Args)]
+pub(crate) struct Format {
+    /// The structure that holds all metadata
+    #[arg(long, default_value_t, ignore_case = true, value_parser = one_of(IndexKind::ALL))]
+    index: IndexKind,
+    /// How file data is compressed
+    #[arg(long, default_value_t, value_name = "METHOD", ignore_case = true, value_parser = one_of(Compression::ALL))]
+    compress: Compression,
+    /// A name for the image, which `status` shows
+    #[arg(long, short = 'L', value_name = "TEXT")]
+    label: Option<String>,
+}
+
+impl Format {
+    pub(crate) fn options(&self) -> Outcome<stratafs_mkfs::Options> {
+        let mut options = stratafs_mkfs::Options::default();
+        options.format.index = self.index;
+        options.format.compression = self.compress;
+        options.format.label = self.label.clone().unwrap_or_default();
+        Ok(options)
+    }
 }
 
 impl Mkfs {
@@ -53,16 +70,13 @@ impl Mkfs {
 }
 
 fn mkfs(arguments: Mkfs) -> Outcome {
-    let mut options = stratafs_mkfs::Options::default();
+    let mut options = arguments.format.options()?;
     options.size_bytes = arguments.size;
-    options.format.index = arguments.index;
-    options.format.compression = arguments.compress;
-    options.format.label = arguments.label.unwrap_or_default();
     options.from = arguments.from;
     options.force = arguments.force;
     let summary = format(&arguments.image, &options)?;
     let (image, size) = (shown(&arguments.image), size::show(summary.size_bytes));
-    let mut line = format!("{image}: {size}, {} index, UUID {}", arguments.index, summary.uuid);
+    let mut line = format!("{image}: {size}, {} index, UUID {}", arguments.format.index, summary.uuid);
     if options.from.is_some() {
         line += &format!(", holding {}", copied(summary.copied));
     }
@@ -82,7 +96,7 @@ pub(crate) fn format(image: &Path, options: &stratafs_mkfs::Options) -> Outcome<
     stratafs_mkfs::create(image, options, &progress).map_err(Failure::new)
 }
 
-fn copied(progress: stratafs_mkfs::Progress) -> String {
+pub(crate) fn copied(progress: stratafs_mkfs::Progress) -> String {
     format!("{} files of {}", progress.files, size::show(progress.bytes))
 }
 

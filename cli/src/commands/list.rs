@@ -14,10 +14,7 @@ use stratafs_fs::control::{Command, Listed};
 use crate::failure::Outcome;
 use crate::locate::Mounted;
 use crate::output::{self, set_name};
-use crate::size;
-
-/// A longer name pushes only its own row to the right.
-const MAX_COLUMN_CHARACTERS: usize = 48;
+use crate::{size, table};
 
 /// Draw the tree of versions, with the space that each sees and holds
 #[derive(Args)]
@@ -45,27 +42,20 @@ fn list(dir: &Path, json: bool) -> Outcome {
         let parent = |index: &Option<usize>| index.map(|index| &versions[index]);
         return output::print_json_array(versions.iter().zip(parents.iter().map(parent)).map(to_json));
     }
-    let label = |(index, stem): (usize, String)| {
-        (&versions[index], format!("{stem} {}", Escaped(&versions[index].version.name)))
-    };
-    let rows: Vec<_> = draw(&parents).into_iter().map(label).collect();
-    let width = rows.iter().map(|(_, label)| label.chars().count()).max().unwrap_or(0).clamp(4, MAX_COLUMN_CHARACTERS);
-    output::print(|out| {
-        let mut row = |[name, kind, created, sees, holds, note]: [&str; 6]| {
-            writeln!(out, "{name:width$}  {kind:8}  {created:20}  {sees:>10}  {holds:>10}{note}")
+    let row = |(index, stem): (usize, String)| {
+        let listed: &Listed = &versions[index];
+        let note = match (listed.mounted, listed.version.automatic) {
+            (true, _) => "mounted",
+            (_, true) => "automatic",
+            _ => "",
         };
-        row(["NAME", "KIND", "CREATED", "SEES", "EXCLUSIVE", ""])?;
-        rows.iter().try_for_each(|(listed, label)| {
-            let note = match (listed.mounted, listed.version.automatic) {
-                (true, _) => "  mounted",
-                (_, true) => "  automatic",
-                _ => "",
-            };
-            let created = output::time(listed.version.created_seconds);
-            let (sees, holds) = (size::show(listed.logical_bytes), size::show(listed.exclusive_bytes));
-            row([label, kind(listed), &created, &sees, &holds, note])
-        })
-    })
+        let (name, created) = (Escaped(&listed.version.name), output::time(listed.version.created_seconds));
+        let (sees, holds) = (size::show(listed.logical_bytes), size::show(listed.exclusive_bytes));
+        [format!("{stem} {name}"), kind(listed).into(), created, sees, holds, note.into()]
+    };
+    let heading = ["NAME", "KIND", "CREATED", "SEES", "EXCLUSIVE", ""].map(String::from);
+    let rows = [heading].into_iter().chain(draw(&parents).into_iter().map(row)).collect();
+    output::print_lines(&table::lay_out(rows, table::terminal_columns()).join("\n"))
 }
 
 fn kind(listed: &Listed) -> &'static str {

@@ -3,6 +3,7 @@
 mod delete;
 mod diff;
 pub(crate) mod image;
+mod init;
 mod list;
 mod log;
 mod manuals;
@@ -10,9 +11,11 @@ mod merge;
 mod mount;
 mod retain;
 mod rollback;
+mod run;
 mod snapshot;
 mod status;
 mod stream;
+mod trial;
 mod umount;
 mod upkeep;
 
@@ -38,6 +41,9 @@ macro_rules! commands {
 
 // In the order of `--help`. A command is called by its struct's name in lower case.
 commands! {
+    init::Init,
+    trial::Try,
+    run::Run,
     image::Mkfs,
     mount::Mount,
     umount::Umount,
@@ -60,4 +66,5 @@ commands! {
     upkeep::Grow,
     manuals::Manuals,
     manuals::Completions,
+    manuals::Complete,
 }

@@ -23,22 +23,26 @@ use crate::daemon::{self, Role};
 use crate::failure::{About, Failure, Outcome, shown};
 use crate::locate::Mounted;
 use crate::mount_options::Options;
+use crate::project::Project;
 use crate::{helper, logging, size, wreck};
 
 /// Mount an image, and return when it is usable
 #[derive(Args)]
-#[command(after_help = "Example:\n  stratafs mount data.img mnt --create 10G -o cache=1G")]
+#[command(after_help = "Example:\n  stratafs mount project\n  stratafs mount data.img mnt --create 10G -o cache=1G")]
 pub(crate) struct Mount {
-    /// An image file or a block device
+    /// An image file or a block device; or, alone, a directory that `init` was given
     image: PathBuf,
     /// The directory to mount it on
-    dir: PathBuf,
+    dir: Option<PathBuf>,
     /// Stay in the foreground until unmounted, logging to standard error
     #[arg(long)]
     foreground: bool,
-    /// Format the image first, if it does not exist
+    /// Format the image and make the mount point first, if they do not exist
     #[arg(long, value_name = "SIZE", value_parser = size::parse)]
     create: Option<u64>,
+    /// Fill the image that --create makes with a copy of this directory
+    #[arg(long, value_name = "DIR", requires = "create")]
+    from: Option<PathBuf>,
     /// Separated by commas: ro, version=NAME, cache=SIZE, compress=none|lz4|zstd, allow_other, nosubtype, nouring, and
     /// the generic options of mount(8)
     #[arg(short)]
@@ -52,13 +56,34 @@ pub(crate) struct Mount {
 }
 
 impl Mount {
-    pub(crate) fn run(self) -> Outcome {
-        mount(&self)
+    pub(crate) fn run(mut self) -> Outcome {
+        if self.dir.is_none() {
+            let project = Project::to_mount(&self.image)?;
+            (self.image, self.dir) = (project.image, Some(project.directory));
+        }
+        let dir = self.dir();
+        let is_missing = |path: &&Path| {
+            *path != Path::new("") && path.symlink_metadata().is_err_and(|it| it.kind() == ErrorKind::NotFound)
+        };
+        let to_make: Vec<_> =
+            dir.ancestors().take_while(|path| self.create.is_some() && !self.fake && is_missing(path)).collect();
+        let made = if to_make.is_empty() { Ok(()) } else { fs::create_dir_all(dir).about(dir) };
+        let pid = std::process::id();
+        let outcome = made.and_then(|()| mount(&self));
+        // The daemon returns here too, when the mount ends. It leaves the mount point alone.
+        if outcome.is_err() && std::process::id() == pid {
+            to_make.iter().for_each(|path| _ = fs::remove_dir(path));
+        }
+        outcome
+    }
+
+    fn dir(&self) -> &Path {
+        self.dir.as_deref().unwrap_or(&self.image)
     }
 }
 
 fn mount(arguments: &Mount) -> Outcome {
-    let (image, dir) = (&arguments.image, &arguments.dir);
+    let (image, dir) = (&arguments.image, arguments.dir());
     let options = Options::parse(&arguments.options, arguments.sloppy)?;
     if arguments.fake {
         return Ok(());
@@ -72,6 +97,7 @@ fn mount(arguments: &Mount) -> Outcome {
     mount_of(image).iter().try_for_each(wreck::abort_if_stuck)?;
     fuse::check_mount_point(dir).about(dir)?;
     check_request(arguments, &options)?;
+    Project::of(image, dir).inspect(Project::warn_of_hiding);
     logging::start();
     if arguments.foreground {
         return serve(arguments, options, || Ok(()));
@@ -101,7 +127,7 @@ fn mount_at(dir: &Path) -> Option<MountEntry> {
 
 /// Refuses what would otherwise fail only after the image has been made, or opened for writing.
 fn check_request(arguments: &Mount, options: &Options) -> Outcome {
-    let (image, dir) = (&arguments.image, &arguments.dir);
+    let (image, dir) = (&arguments.image, arguments.dir());
     if let Some(entry) = mount_at(dir).filter(|entry| entry.kind == "fuse.stratafs") {
         let cause =
             format!("{} is already mounted on {}; unmount it first", shown(&entry.source), shown(&entry.mount_point));
@@ -143,6 +169,7 @@ fn serve(arguments: &Mount, mut options: Options, ready: impl FnOnce() -> std::i
     if arguments.create.is_some() && !image.try_exists().about(image)? {
         let mut format = stratafs_mkfs::Options::default();
         format.size_bytes = arguments.create;
+        format.from.clone_from(&arguments.from);
         image::format(image, &format)?;
     }
     let device = open_device(image, options.engine.read_only)?;
@@ -158,10 +185,17 @@ fn serve(arguments: &Mount, mut options: Options, ready: impl FnOnce() -> std::i
     fs_options.read_only = options.engine.read_only;
     fs_options.clock = Arc::new(kernel_time);
     let fs = Filesystem::open(Engine::open(device.clone(), &options.engine).about(image)?, fs_options).about(image)?;
+    if let Some(bytes) = Project::of(image, arguments.dir()).and_then(|project| project.size_to_grow_to())
+        && !options.engine.read_only
+        && bytes > fs.engine().space().total_bytes
+        && let Err(error) = fs.grow(bytes)
+    {
+        log::warn!("cannot enlarge the image to the size of its disk: {error}");
+    }
 
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).about(image)?;
-    let mount = fuse::Mount::start(fs, &arguments.dir, options.mount).map_err(|cause| {
-        Failure::new(format!("cannot mount {} on {}: {cause}", shown(image), shown(&arguments.dir)))
+    let mount = fuse::Mount::start(fs, arguments.dir(), options.mount).map_err(|cause| {
+        Failure::new(format!("cannot mount {} on {}: {cause}", shown(image), shown(arguments.dir())))
     })?;
     let stopper = mount.stopper();
     panic::set_hook(Box::new(move |panic| {
@@ -174,7 +208,7 @@ fn serve(arguments: &Mount, mut options: Options, ready: impl FnOnce() -> std::i
     if started.is_err() {
         mount.stopper().stop();
     }
-    log::info!("{} is mounted on {}", shown(&source), shown(&arguments.dir));
+    log::info!("{} is mounted on {}", shown(&source), shown(arguments.dir()));
     let outcome = mount.wait(|| device.announce_closing()).about(&source).and(started.about(&source));
     match &outcome {
         Ok(()) => log::info!("{} is unmounted", shown(&source)),

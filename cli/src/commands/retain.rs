@@ -47,9 +47,15 @@ fn means_none(word: &str) -> bool {
 
 /// Splits the arguments into single rules, and checks each.
 fn parse_rules(words: &[String]) -> Outcome<Vec<String>> {
-    let is_separator = |it: char| it.is_whitespace() || it == ',';
-    let rules = words.iter().flat_map(|word| word.split(is_separator)).filter(|word| !word.is_empty());
-    let rules: Vec<_> = rules.map(String::from).collect();
+    let is_separator = |it: char| it.is_whitespace() || it == ',' || it == ';';
+    let mut rules: Vec<String> = Vec::new();
+    for piece in words.iter().flat_map(|word| word.split(is_separator)).filter(|piece| !piece.is_empty()) {
+        // A rule may have spaces in it, as in `2 days: 7`. It ends with its count.
+        match rules.last_mut().filter(|rule| !rule.contains(':') || rule.ends_with(':')) {
+            Some(rule) => *rule += &format!(" {piece}"),
+            None => rules.push(piece.into()),
+        }
+    }
     match &rules[..] {
         [] => Err(Failure::usage("the rule is empty; write one such as 5m:12, or none")),
         [word] if means_none(word) => Ok(Vec::new()),

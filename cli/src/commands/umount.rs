@@ -12,7 +12,7 @@ use stratafs_fs::fuse::{self, MountEntry};
 use super::mount::mount_of;
 use crate::failure::{About, Failure, Outcome, shown};
 use crate::locate::metered;
-use crate::{output, wreck};
+use crate::{namespace, output, wreck};
 
 /// Unmount, and return when all is committed and the image is free
 #[derive(Args)]
@@ -74,7 +74,11 @@ fn umount(path: &Path) -> Outcome {
     if is_dead {
         return Ok(());
     }
-    let freed = FileDevice::open(&entry.source, true).map(drop);
+    let wait_until_free = || FileDevice::open(&entry.source, true).map(drop);
+    let freed = wait_until_free().or_else(|error| match namespace::stop_daemon_held_by_runs(&entry) {
+        true => wait_until_free(),
+        false => Err(error),
+    });
     if !is_unreachable {
         committed.map_err(|cause| Failure::about(path, format!("unmounted, but recent changes are lost: {cause}")))?;
     }

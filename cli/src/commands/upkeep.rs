@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 use stratafs_fs::control::{Command, Report};
 
-use crate::failure::{Failure, Outcome};
+use crate::failure::{About, Failure, Outcome};
 use crate::locate::Mounted;
 use crate::{output, size};
 
@@ -66,18 +66,41 @@ impl Dedup {
 
 /// Enlarge a mounted filesystem
 #[derive(Args)]
-#[command(allow_missing_positional = true, after_help = "Example:\n  stratafs grow mnt 20G")]
+#[command(allow_missing_positional = true, after_help = "Example:\n  stratafs grow mnt 20G\n  stratafs grow +2G")]
 pub(crate) struct Grow {
     /// Any path inside the mount
     #[arg(default_value = ".")]
     dir: PathBuf,
-    /// The new size in all
-    #[arg(value_parser = size::parse)]
-    size: u64,
+    /// The new size in all, or with a `+` what to add
+    #[arg(value_parser = NewSize::parse)]
+    size: NewSize,
+}
+
+#[derive(Clone, Copy)]
+enum NewSize {
+    Total(u64),
+    Added(u64),
+}
+
+impl NewSize {
+    fn parse(text: &str) -> Result<Self, String> {
+        match text.trim_start().strip_prefix('+') {
+            Some(added) => size::parse(added).map(Self::Added),
+            None => size::parse(text).map(Self::Total),
+        }
+    }
 }
 
 impl Grow {
     pub(crate) fn run(self) -> Outcome {
-        Mounted::holding(&self.dir)?.ask("growing", &Command::Grow { size_bytes: self.size })
+        let mount = Mounted::holding(&self.dir)?;
+        let size_bytes = match self.size {
+            NewSize::Total(bytes) => bytes,
+            NewSize::Added(bytes) => {
+                let present = rustix::fs::statvfs(&self.dir).about(&self.dir)?;
+                (present.f_blocks * present.f_frsize).saturating_add(bytes)
+            }
+        };
+        mount.ask("growing", &Command::Grow { size_bytes })
     }
 }

@@ -3,8 +3,9 @@
 //! A file's `st_ino` holds its version's handle, and shows whether it is that version's root.
 
 mod names;
+mod paths;
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::fs::{self, Metadata};
 use std::io::{self, ErrorKind, IsTerminal, Read};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -12,11 +13,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
+use stratafs_fs::NodeId;
 use stratafs_fs::control::{self, Bytes, Client, Command, Progress};
-use stratafs_fs::{BRANCHES_FOLDER, NodeId, SNAPSHOTS_FOLDER};
 
 use crate::failure::{About, Failure, Outcome, shown};
 use crate::progress::Meter;
+use crate::project::Project;
 use crate::{output, size};
 
 /// A mount, reached through a path that the user gave.
@@ -31,7 +33,7 @@ pub(crate) struct Mounted {
 
 impl Mounted {
     pub(crate) fn holding(path: &Path) -> Outcome<Self> {
-        Self::open(path).map_err(|error| Failure::about(path, explain(&error)))
+        Self::open(path).map_err(|error| Failure::about(path, explain(path, &error)))
     }
 
     /// Resolves a VERSION argument to its mount and its handle. The path of a version wins over a name, and a name is
@@ -53,11 +55,11 @@ impl Mounted {
                 Some((root, _)) => format!("not a version, but inside the version {}", shown(root)),
                 None => "not a version; give the mount point, or one directory in .snapshots or .branches".into(),
             },
-            Err(error) if names::is_bare(word) && error.kind() != ErrorKind::NotConnected => {
+            Err(error) if names::is_bare(word) && is_outside_mounts(word, error) => {
                 let remedy = "outside a mount a version is given by its path, or by its name after `-C DIR`";
-                format!("{}; {remedy}", explain(error))
+                format!("{error}; {remedy}")
             }
-            Err(error) => explain(error),
+            Err(error) => explain(word, error),
         };
         Err(Failure::about(word, cause))
     }
@@ -69,9 +71,9 @@ impl Mounted {
         }
         let here = std::env::current_dir().unwrap_or_else(|_| ".".into());
         let remedy = "go into a version, name one with `-C DIR`, or give it as an argument";
-        let mut mount = Self::open(Path::new(".")).map_err(|error| match error.kind() {
-            ErrorKind::Unsupported => Failure::about(&here, format!("{error}; {remedy}")),
-            _ => Failure::about(&here, explain(&error)),
+        let mut mount = Self::open(Path::new(".")).map_err(|error| match is_outside_mounts(&here, &error) {
+            true => Failure::about(&here, format!("{error}; {remedy}")),
+            false => Failure::about(&here, explain(&here, &error)),
         })?;
         let current = mount.enclosing_version().map(|(root, handle)| (root.to_path_buf(), handle));
         let (root, handle) = current.ok_or_else(|| Failure::about(&here, format!("not in any version; {remedy}")))?;
@@ -93,6 +95,11 @@ impl Mounted {
         Ok(handle)
     }
 
+    /// A second connection to the same mount.
+    pub(crate) fn reconnect(&self) -> Outcome<Self> {
+        Ok(Self { given: self.given.clone(), ..Self::holding(&self.root)? })
+    }
+
     /// The argument that led to this mount, for messages.
     pub(crate) fn given(&self) -> &Path {
         &self.given
@@ -103,7 +110,7 @@ impl Mounted {
         let absolute: PathBuf = std::path::absolute(path).about(path)?.components().collect();
         let is_directory = |above: &&Path| above.is_dir() && (*above != absolute || !above.is_symlink());
         let directory = absolute.ancestors().find(is_directory).unwrap_or(&absolute);
-        let mut mount = Self::open(directory).map_err(|error| Failure::about(path, explain(&error)))?;
+        let mut mount = Self::open(directory).map_err(|error| Failure::about(path, explain(path, &error)))?;
         mount.given = path.into();
         let (root, handle) = mount.enclosing_version().ok_or_else(|| Failure::about(path, "not in any version"))?;
         let (above, below) =
@@ -142,11 +149,6 @@ impl Mounted {
 
     pub(crate) fn is_snapshot(&self, version: u32) -> Outcome<bool> {
         Ok(self.describe(version)?.is_snapshot)
-    }
-
-    pub(crate) fn path_of(&self, version: &control::Version) -> PathBuf {
-        let directory = if version.is_snapshot { SNAPSHOTS_FOLDER } else { BRANCHES_FOLDER };
-        self.root.join(OsStr::from_bytes(directory)).join(OsStr::from_bytes(&version.name))
     }
 
     /// Prints a version's path. A script gets it exactly, to use it. A terminal is kept safe from control characters.
@@ -194,10 +196,22 @@ pub(crate) fn metered(activity: &str) -> impl Fn(Progress) {
     }
 }
 
-pub(crate) fn explain(error: &io::Error) -> String {
+/// Why `path` does not lead to a mount, and what to do about it.
+pub(crate) fn explain(path: &Path, error: &io::Error) -> String {
     match error.kind() {
         ErrorKind::NotConnected => "the mount is dead: its daemon has gone; clear it with `stratafs umount`".into(),
         ErrorKind::PermissionDenied => format!("{error}; if this is another user's mount, only they can use it"),
+        _ if path.is_relative() && std::env::current_dir().is_err() => {
+            "the working directory has been replaced or deleted; enter it again with `cd \"$PWD\"`".into()
+        }
+        _ if let Some(project) = Project::unmounted_around(path) => {
+            format!("{} is not mounted; run `{}`", shown(&project.directory), project.mount_command())
+        }
         _ => error.to_string(),
     }
+}
+
+/// Whether the reason for `error` is simply that `path` lies outside any mount.
+fn is_outside_mounts(path: &Path, error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Unsupported) && explain(path, error) == error.to_string()
 }

@@ -1,16 +1,16 @@
 //! Finds a version by its name, and suggests the nearest name for one that is mistyped.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
 use stratafs_fs::control::{Command, Listed, Version};
-use stratafs_fs::{BRANCHES_FOLDER, Escaped, MAX_NAME_BYTES, NodeId, SNAPSHOTS_FOLDER};
+use stratafs_fs::{BRANCHES_FOLDER, Escaped, MAX_NAME_BYTES, SNAPSHOTS_FOLDER};
 
 use super::Mounted;
 use crate::failure::{Failure, Outcome};
+use crate::output::quoted;
 
 /// A version's name as the user wrote it.
 #[derive(Clone, Copy)]
@@ -46,15 +46,17 @@ impl Mounted {
             *version.name == *name.text.as_bytes() && name.is_snapshot.is_none_or(|kind| kind == version.is_snapshot)
         };
         // A lookup costs the same however many versions there are, so the whole list comes last.
-        let in_directory = |directory| self.root.join(OsStr::from_bytes(directory)).join(name.text);
-        for path in [in_directory(BRANCHES_FOLDER), in_directory(SNAPSHOTS_FOLDER), self.root.clone()] {
-            if let Ok(metadata) = fs::metadata(path)
-                && let Some(version) = Some(self.describe(NodeId(metadata.ino()).handle().0)?).filter(is_meant)
+        let whole = self.whole();
+        let in_directory = |directory| whole.join(OsStr::from_bytes(directory)).join(name.text);
+        for path in [in_directory(BRANCHES_FOLDER), in_directory(SNAPSHOTS_FOLDER), whole.clone()] {
+            if let Some(version) =
+                self.handle_at(&path).map(|handle| self.describe(handle)).transpose()?.filter(is_meant)
             {
                 return Ok(version.handle);
             }
         }
-        let versions = self.versions()?;
+        let listed: Vec<Listed> = self.ask("listing", &Command::List)?;
+        let versions: Vec<_> = listed.into_iter().map(|listed| listed.version).collect();
         if let Some(version) = versions.iter().find(|version| is_meant(version)) {
             return Ok(version.handle);
         }
@@ -63,14 +65,27 @@ impl Mounted {
             (Some(same), Some(true)) if same == name.text.as_bytes() => "that version is a branch".into(),
             (Some(same), Some(false)) if same == name.text.as_bytes() => "that version is a snapshot".into(),
             (Some(nearest), _) => format!("no such version; did you mean {}?", Escaped(nearest)),
-            (None, _) => "no such version; `stratafs list` shows them all".into(),
+            (None, _) => format!("no such version; `stratafs list{}` shows them all", self.as_dir_argument()),
         };
         Err(Failure::about(&self.given, cause))
     }
 
-    pub(crate) fn versions(&self) -> Outcome<Vec<Version>> {
-        let listed: Vec<Listed> = self.ask("listing", &Command::List)?;
-        Ok(listed.into_iter().map(|listed| listed.version).collect())
+    /// The DIR that a suggested command needs in order to reach this mount from the working directory.
+    fn as_dir_argument(&self) -> String {
+        let is_inside = self.handle_at(Path::new(".")).is_some();
+        if is_inside { String::new() } else { format!(" {}", quoted(&self.root)) }
+    }
+
+    /// The name of each version and whether it is a snapshot, without the cost of counting their space.
+    pub(crate) fn names(&self) -> Vec<(OsString, bool)> {
+        let whole = self.whole();
+        let mounted = self.handle_at(&whole).and_then(|handle| self.describe(handle).ok());
+        let mut names = Vec::from_iter(mounted.map(|it| (OsString::from_vec(it.name.0), it.is_snapshot)));
+        for (directory, is_snapshot) in [(BRANCHES_FOLDER, false), (SNAPSHOTS_FOLDER, true)] {
+            let entries = fs::read_dir(whole.join(OsStr::from_bytes(directory))).into_iter().flatten().flatten();
+            names.extend(entries.map(|entry| (entry.file_name(), is_snapshot)));
+        }
+        names
     }
 }
 

@@ -117,7 +117,8 @@ impl Filesystem {
         }
         cleanup::load_orphan_list(&self.volume)?;
         hidden::retire_hidden(&self.volume)?;
-        cleanup::clean_up_all(&self.volume)
+        cleanup::clean_up_all(&self.volume)?;
+        self.delete_throwaway_branches()
     }
 
     /// The engine. A change made through it can leave the filesystem inconsistent.

@@ -2,6 +2,7 @@
 
 mod files;
 mod image;
+mod throwaway;
 mod versions;
 
 pub use image::{Filesystem, StatFs};

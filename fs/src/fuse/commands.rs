@@ -13,6 +13,7 @@ use super::reply::Answer;
 use super::state::MountState;
 use super::status::status;
 use super::tasks::Tasks;
+use super::throwaway::Lease;
 use crate::control::{self, Bytes, Call, Command, Conversations, Job, PAGE_BYTES};
 use crate::{Error, Escaped, Handle, Invalidation, MergeOptions, Result, Rule, Side, VersionKind};
 
@@ -76,6 +77,16 @@ impl Commands {
             Command::Clone { version, name } => {
                 let made = self.coherence.derive(Handle(version), VersionKind::Branch, Some(&name), Mtimes::Sent)?;
                 answer(job, control::Version::from(&made))
+            }
+            Command::Throwaway { version } => {
+                flush(&[version])?;
+                self.dirty_pages.report_lost_writes(|handle| handle.0 == version)?;
+                let branch = self.mount.fs.throwaway_branch(Handle(version))?;
+                self.coherence.note_versions_changed(VersionKind::Branch);
+                let made = control::Version::from(&branch);
+                let (mount, coherence, tasks) = (self.mount.clone(), self.coherence.clone(), self.tasks.clone());
+                job.attach(Lease { branch, mount, coherence, tasks });
+                answer(job, made)
             }
             Command::Delete { version } => answer(job, self.coherence.delete(Handle(version))?),
             Command::Rollback { branch, snapshot, keep } => {

@@ -32,6 +32,7 @@ mod state;
 mod status;
 mod tasks;
 mod threads;
+mod throwaway;
 mod version_directories;
 mod writeback;
 

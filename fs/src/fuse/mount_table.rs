@@ -24,7 +24,12 @@ pub struct MountEntry {
 impl MountEntry {
     /// Every mount. Of those at one place, the last is on top.
     pub fn all() -> io::Result<Vec<Self>> {
-        Ok(fs::read("/proc/thread-self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(Self::parse).collect())
+        Self::listed_in(Path::new("/proc/thread-self/mountinfo"))
+    }
+
+    /// Every mount of the process whose `mountinfo` this is.
+    pub fn listed_in(mountinfo: &Path) -> io::Result<Vec<Self>> {
+        Ok(fs::read(mountinfo)?.split(|&byte| byte == b'\n').filter_map(Self::parse).collect())
     }
 
     /// The mount that holds `path`, which must be absolute and free of symlinks.

@@ -20,11 +20,14 @@ pub(super) fn status(state: &MountState) -> Result<Vec<(&'static str, Value)>> {
             "min_density": level.min_density,
         })
     });
+    let version = state.fs.version(state.ids.mounted)?;
+    let is_writable = version.kind == crate::VersionKind::Branch && !stats.read_only;
     let mount = json!({
         "image": state.options.source.to_string_lossy(),
         "label": format.label,
         "uuid": format.uuid.to_string(),
-        "version": Escaped(&state.fs.version(state.ids.mounted)?.name).to_string(),
+        "version": Escaped(&version.name).to_string(),
+        "access": if is_writable { "rw" } else { "ro" },
         "read_only": stats.read_only,
         "pid": std::process::id(),
     });

@@ -14,3 +14,4 @@ pub(crate) mod rollback;
 pub(crate) mod scrub;
 pub(crate) mod stream;
 pub(crate) mod switch;
+pub(crate) mod throwaway;

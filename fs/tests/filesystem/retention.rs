@@ -49,23 +49,18 @@ fn rules_are_written_as_they_are_read() {
     for text in ["5m:12", "90s:1", "36h:2", "1d:30", "2w:4"] {
         assert_eq!(text.parse::<Rule>().unwrap().to_string(), text);
     }
-    for (text, meant) in [("5min:1", "5m:1"), ("2Hours:1", "2h:1"), ("1D:1", "1d:1"), ("9secs:1", "9s:1")] {
+    for (text, meant) in [
+        ("5min:1", "5m:1"),
+        ("2Hours:1", "2h:1"),
+        ("1D:1", "1d:1"),
+        ("9secs:1", "9s:1"),
+        ("1month:1", "30d:1"),
+        ("hourly:2", "1h:2"),
+    ] {
         assert_eq!(text.parse::<Rule>().unwrap().to_string(), meant);
     }
-    for text in [
-        "",
-        "1M:1",
-        "1month:1",
-        "5ms:1",
-        "5m",
-        "5:12",
-        "0m:1",
-        "5m:0",
-        "-5m:1",
-        "5é:1",
-        "99999999999999999w:1",
-        "1s:99999",
-    ] {
+    for text in ["", "1M:1", "5ms:1", "5m", "5:12", "0m:1", "5m:0", "-5m:1", "5é:1", "99999999999999999w:1", "1s:99999"]
+    {
         assert_eq!(errno(text.parse::<Rule>()), libc::EINVAL, "{text}");
     }
 }

@@ -28,11 +28,11 @@ fn a_refused_mount_makes_no_image() {
     as_ordinary_user(|| {
         Sandbox::empty().sh(r#"
             touch file
-            fails 1 'nowhere: .*does not exist' stratafs mount data.img nowhere --create 64M
+            fails 1 'nowhere: .*does not exist' stratafs mount data.img nowhere
             fails 1 'file: .*not a directory' stratafs mount data.img file --create 64M
             fails 1 'may not write' stratafs mount data.img /usr --create 64M
             fails 1 'IMAGE DIR' stratafs mount mnt data.img --create 64M
-            fails 1 'small' stratafs mount data.img mnt --create 1M
+            fails 1 'small' stratafs mount data.img new --create 1M
             fails 1 'only the version main' stratafs mount data.img mnt --create 64M -o version=nope
             grep -qs ^user_allow_other /etc/fuse.conf ||
                 fails 1 user_allow_other stratafs mount data.img mnt --create 64M -o allow_other

@@ -4,7 +4,10 @@
 mod bad_input;
 mod branches;
 mod caches;
+mod init;
 mod lifecycle;
 mod names;
 mod privileged;
+mod run;
+mod terminal;
 mod versions;

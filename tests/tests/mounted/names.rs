@@ -16,6 +16,8 @@ fn the_current_version_is_the_default_at_any_depth() {
             same "$(stratafs diff before main)" ''
             same "$(stratafs retain 1h:24)" 1h:24
             same "$(stratafs retain; stratafs retain main; stratafs retain idea)" '1h:24\nnone\n1h:24'
+            same "$(stratafs retain Hourly:24 '2 days: 7' 1month:12,1y:3)" '1h:24 2d:7 30d:12 365d:3'
+            fails 2 '"5m 1h:2" is not a rule' stratafs retain main 5m 1h:2
             same "$(stratafs retain none)" none
             same "$(stratafs -C "$mnt" merge idea)" 'M\tsrc/deep/file'
             stratafs rollback before; same "$(cat deep/file "$mnt/src/deep/file")" 'one\ntwo'
@@ -45,4 +47,17 @@ fn a_path_wins_over_a_name_and_a_slip_gets_the_nearest_name() {
         fails 1 'nowhere: No such file' stratafs -C nowhere list
     "#);
     sandbox.finish();
+}
+
+#[test]
+fn a_mounted_snapshot_shows_as_read_only_and_can_still_be_cloned() {
+    as_ordinary_user(|| {
+        let sandbox = Sandbox::mounted("--size 64M", "");
+        assert_eq!(sandbox.json("stratafs status mnt --json")["mount"]["access"], "rw");
+        sandbox.sh("stratafs snapshot mnt old; stratafs umount mnt");
+        sandbox.mount("data.img", "mnt", "version=old");
+        assert_eq!(sandbox.json("stratafs status mnt --json")["mount"]["access"], "ro");
+        sandbox.sh("stratafs clone mnt new; touch mnt/.branches/new/file");
+        sandbox.finish();
+    });
 }

@@ -76,6 +76,7 @@ impl Drop for Worker {
 pub(crate) struct Job {
     pipes: Mutex<Pipes>,
     changed: Condvar,
+    attached: Mutex<Option<Box<dyn Send>>>,
 }
 
 #[derive(Default)]
@@ -110,6 +111,11 @@ impl Job {
     fn cancel(&self) {
         self.pipes.lock().cancelled = true;
         self.changed.notify_all();
+    }
+
+    /// Keeps `value` alive after the command has finished, until the client closes or starts another.
+    pub(crate) fn attach(&self, value: impl Send + 'static) {
+        *self.attached.lock() = Some(Box::new(value));
     }
 
     /// Notes the command's progress, and returns whether it should go on.

@@ -46,6 +46,10 @@ pub enum Command {
         version: u32,
         name: Bytes,
     },
+    /// Answers a [`Version`]: a clone that is deleted when the client closes or starts another command.
+    Throwaway {
+        version: u32,
+    },
     Delete {
         version: u32,
     },
@@ -106,10 +110,17 @@ pub enum Command {
 impl Command {
     /// Whether the command must see every write that has returned.
     pub(super) fn needs_writes(&self) -> bool {
-        use Command::{Clone, Dedup, Diff, Merge, Rollback, Snapshot, Sync};
+        use Command::{Clone, Dedup, Diff, Merge, Rollback, Snapshot, Sync, Throwaway};
         matches!(
             self,
-            Snapshot { .. } | Clone { .. } | Rollback { .. } | Diff { .. } | Merge { .. } | Sync { .. } | Dedup
+            Snapshot { .. }
+                | Clone { .. }
+                | Throwaway { .. }
+                | Rollback { .. }
+                | Diff { .. }
+                | Merge { .. }
+                | Sync { .. }
+                | Dedup
         )
     }
 
@@ -118,6 +129,7 @@ impl Command {
         use Command::*;
         match self {
             Snapshot { .. } | Clone { .. } | Delete { .. } | Rollback { .. } | Merge { .. } => true,
+            Throwaway { .. } => true,
             Dedup | Receive | Grow { .. } => true,
             Retain { rules, .. } => rules.is_some(),
             Describe { .. } | List | Diff { .. } | Log { .. } | Status | Sync { .. } | Scrub | Send { .. } => false,
