@@ -149,7 +149,14 @@ impl From<EngineError> for Error {
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
-        Self(Cause::Io(Arc::new(error)))
+        error.downcast().unwrap_or_else(|error| Self(Cause::Io(Arc::new(error))))
+    }
+}
+
+/// The result wraps the error, and has the kind of its errno.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::new(Self::from_raw_os_error(error.errno()).kind(), error)
     }
 }
 

@@ -46,7 +46,7 @@ mod volume;
 pub use duration::parse_duration;
 pub use error::{Error, ErrorKind, Result};
 pub use features::engine_options;
-pub use filesystem::{Filesystem, StatFs};
+pub use filesystem::{File, Filesystem, StatFs};
 #[cfg(feature = "fuse")]
 #[doc(hidden)]
 pub use fuse::control;
@@ -56,6 +56,7 @@ pub use ops::diff::differences::Difference;
 pub use ops::history::LogEntry;
 pub use ops::listing::TreeEntry;
 pub use ops::merge::{Conflict, ConflictKind, Merge, MergeOptions, Side};
+pub use ops::restore::request::RestoreOptions;
 pub use ops::retention::Retained;
 pub use ops::scrub::{DamagedFile, ScrubReport};
 pub use posix::attributes::SetAttributes;
@@ -70,4 +71,6 @@ pub use types::{Attributes, Caller, Content, Handle, Kind, MAX_FILE_BYTES, NodeI
 pub use volume::Options;
 pub use volume::globals::NamedVersion;
 #[doc(hidden)]
-pub use {ops::bulk::Bulk, ops::diff::invalidation::Invalidation, volume::records};
+pub use {
+    ops::bulk::Bulk, ops::diff::invalidation::Invalidation, ops::patch::PatchedFile, ops::transfer, volume::records,
+};

@@ -37,6 +37,11 @@ pub(crate) enum Cause {
     CancelledBeforeWriting,
     #[error("cancelled, so no image was made")]
     Cancelled,
+    #[error("the copy was cut short")]
+    CutShort,
+    /// An export goes on without a file, or without a part of one.
+    #[error("{0}")]
+    LeftOut(String),
 }
 
 impl Error {

@@ -9,8 +9,8 @@
 
 mod error;
 mod fill;
-mod prefetch;
-mod source;
+#[doc(hidden)]
+pub mod host;
 
 use std::fs::{self, File, Metadata};
 use std::ops::ControlFlow;
@@ -21,14 +21,15 @@ use std::sync::Arc;
 use rustix::process::{getegid, geteuid};
 use stratafs_engine::device::{Device, FileDevice};
 use stratafs_engine::{Compression, Engine, FormatOptions, MIN_IMAGE_BYTES, Uuid, check_image_size};
-use stratafs_fs::{Caller, Filesystem};
+use stratafs_fs::transfer::Item;
+use stratafs_fs::{Caller, Filesystem, Kind};
 
 use crate::error::Cause;
 pub use crate::error::Error;
-use crate::source::Source;
+use crate::host::Source;
 
 /// What to create.
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Options {
     /// The size of the image. Without one, an existing file or device keeps its own.
@@ -51,7 +52,20 @@ pub struct Progress {
     pub bytes: u64,
 }
 
-/// A callback that receives the progress of a copy, and cancels it by returning [`ControlFlow::Break`].
+impl Progress {
+    /// Adds an item of a tree. Its root directory does not count.
+    #[doc(hidden)]
+    pub fn count(&mut self, item: &Item) {
+        match item {
+            Item::Begin { name, header } if name.is_empty() && header.kind == Kind::Directory => {}
+            Item::Begin { .. } | Item::Link { .. } => self.files += 1,
+            Item::Data { bytes, .. } => self.bytes += bytes.len() as u64,
+            Item::End { .. } | Item::Damaged { .. } => {}
+        }
+    }
+}
+
+/// Is told how a copy goes, and may cancel it.
 pub type Observer<'a> = dyn Fn(Progress) -> ControlFlow<()> + Sync + 'a;
 
 /// What was created.
@@ -76,9 +90,9 @@ pub fn create(image: &Path, options: &Options, progress: &Observer<'_>) -> Resul
     options.format.validate().map_err(|error| Error::new(image, error))?;
     options.size_bytes.map_or(Ok(()), check_image_size).map_err(|error| Error::new(image, error))?;
     let before = fs::metadata(image).ok();
-    let source = options.from.as_deref().map(Source::open).transpose()?;
+    let source = options.from.as_deref().map(Source::open_root).transpose()?;
     if let (Some(directory), Some(old), true) = (&options.from, &before, options.force) {
-        check_fit(image, options, Source::open(directory)?.without((old.dev(), old.ino())).data_bytes()?)?;
+        check_fit(image, options, Source::open_root(directory)?.without((old.dev(), old.ino())).data_bytes()?)?;
         if progress(Progress::default()).is_break() {
             return Err(Error::new(image, Cause::CancelledBeforeWriting));
         }

@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use stratafs_fs::Escaped;
 use stratafs_fs::control::{Command, Listed};
 
-use crate::failure::Outcome;
-use crate::locate::Mounted;
+use crate::failure::{About, Outcome};
+use crate::offline::{self, Opened};
 use crate::output::{self, set_name};
 use crate::{size, table};
 
@@ -20,7 +20,7 @@ use crate::{size, table};
 #[derive(Args)]
 #[command(after_help = "Example:\n  stratafs list mnt")]
 pub(crate) struct List {
-    /// Any path inside the mount
+    /// Any path inside the mount, or an image
     #[arg(default_value = ".")]
     dir: PathBuf,
     /// Print JSON
@@ -35,7 +35,10 @@ impl List {
 }
 
 fn list(dir: &Path, json: bool) -> Outcome {
-    let versions: Vec<Listed> = Mounted::holding(dir)?.ask("counting", &Command::List)?;
+    let versions: Vec<Listed> = match offline::open(dir)? {
+        Opened::Mount(mount) => mount.ask("counting", &Command::List)?,
+        Opened::Image(fs) => fs.version_tree().about(dir)?.iter().map(|entry| Listed::new(entry, None)).collect(),
+    };
     let indexes: HashMap<_, _> = versions.iter().map(|listed| listed.version.handle).zip(0..).collect();
     let parents: Vec<_> = versions.iter().map(|listed| indexes.get(&listed.parent?).copied()).collect();
     if json {

@@ -11,11 +11,11 @@ use crate::failure::Outcome;
 use crate::locate::Mounted;
 use crate::output::{self, set_name};
 
-/// List the snapshots in which a file changed, oldest first
+/// List the snapshots in which a file, or anything in a directory, changed, oldest first
 #[derive(Args)]
 #[command(after_help = "Example:\n  stratafs log mnt/src/main.rs")]
 pub(crate) struct Log {
-    /// A file in any version; it need not exist any longer
+    /// A file or directory in any version; it need not exist any longer
     path: PathBuf,
     /// Print JSON
     #[arg(long)]

@@ -8,13 +8,15 @@ mod list;
 mod log;
 mod manuals;
 mod merge;
-mod mount;
+pub(crate) mod mount;
+mod restore;
 mod retain;
 mod rollback;
 mod run;
 mod snapshot;
 mod status;
 mod stream;
+mod transfer;
 mod trial;
 mod umount;
 mod upkeep;
@@ -55,6 +57,9 @@ commands! {
     diff::Diff,
     log::Log,
     merge::Merge,
+    restore::Restore,
+    transfer::Import,
+    transfer::Export,
     status::Status,
     upkeep::Sync,
     upkeep::Scrub,

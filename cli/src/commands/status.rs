@@ -6,17 +6,17 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use serde_json::{Map, Value};
 use stratafs_fs::Escaped;
-use stratafs_fs::control::Command;
+use stratafs_fs::control::{self, Command};
 
-use crate::failure::Outcome;
-use crate::locate::Mounted;
+use crate::failure::{About, Outcome};
+use crate::offline::{self, Opened};
 use crate::{output, size};
 
 /// Show space, index levels, caches, I/O back end and errors seen
 #[derive(Args)]
 #[command(after_help = "Example:\n  stratafs status mnt")]
 pub(crate) struct Status {
-    /// Any path inside the mount
+    /// Any path inside the mount, or an image
     #[arg(default_value = ".")]
     dir: PathBuf,
     /// Print JSON
@@ -31,7 +31,10 @@ impl Status {
 }
 
 fn status(dir: &Path, json: bool) -> Outcome {
-    let sections: Vec<(String, Map<String, Value>)> = Mounted::holding(dir)?.ask("counting", &Command::Status)?;
+    let sections = match offline::open(dir)? {
+        Opened::Mount(mount) => mount.ask("counting", &Command::Status)?,
+        Opened::Image(fs) => control::status(&fs, &dir.canonicalize().about(dir)?, None).about(dir)?,
+    };
     output::print(|out| {
         if json {
             return writeln!(out, "{:#}", Value::from_iter(sections));

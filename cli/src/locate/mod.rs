@@ -100,6 +100,15 @@ impl Mounted {
         Ok(Self { given: self.given.clone(), ..Self::holding(&self.root)? })
     }
 
+    pub(crate) fn is_same_mount(&self, other: &Self) -> bool {
+        self.device == other.device
+    }
+
+    /// The path of the image, as the kernel's table has it.
+    pub(crate) fn image(&self) -> Option<PathBuf> {
+        Some(stratafs_fs::fuse::MountEntry::holding(&self.root).ok()??.source)
+    }
+
     /// The argument that led to this mount, for messages.
     pub(crate) fn given(&self) -> &Path {
         &self.given

@@ -41,6 +41,11 @@ pub(super) fn split(word: &Path) -> Option<(&Path, Name<'_>)> {
 }
 
 impl Mounted {
+    /// The handle of the version of this mount that has a name, wherever the working directory is.
+    pub(crate) fn handle_of(&self, name: &OsStr) -> Outcome<u32> {
+        self.version_named(Name { text: name, is_snapshot: None })
+    }
+
     pub(super) fn version_named(&self, name: Name) -> Outcome<u32> {
         let is_meant = |version: &Version| {
             *version.name == *name.text.as_bytes() && name.is_snapshot.is_none_or(|kind| kind == version.is_snapshot)

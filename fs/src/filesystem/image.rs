@@ -1,5 +1,10 @@
 //! Creating, opening and closing a filesystem, and the operations on its image as a whole.
 
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use stratafs_engine::device::FileDevice;
 use stratafs_engine::{BLOCK_BYTES, Engine, Intent, Version};
 
 use crate::error::require;
@@ -47,6 +52,13 @@ pub struct Filesystem {
     dedup: Dedup,
 }
 
+impl fmt::Debug for Filesystem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Volume { engine, options, .. } = &self.volume;
+        f.debug_struct("Filesystem").field("format", engine.info()).field("options", options).finish_non_exhaustive()
+    }
+}
+
 impl Filesystem {
     /// Makes a filesystem in an engine that was just formatted: the branch `main`, with an empty root that is
     /// `owner`'s.
@@ -82,6 +94,15 @@ impl Filesystem {
         transaction.put(Version::GLOBAL, &GlobalKey::Format.encode(), &encode_number(FORMAT))?;
         transaction.commit()?;
         self.sync()
+    }
+
+    /// Opens the image in a file or on a block device, which stays locked until the filesystem is dropped. The engine
+    /// gets the [default options](crate::engine_options), and so starts threads unless the image is only read.
+    pub fn open_path(image: impl AsRef<Path>, options: Options) -> Result<Self> {
+        let mut engine_options = crate::engine_options();
+        (engine_options.read_only, engine_options.background) = (options.read_only, !options.read_only);
+        let device = Arc::new(FileDevice::open(image, options.read_only)?);
+        Self::open(Engine::open(device, &engine_options)?, options)
     }
 
     /// Opens the filesystem in an engine, and finishes whatever a crash interrupted.

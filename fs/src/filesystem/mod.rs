@@ -1,8 +1,11 @@
 //! [`Filesystem`], the public face of the crate. Its methods only pass calls on to `posix` and `ops`.
 
+mod file;
 mod files;
 mod image;
 mod throwaway;
+mod trees;
 mod versions;
 
+pub use file::File;
 pub use image::{Filesystem, StatFs};

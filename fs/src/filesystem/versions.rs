@@ -35,7 +35,7 @@ impl Filesystem {
     /// The snapshots, among a version and those it descends from, in which the file at `path` changed, oldest first.
     /// The path starts at the version's root, and need not exist any more.
     pub fn log(&self, version: Handle, path: &[u8]) -> Result<Vec<LogEntry>> {
-        history::log(&self.volume, version, path)
+        history::log(&self.volume, version, path, history::Depth::File)
     }
 
     /// Takes a snapshot of a branch or of another snapshot, durably. Without a name it is called after the UTC time.

@@ -11,9 +11,9 @@ use super::coherence::Coherence;
 use super::dirty_pages::{DirtyPages, Mtimes};
 use super::reply::Answer;
 use super::state::MountState;
-use super::status::status;
 use super::tasks::Tasks;
 use super::throwaway::Lease;
+use super::tree_commands;
 use crate::control::{self, Bytes, Call, Command, Conversations, Job, PAGE_BYTES};
 use crate::{Error, Escaped, Handle, Invalidation, MergeOptions, Result, Rule, Side, VersionKind};
 
@@ -103,14 +103,28 @@ impl Commands {
             }
             Command::List => {
                 let tree = self.mount.fs.version_tree()?.into_iter();
-                answer(job, tree.map(|entry| control::Listed::new(&entry, self.mount.ids.mounted)).collect::<Vec<_>>())
+                answer(
+                    job,
+                    tree.map(|entry| control::Listed::new(&entry, Some(self.mount.ids.mounted))).collect::<Vec<_>>(),
+                )
             }
-            Command::Diff { old, new } => {
+            Command::Diff { old, new, form } => {
                 flush(&[old, new])?;
-                answer(job, control::Change::from_all(self.mount.fs.diff(Handle(old), Handle(new))?))
+                tree_commands::diff(self, job, [old, new].map(Handle), form)
+            }
+            Command::Restore { source, branch, keep_times } => {
+                flush(&[source, branch])?;
+                self.dirty_pages.report_lost_writes(|version| version.0 == source)?;
+                tree_commands::restore(self, job, [source, branch].map(Handle), keep_times)
+            }
+            Command::Import { branch, path } => tree_commands::import(self, job, Handle(branch), &path),
+            Command::Export { version } => {
+                flush(&[version])?;
+                self.dirty_pages.report_lost_writes(|it| it.0 == version)?;
+                tree_commands::export(self, job, Handle(version))
             }
             Command::Log { version, path } => {
-                let entries = self.mount.fs.log(Handle(version), &path)?.into_iter();
+                let entries = self.mount.fs.log_tree(Handle(version), &path)?.into_iter();
                 answer(job, entries.map(control::Logged::from).collect::<Vec<_>>())
             }
             Command::Merge { source, branch, dry_run, prefer_source } => {
@@ -118,7 +132,9 @@ impl Commands {
                 self.dirty_pages.report_lost_writes(|version| !dry_run && version.0 == source)?;
                 answer(job, self.merge(Handle(source), Handle(branch), dry_run, prefer_source)?)
             }
-            Command::Status => answer(job, status(&self.mount)?),
+            Command::Status => {
+                answer(job, control::status(&self.mount.fs, &self.mount.options.source, Some(self.mount.ids.mounted))?)
+            }
             Command::Sync { reclaim } => {
                 flush_all()?;
                 self.mount.fs.sync()?;
@@ -158,7 +174,7 @@ impl Commands {
         prefer_source: Option<bool>,
     ) -> Result<control::Merged> {
         let prefer = prefer_source.map(|source| if source { Side::Source } else { Side::Target });
-        let allow = |changed: &Invalidation| self.check_not_written(changed);
+        let allow = |changed: &Invalidation| self.check_not_written("merge", changed);
         let merge = || self.mount.fs.merge_if(source, target, &MergeOptions { dry_run, prefer }, &allow);
         let merged =
             if dry_run { merge()? } else { self.coherence.rewrite(target, merge, |merged| &merged.invalidation)? };
@@ -167,13 +183,13 @@ impl Commands {
     }
 
     /// Writes that returned while the merge ran are still in the kernel, and would go with the file's old pages.
-    fn check_not_written(&self, changed: &Invalidation) -> Result<()> {
+    pub(super) fn check_not_written(&self, command: &str, changed: &Invalidation) -> Result<()> {
         let Some(&node) = changed.nodes.iter().find(|&&node| self.mount.nodes.with_writer(node, |_| ()).is_some())
         else {
             return Ok(());
         };
         let path = self.mount.fs.paths(node)?.into_iter().next().unwrap_or_default();
-        let cause = format!("the merge would change {}, which is open for writing; close it first", Escaped(&path));
+        let cause = format!("the {command} would change {}, which is open for writing; close it first", Escaped(&path));
         Err(Error::new(libc::EBUSY, cause))
     }
 
@@ -188,7 +204,7 @@ impl Commands {
     }
 }
 
-fn answer(job: &Job, value: impl Serialize) -> Result<()> {
+pub(super) fn answer(job: &Job, value: impl Serialize) -> Result<()> {
     let mut stream = BufWriter::with_capacity(PAGE_BYTES, job);
     serde_json::to_writer(&mut stream, &value).map_err(std::io::Error::from)?;
     Ok(stream.flush()?)

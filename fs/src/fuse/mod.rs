@@ -29,10 +29,10 @@ mod rescue;
 mod retention;
 mod session;
 mod state;
-mod status;
 mod tasks;
 mod threads;
 mod throwaway;
+mod tree_commands;
 mod version_directories;
 mod writeback;
 

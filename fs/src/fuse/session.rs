@@ -46,6 +46,18 @@ pub struct Mount {
 #[derive(Clone)]
 pub struct Stopper(Health);
 
+impl std::fmt::Debug for Mount {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Mount").field("options", &self.state.options).finish_non_exhaustive()
+    }
+}
+
+impl std::fmt::Debug for Stopper {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Stopper").finish_non_exhaustive()
+    }
+}
+
 impl Stopper {
     /// Asks for an orderly end, which loses nothing.
     pub fn stop(&self) {

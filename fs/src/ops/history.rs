@@ -1,4 +1,4 @@
-//! The history of one file.
+//! The history of one file, or of a directory and all that it holds.
 //!
 //! The snapshots that a version descends from are visited from the newest back. In each, the file is the inode that it
 //! was in the one after; or if that did not exist yet, whatever had its name. So it is followed through renames, and
@@ -7,7 +7,7 @@
 use stratafs_engine::{Object, Version, View};
 
 use crate::ops::diff::candidates;
-use crate::ops::diff::differences::Difference;
+use crate::ops::diff::differences::{Difference, differences};
 use crate::ops::diff::file::{File, SMALL_FILE_BYTES, Scope};
 use crate::ops::diff::paths::Paths;
 use crate::types::ROOT_INODE;
@@ -15,6 +15,7 @@ use crate::volume::Volume;
 use crate::volume::globals::NamedVersion;
 use crate::volume::records::{GlobalKey, Inode};
 use crate::volume::tree::{Link, Tree};
+use crate::volume::walk::{is_within, names_in, visit_beneath};
 use crate::{Error, ErrorKind, Escaped, Handle, MAX_NAME_BYTES, Result};
 
 /// How a file differs in a snapshot from the snapshot before.
@@ -25,6 +26,15 @@ pub struct LogEntry {
     pub snapshot: NamedVersion,
     /// The change.
     pub change: Difference,
+}
+
+/// What the history of a directory covers.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Depth {
+    /// The directory itself.
+    File,
+    /// Also all that lies beneath it.
+    Tree,
 }
 
 /// The file in one version.
@@ -45,7 +55,7 @@ fn at_link(view: &View, link: &Link) -> Result<Option<Sighting>> {
 
 fn at_path(view: &View, path: &[u8]) -> Result<Option<Sighting>> {
     let (mut id, mut link) = (ROOT_INODE, None);
-    for name in path.split(|&byte| byte == b'/').filter(|name| !matches!(*name, b"" | b".")) {
+    for name in names_in(path) {
         let entry = if name.len() <= MAX_NAME_BYTES { view.entry(id, name)? } else { None };
         let Some(entry) = entry else { return Ok(None) };
         (id, link) = (entry.inode, Some(Link { parent: id, name: name.to_vec() }));
@@ -64,7 +74,7 @@ fn follow(view: &View, later: &Sighting) -> Result<Option<Sighting>> {
     found.flatten().map_or_else(|| at_path(view, &later.path), |found| Ok(Some(found)))
 }
 
-pub(crate) fn log(volume: &Volume, version: Handle, path: &[u8]) -> Result<Vec<LogEntry>> {
+pub(crate) fn log(volume: &Volume, version: Handle, path: &[u8], depth: Depth) -> Result<Vec<LogEntry>> {
     let mut last_seen = at_path(&volume.view(version)?, path)?;
     let mut entries = Vec::new();
     let mut later: Option<(NamedVersion, View, Option<Sighting>)> = None;
@@ -75,14 +85,20 @@ pub(crate) fn log(volume: &Volume, version: Handle, path: &[u8]) -> Result<Vec<L
         };
         let seen = last_seen.as_ref().map_or_else(|| at_path(&view, path), |later| follow(&view, later))?;
         if let Some((snapshot, later_view, later)) = later {
-            let changes = changes_between(volume, (&view, seen.as_ref()), (&later_view, later))?;
+            let (old, new) = ((&view, seen.as_ref()), (&later_view, later.as_ref()));
+            let mut changes = changes_between(volume, old, new)?;
+            if depth == Depth::Tree {
+                changes.extend(changes_beneath(volume, old, new)?);
+            }
             entries.extend(changes.into_iter().rev().map(|change| LogEntry { snapshot: snapshot.clone(), change }));
         }
         last_seen = seen.clone().or(last_seen);
         later = Some((snapshot, view, seen));
     }
-    if let Some((snapshot, _, Some(oldest))) = later {
-        entries.push(LogEntry { snapshot, change: Difference::Added(oldest.path) });
+    if let Some((snapshot, view, Some(oldest))) = later {
+        let beneath = if depth == Depth::Tree { paths_beneath(&view, &oldest)? } else { Vec::new() };
+        let added = [oldest.path].into_iter().chain(beneath).map(Difference::Added);
+        entries.extend(added.rev().map(|change| LogEntry { snapshot: snapshot.clone(), change }));
     }
     if last_seen.is_none() {
         return Err(Error::new(libc::ENOENT, format!("no version has \"{}\"", Escaped(path))));
@@ -116,13 +132,13 @@ fn ancestor_snapshots(volume: &Volume, handle: Handle) -> Result<Vec<NamedVersio
 fn changes_between(
     volume: &Volume,
     (old_view, old): (&View, Option<&Sighting>),
-    (new_view, new): (&View, Option<Sighting>),
+    (new_view, new): (&View, Option<&Sighting>),
 ) -> Result<Vec<Difference>> {
     let (old, new) = match (old, new) {
         (None, None) => return Ok(Vec::new()),
-        (None, Some(new)) => return Ok(vec![Difference::Added(new.path)]),
+        (None, Some(new)) => return Ok(vec![Difference::Added(new.path.clone())]),
         (Some(old), None) => return Ok(vec![Difference::Deleted(old.path.clone())]),
-        (Some(old), Some(new)) if old.id != new.id => return Ok(vec![Difference::Modified(new.path)]),
+        (Some(old), Some(new)) if old.id != new.id => return Ok(vec![Difference::Modified(new.path.clone())]),
         (Some(old), Some(new)) => (old, new),
     };
     let mut changes = Vec::new();
@@ -132,11 +148,50 @@ fn changes_between(
     let scope = if new.inode.size <= SMALL_FILE_BYTES {
         Scope::Everywhere
     } else {
-        candidates::between(volume, old_view, new_view)?.remove(&new.id).unwrap_or(Scope::Windows(Vec::new()))
+        changed_windows(volume, [old_view, new_view], new.id)?
     };
     let file = |view, sighting: &Sighting| File { view, id: sighting.id, inode: sighting.inode };
-    if file(old_view, old).differs_from(&file(new_view, &new), &scope)? {
-        changes.push(Difference::Modified(new.path));
+    if file(old_view, old).differs_from(&file(new_view, new), &scope)? {
+        changes.push(Difference::Modified(new.path.clone()));
     }
     Ok(changes)
+}
+
+/// Where one file may differ between two versions, at a cost that follows its own changes.
+fn changed_windows(volume: &Volume, [old, new]: [&View; 2], id: Object) -> Result<Scope> {
+    let Some(comparison) = volume.engine.compare(old.version(), new.version())? else { return Ok(Scope::Everywhere) };
+    let change = comparison.get(id)?.unwrap_or_default();
+    Ok(if change.whole { Scope::Everywhere } else { Scope::Windows(change.windows) })
+}
+
+/// The changes beneath a path, which need not be a directory in both versions.
+fn changes_beneath(
+    volume: &Volume,
+    (old_view, old): (&View, Option<&Sighting>),
+    (new_view, new): (&View, Option<&Sighting>),
+) -> Result<Vec<Difference>> {
+    let [old, new] = [old, new].map(|sighting| sighting.filter(|sighting| sighting.inode.is_directory()));
+    if old.is_none() && new.is_none() {
+        return Ok(Vec::new());
+    }
+    let is_beneath = |path: &[u8], directory: Option<&Sighting>| {
+        directory.is_some_and(|directory| path != directory.path && is_within(path, &directory.path))
+    };
+    let mut changes = differences(old_view, new_view, &candidates::between(volume, old_view, new_view)?)?;
+    changes.retain(|change| match change {
+        Difference::Deleted(path) => is_beneath(path, old),
+        Difference::Added(path) | Difference::Modified(path) => is_beneath(path, new),
+        Difference::Renamed { from, to } => is_beneath(from, old) || is_beneath(to, new),
+    });
+    Ok(changes)
+}
+
+/// In the order in which `diff` lists them.
+fn paths_beneath(view: &View, directory: &Sighting) -> Result<Vec<Vec<u8>>> {
+    let mut paths = Vec::new();
+    if directory.inode.is_directory() {
+        visit_beneath(view, directory.id, &directory.path, |path, _| paths.push(path))?;
+    }
+    paths.sort();
+    Ok(paths)
 }

@@ -22,7 +22,7 @@ pub(super) const STEP_BYTES: u64 = STEP_WINDOWS * WINDOW_BYTES;
 /// The most data that one transaction writes.
 pub(crate) const WRITE_STEP_BYTES: usize = 1 << 20;
 
-pub(super) fn require_file(inode: &Inode) -> Result<()> {
+pub(crate) fn require_file(inode: &Inode) -> Result<()> {
     require(!inode.is_directory(), libc::EISDIR, "it is a directory")?;
     require(inode.kind == Kind::File, libc::EINVAL, "not a regular file")
 }
@@ -52,7 +52,7 @@ pub(super) fn step_end(view: &View, object: Object, bytes: Range<u64>) -> Result
 }
 
 /// The first offset in `bytes` that lies in a block of data, or with `data` false the first that does not.
-pub(super) fn seek(view: &View, object: Object, bytes: Range<u64>, data: bool) -> Result<Option<u64>> {
+pub(crate) fn seek(view: &View, object: Object, bytes: Range<u64>, data: bool) -> Result<Option<u64>> {
     let mut position = bytes.start;
     for window in view.windows(object, windows_of(&bytes)) {
         let (index, window) = window?;
@@ -160,6 +160,22 @@ pub(crate) fn write_in_batch(batch: &mut Batch<'_>, file: Object, offset: u64, b
         let edit = batch.edit(span)?;
         let mut node = edit.node(file)?;
         write(edit, &mut node, offset, piece)?;
+        edit.store(&mut node)?;
+    }
+    Ok(())
+}
+
+/// Makes a file the same as another from the offset of `from` to `end`, through a batch. The range starts at a block,
+/// and ends at one or with the file. This stores the inode.
+pub(crate) fn share_in_batch(batch: &mut Batch<'_>, mut from: Position, file: Object, end: u64) -> Result<()> {
+    /// Sharing a block is charged this fraction of writing it, for its records.
+    const CHARGE_DIVISOR: u64 = 32;
+    const MAX_CHARGE_BYTES: u64 = 256 << 10;
+    while from.offset < end {
+        let length = end.next_multiple_of(BLOCK) - from.offset;
+        let edit = batch.edit(BLOCK + MAX_CHARGE_BYTES.min(length / CHARGE_DIVISOR))?;
+        let mut node = edit.node(file)?;
+        from.offset += share_step(edit, from, &mut node, from.offset, length)?;
         edit.store(&mut node)?;
     }
     Ok(())

@@ -4,10 +4,12 @@ use stratafs_engine::View;
 
 use crate::error::require;
 use crate::name::check_length;
+use crate::types::ROOT_INODE;
 use crate::volume::Volume;
 use crate::volume::records::{FIRST_COOKIE, Inode, Key, ListEntry};
 use crate::volume::tree::Tree;
-use crate::{Attributes, Error, Kind, NodeId, Result};
+use crate::volume::walk::names_in;
+use crate::{Attributes, Error, Handle, Kind, NodeId, Result};
 
 /// An entry of a directory.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -36,6 +38,19 @@ pub(crate) fn lookup(volume: &Volume, directory: NodeId, name: &[u8]) -> Result<
     let inode = view.find_inode(entry.inode)?;
     let inode = inode.ok_or_else(|| Error::inconsistent(format_args!("inode {} is missing", entry.inode.0)))?;
     Ok(Some(inode.attributes(directory.handle().node(entry.inode))))
+}
+
+pub(crate) fn lookup_path(volume: &Volume, version: Handle, path: &[u8]) -> Result<Option<Attributes>> {
+    let view = volume.view(version)?;
+    let (mut id, mut inode) = (ROOT_INODE, view.inode(ROOT_INODE)?);
+    for name in names_in(path) {
+        check_length(name)?;
+        require_directory(&inode)?;
+        let next = if name == b".." { Some(inode.parent) } else { view.entry(id, name)?.map(|entry| entry.inode) };
+        let Some(next) = next else { return Ok(None) };
+        (id, inode) = (next, view.inode(next)?);
+    }
+    Ok(Some(inode.attributes(version.node(id))))
 }
 
 pub(crate) fn attributes(volume: &Volume, node: NodeId) -> Result<Attributes> {

@@ -13,7 +13,7 @@ pub(super) const MAX_VALUE_BYTES: usize = 64 << 10;
 /// The most space that the attributes of one file may take together, so that one transaction can remove them all.
 const MAX_CHARGE_BYTES: u64 = 128 << 10;
 
-pub(super) fn is_acl(name: &[u8]) -> bool {
+pub(crate) fn is_acl(name: &[u8]) -> bool {
     name == ACCESS_ACL || name == DEFAULT_ACL
 }
 

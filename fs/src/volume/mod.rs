@@ -27,6 +27,7 @@ pub mod records;
 mod state;
 pub(crate) mod table;
 pub(crate) mod tree;
+pub(crate) mod walk;
 
 pub use state::Options;
 pub(crate) use state::Volume;

@@ -1,5 +1,6 @@
 //! The state that all operations on one open image share.
 
+use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -35,6 +36,12 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self { clock: Arc::new(|| SystemTime::now().into()), uuid_seed: None, read_only: false }
+    }
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Options").field("read_only", &self.read_only).finish_non_exhaustive()
     }
 }
 

@@ -62,6 +62,33 @@ fn the_log_follows_a_file_through_renames_and_saves() {
 }
 
 #[test]
+fn the_log_of_a_directory_has_the_changes_beneath_it() {
+    on_both(|image| {
+        let main = image.main();
+        let steps = ["mkdir d; put d/a 1; put dd 1", "put dd 2", "put d/a 2; mv dd d/b", "mv d e", "mv e/a a; rm e/b"];
+        steps.iter().enumerate().for_each(|(number, script)| _ = main.run(script).snapshot(&number.to_string()));
+        let show = |entry: LogEntry| format!("{}: {}", Escaped(&entry.snapshot.name), line(&entry.change));
+        let log: Vec<_> = image.log_tree(main.handle, b"e").unwrap().into_iter().map(show).collect();
+        assert_eq!(log, ["0: A d", "0: A d/a", "2: M d/a", "2: R dd d/b", "3: R d e", "4: R e/a a", "4: D e/b"]);
+        assert_eq!(image.log(main.handle, b"e").unwrap().len(), 2);
+    });
+}
+
+#[test]
+fn the_log_of_a_large_file_sees_a_write_that_left_its_times_alone() {
+    on_both(|image| {
+        let main = image.main();
+        let file = main.put("f", noise(1, 3 * MIB));
+        main.snapshot("0");
+        main.run("put other 1").snapshot("1");
+        image.write(file, 2 * MIB, b"x", with(|options: &mut WriteOptions| options.delayed = true)).unwrap();
+        main.snapshot("2");
+        let names = image.log(main.handle, b"f").unwrap().into_iter().map(|entry| entry.snapshot.name);
+        assert_eq!(names.collect::<Vec<_>>(), [b"0", b"2"]);
+    });
+}
+
+#[test]
 fn a_diff_of_hundreds_of_files_pairs_old_and_new_inodes_that_are_far_apart() {
     on_both(|image| {
         let each = |step: fn(u32) -> String| (100..400).map(step).collect::<Vec<_>>();

@@ -5,9 +5,12 @@
 mod attributes;
 mod data;
 mod diff;
+mod files;
 mod image;
 mod merge;
 mod merge_bases;
 mod names;
+mod restore;
 mod retention;
+mod transfer;
 mod versions;

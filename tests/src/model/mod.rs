@@ -9,6 +9,7 @@ mod effects;
 mod merge;
 mod op;
 mod refusals;
+mod restore;
 mod tree;
 
 use std::collections::BTreeMap;
@@ -19,6 +20,7 @@ pub use contents::Contents;
 pub use diff::{describe_mismatch, diff};
 pub use merge::{Lineage, Verdict, comparable, judge, lost_file};
 pub use op::{Name, Op, Pattern, Place, RenameMode, symlink_target};
+pub use restore::{Graft, Restored};
 pub use tree::{Link, Node, ROOT, Tree};
 
 /// A snapshot or a branch.

@@ -181,6 +181,18 @@ pub enum Op {
         target: Handle,
         prefer: Option<Side>,
     },
+    Restore {
+        source: Handle,
+        branch: Handle,
+        grafts: Vec<super::Graft>,
+        keep_times: bool,
+    },
+    /// Exports a version, and imports it at a path.
+    Import {
+        source: Handle,
+        branch: Handle,
+        path: Name,
+    },
     /// Sends a snapshot to another image, and receives a copy of it from there.
     RoundTrip {
         snapshot: Handle,
@@ -212,6 +224,7 @@ impl Op {
     pub fn is_durable(&self) -> bool {
         use Op::*;
         matches!(self, Snapshot { .. } | Branch { .. } | RenameVersion { .. } | DeleteVersion(_) | Rollback { .. })
+            || matches!(self, Restore { .. } | Import { .. })
             || matches!(
                 self,
                 Merge { .. } | RoundTrip { .. } | SetRetention { .. } | Sync | Checkpoint | Reclaim | Reopen
@@ -250,7 +263,7 @@ impl Op {
             Write { data, .. } => Some(data.length as u64),
             Allocate { length, .. } => Some(length),
             CopyRange { length, .. } => Some(length.min(8 << 20)),
-            Merge { .. } | RoundTrip { .. } => Some(32 << 20),
+            Merge { .. } | RoundTrip { .. } | Restore { .. } | Import { .. } => Some(32 << 20),
             Unlink(_) | RemoveDirectory(_) | Forget(_) | DeleteVersion(_) | Read { .. } | Diff { .. } => None,
             Scrub | Sync | Checkpoint | Maintain(_) | Reclaim | Grow(_) | Reopen => None,
             _ => Some(0),

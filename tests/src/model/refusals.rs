@@ -3,6 +3,7 @@
 use libc::{EEXIST, EINVAL, EISDIR, ENAMETOOLONG, ENODATA, ENOENT, ENOTDIR, ENOTEMPTY, EPERM, EROFS, ESTALE, EXDEV};
 use stratafs_fs::{NodeId, VersionKind};
 
+use super::restore::{import_refusals, restore_refusals};
 use super::{Model, Name, Node, Op, Place, ROOT, RenameMode};
 
 impl Model {
@@ -51,6 +52,10 @@ impl<'a> Check<'a> {
             | Op::Allocate { node, .. }
             | Op::Punch { node, .. }
             | Op::SetXattr { node, .. } => drop(self.writable(*node)),
+            Op::Restore { source, branch, grafts, .. } => {
+                self.errors.extend(restore_refusals(self.model.tree(*source), self.model.tree(*branch), grafts));
+            }
+            Op::Import { branch, path, .. } => self.errors.extend(import_refusals(self.model.tree(*branch), path)),
             Op::Read { node, .. } => drop(self.existing(*node)),
             Op::Snapshot { name, .. } | Op::Branch { name, .. } | Op::Rollback { keep: Some(name), .. } => {
                 self.version_name(name);

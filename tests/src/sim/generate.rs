@@ -60,6 +60,8 @@ const KINDS: &[(u32, Draw)] = &[
     (3, |dice| dice.has_room().then_some(Op::Retain)),
     (4, |dice| dice.merge()),
     (2, |dice| dice.round_trip()),
+    (3, |dice| dice.restore()),
+    (1, |dice| dice.import()),
     (3, |_| Some(Op::Dedup)),
     (1, |_| Some(Op::Scrub)),
     (7, |_| Some(Op::Sync)),
@@ -339,6 +341,45 @@ impl Dice<'_> {
         let (source, target) = if is_reversed { (self.branch()?, other) } else { (other, self.branch()?) };
         let prefer = [None, None, None, Some(Side::Source), Some(Side::Target)][self.rng.usize(..5)];
         (source != target).then_some(Op::Merge { source, target, prefer })
+    }
+
+    /// The path of anything in a version, even of its root.
+    fn path(&mut self, version: Handle) -> Option<Name> {
+        let paths = self.model.tree(version).links().into_iter().map(|link| link.path);
+        self.pick(paths.chain([Vec::new()])).map(Name::new)
+    }
+
+    /// A path in a branch that is probably free.
+    fn new_path(&mut self, branch: Handle) -> Option<Name> {
+        let (above, name) = (self.path(branch)?, self.name());
+        let slash: &[u8] = if above.0.is_empty() { b"" } else { b"/" };
+        (name.0.len() <= 255).then(|| Name::new([&above.0, slash, &name.0].concat()))
+    }
+
+    /// A branch, and a version that it has room for.
+    fn source_and_branch(&mut self) -> Option<(Handle, Handle)> {
+        let (source, branch) = (self.any_version(None)?, self.branch()?);
+        let nodes = self.model.tree(source).0.len() + self.model.tree(branch).0.len();
+        (nodes <= 2 * self.scale.nodes).then_some((source, branch))
+    }
+
+    fn restore(&mut self) -> Option<Op> {
+        let (source, branch) = self.source_and_branch()?;
+        let from = self.path(source)?;
+        let grafts = match self.rng.u8(..8) {
+            0 => vec![(from, self.new_path(branch)?)],
+            1 => vec![(from, self.path(branch).filter(|path| !path.0.is_empty())?)],
+            2 => vec![self.path(branch).map(|path| (path.clone(), path))?],
+            3 | 4 => [from, self.path(source)?].map(|path| (path.clone(), path)).into(),
+            5 => vec![(Name::new(""), Name::new(""))],
+            _ => vec![(from.clone(), from)],
+        };
+        Some(Op::Restore { source, branch, grafts, keep_times: self.one_in(3) })
+    }
+
+    fn import(&mut self) -> Option<Op> {
+        let (source, branch) = self.source_and_branch()?;
+        Some(Op::Import { source, branch, path: self.new_path(branch)? })
     }
 
     fn round_trip(&mut self) -> Option<Op> {

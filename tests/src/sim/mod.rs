@@ -9,6 +9,7 @@ mod perform;
 mod script;
 pub mod seal;
 mod setup;
+mod trees;
 mod world;
 
 use std::fmt::{self, Display};

@@ -5,7 +5,7 @@ use stratafs_fs::{
     WriteOptions, XattrOptions,
 };
 
-use super::{Checked, Failure, World, expect_none, outcomes};
+use super::{Checked, Failure, World, expect_none, outcomes, trees};
 use crate::model::{self, Model, Op, Place, RenameMode, Tree, symlink_target};
 
 /// How an operation succeeded.
@@ -89,6 +89,12 @@ pub(super) fn perform(world: &World, op: &Op) -> Checked<Done> {
         }
         Op::RoundTrip { snapshot, base, ref name } => {
             return outcomes::round_trip(filesystem, model, snapshot, base, name).map(Done::Became);
+        }
+        Op::Restore { source, branch, ref grafts, keep_times } => {
+            return trees::restore(world, [source, branch], grafts, keep_times).map(Done::Became);
+        }
+        Op::Import { source, branch, ref path } => {
+            return trees::import(world, [source, branch], path).map(Done::Became);
         }
         Op::Dedup => drop(filesystem.dedup(&|_, _| true)?),
         Op::Scrub => {

@@ -6,7 +6,7 @@ use std::ops::Deref;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::frame::{PAGE_BYTES, malformed};
-use crate::{Difference, Error, Handle, LogEntry, NamedVersion, Result, TreeEntry, VersionKind};
+use crate::{Difference, Error, Handle, LogEntry, NamedVersion, PatchedFile, Result, TreeEntry, VersionKind};
 
 /// A name or path. JSON has only text, so each byte travels as the character of that number.
 #[derive(Clone, Debug, PartialEq)]
@@ -64,10 +64,26 @@ pub enum Command {
     },
     /// Answers a list of [`Listed`], parents first.
     List,
-    /// Answers a list of [`Change`].
+    /// Takes a list of paths as input, to which it is narrowed unless the list is empty.
     Diff {
         old: u32,
         new: u32,
+        form: DiffForm,
+    },
+    /// Takes as input a list of pairs: a path in the source and one in the branch. Its progress counts files.
+    Restore {
+        source: u32,
+        branch: u32,
+        keep_times: bool,
+    },
+    /// Takes the [items](crate::transfer::Item) of a tree as input.
+    Import {
+        branch: u32,
+        path: Bytes,
+    },
+    /// The output is the items of the version's tree.
+    Export {
+        version: u32,
     },
     /// Answers a list of [`Logged`], oldest first.
     Log {
@@ -110,7 +126,7 @@ pub enum Command {
 impl Command {
     /// Whether the command must see every write that has returned.
     pub(super) fn needs_writes(&self) -> bool {
-        use Command::{Clone, Dedup, Diff, Merge, Rollback, Snapshot, Sync, Throwaway};
+        use Command::{Clone, Dedup, Diff, Export, Merge, Restore, Rollback, Snapshot, Sync, Throwaway};
         matches!(
             self,
             Snapshot { .. }
@@ -118,6 +134,8 @@ impl Command {
                 | Throwaway { .. }
                 | Rollback { .. }
                 | Diff { .. }
+                | Restore { .. }
+                | Export { .. }
                 | Merge { .. }
                 | Sync { .. }
                 | Dedup
@@ -131,6 +149,8 @@ impl Command {
             Snapshot { .. } | Clone { .. } | Delete { .. } | Rollback { .. } | Merge { .. } => true,
             Throwaway { .. } => true,
             Dedup | Receive | Grow { .. } => true,
+            Restore { .. } | Import { .. } => true,
+            Export { .. } => false,
             Retain { rules, .. } => rules.is_some(),
             Describe { .. } | List | Diff { .. } | Log { .. } | Status | Sync { .. } | Scrub | Send { .. } => false,
         }
@@ -179,11 +199,11 @@ pub struct Listed {
 }
 
 impl Listed {
-    pub(crate) fn new(entry: &TreeEntry, mounted: Handle) -> Self {
+    pub fn new(entry: &TreeEntry, mounted: Option<Handle>) -> Self {
         Self {
             version: (&entry.version).into(),
             parent: entry.parent.map(|parent| parent.0),
-            mounted: entry.version.handle == mounted,
+            mounted: Some(entry.version.handle) == mounted,
             logical_bytes: entry.logical_bytes,
             exclusive_bytes: entry.exclusive_bytes,
         }
@@ -214,6 +234,30 @@ impl From<Difference> for Change {
             Difference::Renamed { from, to } => ('R', from, Some(Bytes(to))),
         };
         Self { letter, path: Bytes(path), new_path }
+    }
+}
+
+/// What [`Command::Diff`] answers.
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
+pub enum DiffForm {
+    /// A list of [`Change`].
+    List,
+    /// A list of [`FileStat`].
+    Stat,
+    /// The output is the patch itself.
+    Patch,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct FileStat {
+    pub renamed_from: Option<Bytes>,
+    pub path: Bytes,
+    pub lines: Option<(u64, u64)>,
+}
+
+impl From<PatchedFile> for FileStat {
+    fn from(PatchedFile { renamed_from, path, lines }: PatchedFile) -> Self {
+        Self { renamed_from: renamed_from.map(Bytes), path: Bytes(path), lines }
     }
 }
 

@@ -9,8 +9,10 @@ mod client;
 mod frame;
 mod job;
 mod messages;
+mod status;
 
 pub use client::{Client, Progress};
 pub(crate) use frame::{Call, IOCTL_CODE, PAGE_BYTES};
 pub(crate) use job::{Conversations, Job};
-pub use messages::{Bytes, Change, Command, Listed, Logged, Merged, Report, Version};
+pub use messages::{Bytes, Change, Command, DiffForm, FileStat, Listed, Logged, Merged, Report, Version};
+pub use status::{Sections, status};

@@ -21,10 +21,6 @@ use crate::volume::records::{Flags, Inode, Key, xattr_charge};
 use crate::volume::tree::{Link, Tree, Xattrs};
 use crate::{Error, Kind, Result};
 
-/// Sharing a block is charged this fraction of writing it, for its records.
-const SHARE_CHARGE_DIVISOR: u64 = 32;
-const MAX_SHARE_CHARGE_BYTES: u64 = 256 << 10;
-
 struct Builder<'a> {
     volume: &'a Volume,
     plan: &'a Plan,
@@ -119,15 +115,8 @@ impl Builder<'_> {
 
     /// Makes a range of a file the same as in the source. It starts at a block, and ends at one or with the file.
     fn share(&mut self, original: Object, id: Object, bytes: Range<u64>) -> Result<()> {
-        let (mut offset, end) = (bytes.start, bytes.end.next_multiple_of(BLOCK));
-        while offset < bytes.end {
-            let edit = self.batch.edit(BLOCK + MAX_SHARE_CHARGE_BYTES.min((end - offset) / SHARE_CHARGE_DIVISOR))?;
-            let mut node = edit.node(id)?;
-            let from = Position { version: self.source, object: original, offset };
-            offset += extents::share_step(edit, from, &mut node, offset, end - offset)?;
-            edit.store(&mut node)?;
-        }
-        Ok(())
+        let from = Position { version: self.source, object: original, offset: bytes.start };
+        extents::share_in_batch(&mut self.batch, from, id, bytes.end)
     }
 
     fn move_links(&mut self) -> Result<()> {

@@ -1,15 +1,22 @@
 //! What `stratafs status` reports. The keys are those of its JSON, and sizes end in `_bytes`.
 
-use serde_json::{Value, json};
+use std::path::Path;
 
-use super::state::MountState;
-use crate::{Escaped, Result};
+use serde_json::{Map, Value, json};
 
-pub(super) fn status(state: &MountState) -> Result<Vec<(&'static str, Value)>> {
-    let engine = state.fs.engine();
+use crate::{Escaped, Filesystem, Handle, MAIN_BRANCH, Result};
+
+/// The title and the fields of each section.
+pub type Sections = Vec<(String, Map<String, Value>)>;
+
+/// The status of the filesystem in `image`. Without a `mounted` version, it lacks what only a daemon has.
+pub fn status(fs: &Filesystem, image: &Path, mounted: Option<Handle>) -> Result<Sections> {
+    let engine = fs.engine();
     let (format, stats) = (engine.info(), engine.stats());
     let (space, index, io, errors) = (stats.space, stats.index, stats.io, stats.errors);
-    let data = state.fs.with_version(state.ids.mounted, |version| engine.version(version))?;
+    let version = mounted.map_or_else(|| fs.version_named(MAIN_BRANCH), |mounted| fs.version(mounted).map(Some))?;
+    let data = version.as_ref().map(|named| fs.with_version(named.handle, |version| engine.version(version)));
+    let data = data.transpose()?.flatten();
     let (logical_bytes, stored_bytes) = data.map_or((0, 0), |data| (data.logical_bytes, data.stored_bytes));
     let levels = index.levels.iter().map(|level| {
         json!({
@@ -20,16 +27,16 @@ pub(super) fn status(state: &MountState) -> Result<Vec<(&'static str, Value)>> {
             "min_density": level.min_density,
         })
     });
-    let version = state.fs.version(state.ids.mounted)?;
-    let is_writable = version.kind == crate::VersionKind::Branch && !stats.read_only;
+    let is_writable =
+        version.as_ref().is_some_and(|version| version.kind == crate::VersionKind::Branch) && !stats.read_only;
     let mount = json!({
-        "image": state.options.source.to_string_lossy(),
+        "image": image.to_string_lossy(),
         "label": format.label,
         "uuid": format.uuid.to_string(),
-        "version": Escaped(&version.name).to_string(),
+        "version": version.map(|version| Escaped(&version.name).to_string()),
         "access": if is_writable { "rw" } else { "ro" },
         "read_only": stats.read_only,
-        "pid": std::process::id(),
+        "pid": mounted.map(|_| std::process::id()),
     });
     let space = json!({
         "total_bytes": space.total_bytes,
@@ -69,7 +76,7 @@ pub(super) fn status(state: &MountState) -> Result<Vec<(&'static str, Value)>> {
         "recent": errors.recent,
         "failure": errors.failure,
     });
-    Ok(vec![
+    let mut sections = vec![
         ("mount", mount),
         ("space", space),
         ("compression", compression),
@@ -77,5 +84,10 @@ pub(super) fn status(state: &MountState) -> Result<Vec<(&'static str, Value)>> {
         ("caches", caches),
         ("io", io),
         ("errors", errors),
-    ])
+    ];
+    sections.retain(|(title, _)| mounted.is_some() || !matches!(*title, "caches" | "io"));
+    Ok(sections
+        .into_iter()
+        .map(|(title, json)| (title.into(), json.as_object().cloned().unwrap_or_default()))
+        .collect())
 }

@@ -1,4 +1,4 @@
-//! Reads a directory of the host as a sequence of [`Item`]s.
+//! Reads a directory or a file of the host as a sequence of [`Item`]s.
 //!
 //! The walk is depth first, with an explicit stack, and every call is relative to an open directory. So neither the
 //! length of a path nor the size of the thread's stack limits it, and it never follows a symlink out of the tree.
@@ -9,7 +9,6 @@ use std::ffi::{CStr, CString, OsStr};
 use std::fs::{File, Metadata};
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -17,54 +16,39 @@ use std::path::{Path, PathBuf};
 use rustix::buffer::spare_capacity;
 use rustix::fs::{self as host, FileType, Mode, OFlags, RawDir, SeekFrom};
 use rustix::io::Errno;
-use stratafs_fs::{BRANCHES_FOLDER, SNAPSHOTS_FOLDER};
+use stratafs_fs::transfer::{Header, Item, PIECE_BYTES, Xattrs};
+use stratafs_fs::{BRANCHES_FOLDER, Kind, SNAPSHOTS_FOLDER, Timestamp};
 
+use super::descriptor_path;
+use super::prefetch::{GROUP_FILES, prefetch};
 use crate::Error;
 use crate::error::Cause;
-use crate::prefetch::{GROUP_FILES, prefetch};
 
-const PIECE_BYTES: u64 = 1 << 20;
 const READABLE: OFlags = OFlags::NONBLOCK.union(OFlags::NOCTTY);
 /// The kernel's limit for the value of an attribute, and for the list of their names.
 const XATTR_BYTES: usize = 64 << 10;
 
 /// A device number and an inode number of the host.
-pub(crate) type Identity = (u64, u64);
+type Identity = (u64, u64);
 
-/// Names and values of extended attributes.
-pub(crate) type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;
-
-/// One step of the walk. Between a `Begin` and its `End` come the file's data or the directory's entries.
-pub(crate) enum Item {
-    Begin {
-        name: CString,
-        metadata: Box<Metadata>,
-        symlink_target: Vec<u8>,
-    },
-    Data {
-        offset: u64,
-        bytes: Vec<u8>,
-    },
-    /// The final `End` closes the root, which has no `Begin`.
-    End {
-        xattrs: Xattrs,
-    },
-    /// A hard link to a file that was emitted earlier.
-    Link {
-        name: CString,
-        identity: Identity,
-    },
-}
-
-/// A directory to copy.
-pub(crate) struct Source {
+/// A directory or a file to copy.
+#[derive(Debug)]
+pub struct Source {
     path: PathBuf,
     root: File,
     skipped: Option<Identity>,
 }
 
 impl Source {
-    pub(crate) fn open(path: &Path) -> Result<Self, Error> {
+    /// Opens a directory or a file of any kind. A symlink at `path` itself is followed.
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let open = |flags| host::open(path, flags | OFlags::CLOEXEC, Mode::empty()).map(File::from);
+        let root = Entry::open_with(FileType::Unknown, |flags| Ok(open(flags)?));
+        Ok(Self { path: path.into(), root: root.map_err(|error| Error::new(path, error))?.file, skipped: None })
+    }
+
+    /// Opens a directory that is to be the root of an image.
+    pub(crate) fn open_root(path: &Path) -> Result<Self, Error> {
         let root = host::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty());
         let root = File::from(root.map_err(|error| Error::new(path, error))?);
         for reserved in [SNAPSHOTS_FOLDER, BRANCHES_FOLDER].map(OsStr::from_bytes) {
@@ -78,17 +62,14 @@ impl Source {
         Ok(Self { path: path.into(), root, skipped: None })
     }
 
-    /// Skips the image file, in case it lies inside the directory.
-    pub(crate) fn without(self, image: Identity) -> Self {
+    /// Leaves out the image, should it lie within the directory.
+    #[must_use]
+    pub fn without(self, image: Identity) -> Self {
         Self { skipped: Some(image), ..self }
     }
 
     pub(crate) fn path(&self) -> &Path {
         &self.path
-    }
-
-    pub(crate) fn metadata(&self) -> Result<Metadata, Error> {
-        self.root.metadata().map_err(|error| Error::new(&self.path, error))
     }
 
     /// Opens everything that [`Self::walk`] would, and counts the data without reading it.
@@ -97,7 +78,7 @@ impl Source {
     }
 
     /// Gives every item to `emit`, and stops at its first error.
-    pub(crate) fn walk(&self, emit: impl FnMut(Item) -> io::Result<()>) -> Result<(), Error> {
+    pub fn walk(&self, emit: impl FnMut(Item) -> io::Result<()>) -> Result<(), Error> {
         Walk::new(self, true, emit).run().map(drop)
     }
 }
@@ -129,15 +110,17 @@ struct Walk<'a, F> {
     unread_bytes: u64,
     emit: F,
     stack: Vec<Directory>,
-    /// For each file with several hard links, how many of them the walk has not reached yet.
-    unmet_links: HashMap<Identity, u64>,
+    /// For each file with several names: its link id, and how many of the names have not been met yet.
+    unmet_links: HashMap<Identity, (u64, u64)>,
+    last_link_id: u64,
     scratch: Vec<u8>,
 }
 
 impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
     fn new(source: &'a Source, with_data: bool, emit: F) -> Self {
         let scratch = Vec::with_capacity(XATTR_BYTES);
-        Self { source, with_data, unread_bytes: 0, emit, stack: Vec::new(), unmet_links: HashMap::new(), scratch }
+        let (stack, unmet_links) = Default::default();
+        Self { source, with_data, unread_bytes: 0, emit, stack, unmet_links, last_link_id: 0, scratch }
     }
 
     /// Returns the bytes of data that were counted instead of read, which is 0 if `with_data` is set.
@@ -150,7 +133,9 @@ impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
     }
 
     fn visit_all(&mut self) -> io::Result<()> {
-        self.enter(open(&self.source.root, c".", OFlags::DIRECTORY)?)?;
+        let (root, metadata) = (&self.source.root, self.source.root.metadata()?);
+        let file = if metadata.is_dir() { open(root, c".", OFlags::DIRECTORY)? } else { root.try_clone()? };
+        self.visit(Vec::new(), Entry { file, metadata })?;
         while let Some(directory) = self.stack.last_mut() {
             if self.with_data {
                 directory.prefetch_if_due();
@@ -158,7 +143,7 @@ impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
             if let Some((name, listed_kind)) = directory.entries.pop() {
                 directory.current.clone_from(&name);
                 let entry = Entry::open(&directory.file, &name, listed_kind)?;
-                self.visit(name, entry)?;
+                self.visit(name.into_bytes(), entry)?;
             } else if let Some(directory) = self.stack.pop() {
                 let xattrs = read_xattrs(&directory.file, true, &mut self.scratch)?;
                 (self.emit)(Item::End { xattrs })?;
@@ -181,23 +166,24 @@ impl<'a, F: FnMut(Item) -> io::Result<()>> Walk<'a, F> {
         Ok(())
     }
 
-    fn visit(&mut self, name: CString, Entry { file, metadata }: Entry) -> io::Result<()> {
+    fn visit(&mut self, name: Vec<u8>, Entry { file, metadata }: Entry) -> io::Result<()> {
         let identity = (metadata.dev(), metadata.ino());
         if Some(identity) == self.source.skipped {
             return Ok(());
         }
-        if let Some(unmet) = self.unmet_links.remove(&identity) {
+        if let Some((link_id, unmet)) = self.unmet_links.remove(&identity) {
             if unmet > 1 {
-                self.unmet_links.insert(identity, unmet - 1);
+                self.unmet_links.insert(identity, (link_id, unmet - 1));
             }
-            return (self.emit)(Item::Link { name, identity });
+            return (self.emit)(Item::Link { name, link_id });
         }
+        let mut header = header(&file, &metadata)?;
         if !metadata.is_dir() && metadata.nlink() > 1 {
-            self.unmet_links.insert(identity, metadata.nlink() - 1);
+            self.last_link_id += 1;
+            self.unmet_links.insert(identity, (self.last_link_id, metadata.nlink() - 1));
+            header.link_id = Some(self.last_link_id);
         }
-        let symlink_target =
-            if metadata.is_symlink() { host::readlinkat(&file, c"", Vec::new())?.into_bytes() } else { Vec::new() };
-        (self.emit)(Item::Begin { name, metadata: Box::new(metadata.clone()), symlink_target })?;
+        (self.emit)(Item::Begin { name, header })?;
         if metadata.is_dir() {
             return self.enter(file);
         }
@@ -249,8 +235,12 @@ struct Entry {
 
 impl Entry {
     fn open(directory: &File, name: &CStr, listed_kind: FileType) -> io::Result<Self> {
+        Self::open_with(listed_kind, |flags| open(directory, name, flags))
+    }
+
+    fn open_with(listed_kind: FileType, open: impl Fn(OFlags) -> io::Result<File>) -> io::Result<Self> {
         let with = |flags| {
-            let file = open(directory, name, flags)?;
+            let file = open(flags)?;
             io::Result::Ok(Self { metadata: file.metadata()?, file })
         };
         if matches!(listed_kind, FileType::RegularFile | FileType::Directory) {
@@ -261,13 +251,30 @@ impl Entry {
     }
 }
 
+fn header(file: &File, metadata: &Metadata) -> io::Result<Header> {
+    let kind = Kind::from_mode(metadata.mode()).ok_or(Errno::OPNOTSUPP)?;
+    Ok(Header {
+        kind,
+        mode: (metadata.mode() & 0o7777) as u16,
+        uid: metadata.uid(),
+        gid: metadata.gid(),
+        // The kernel's device numbers have 32 bits, which are the low ones of what `stat` gives.
+        rdev: metadata.rdev() as u32,
+        size: if kind == Kind::File { metadata.len() } else { 0 },
+        atime: Timestamp { seconds: metadata.atime(), nanos: metadata.atime_nsec() as u32 },
+        mtime: Timestamp { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 },
+        target: if kind == Kind::Symlink { host::readlinkat(file, c"", Vec::new())?.into_bytes() } else { Vec::new() },
+        link_id: None,
+    })
+}
+
 fn open(directory: &File, name: &CStr, flags: OFlags) -> io::Result<File> {
     Ok(host::openat(directory, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?.into())
 }
 
 /// If `file` is not `readable` it is an `O_PATH` descriptor, which `fgetxattr` refuses. Its path in `/proc` works.
 fn read_xattrs(file: &File, readable: bool, scratch: &mut Vec<u8>) -> io::Result<Xattrs> {
-    let path = (!readable).then(|| format!("/proc/self/fd/{}", file.as_raw_fd()));
+    let path = (!readable).then(|| descriptor_path(file));
     let list = |buffer: &mut [u8]| match &path {
         None => host::flistxattr(file, buffer),
         Some(path) => host::listxattr(path, buffer),

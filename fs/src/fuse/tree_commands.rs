@@ -1,0 +1,53 @@
+//! The commands that act on a tree of files: `diff`, `restore`, `import` and `export`.
+
+use std::io::{BufReader, BufWriter, Write};
+
+use serde::de::DeserializeOwned;
+
+use super::commands::{Commands, answer};
+use crate::control::{Bytes, Change, DiffForm, FileStat, Job, PAGE_BYTES};
+use crate::{Handle, Invalidation, RestoreOptions, Result};
+
+pub(super) fn diff(commands: &Commands, job: &Job, [old, new]: [Handle; 2], form: DiffForm) -> Result<()> {
+    let (fs, paths) = (&commands.mount.fs, input::<Vec<Bytes>>(job)?);
+    let paths: Vec<&[u8]> = paths.iter().map(|path| &**path).collect();
+    match form {
+        DiffForm::List => answer(job, Change::from_all(fs.diff_within(old, new, &paths)?)),
+        DiffForm::Stat => {
+            answer(job, Vec::from_iter(fs.patched_files(old, new, &paths)?.into_iter().map(FileStat::from)))
+        }
+        DiffForm::Patch => output(job, |out| fs.write_patch(old, new, &paths, out)),
+    }
+}
+
+pub(super) fn restore(commands: &Commands, job: &Job, [source, branch]: [Handle; 2], keep_times: bool) -> Result<()> {
+    let pairs = input::<Vec<(Bytes, Bytes)>>(job)?;
+    let pairs: Vec<(&[u8], &[u8])> = pairs.iter().map(|(from, to)| (&**from, &**to)).collect();
+    let allow = |changed: &Invalidation| commands.check_not_written("restore", changed);
+    let (options, progress) = (RestoreOptions { keep_times }, |files| job.report(files, 0));
+    let restore = || commands.mount.fs.restore_if([source, branch], &pairs, &options, &allow, &progress);
+    commands.coherence.rewrite(branch, restore, |changed| changed)?;
+    answer(job, ())
+}
+
+pub(super) fn import(commands: &Commands, job: &Job, branch: Handle, path: &[u8]) -> Result<()> {
+    // An import changes no file, so it need not exclude requests. Those of its own client would never be answered.
+    let changed = commands.mount.fs.import(branch, path, &mut { job })?;
+    commands.coherence.rewrite(branch, || Ok(changed), |changed| changed)?;
+    answer(job, ())
+}
+
+pub(super) fn export(commands: &Commands, job: &Job, version: Handle) -> Result<()> {
+    output(job, |out| commands.mount.fs.export(version, &mut |item| Ok(item.write_to(out)?)))
+}
+
+/// Paths come as the command's input, since they may not fit in its one frame.
+fn input<T: DeserializeOwned>(job: &Job) -> Result<T> {
+    Ok(serde_json::from_reader(BufReader::new(job)).map_err(std::io::Error::from)?)
+}
+
+fn output(job: &Job, write: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
+    let mut out = BufWriter::with_capacity(PAGE_BYTES, job);
+    write(&mut out)?;
+    Ok(out.flush()?)
+}

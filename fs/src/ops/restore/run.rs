@@ -1,0 +1,79 @@
+//! The steps of a restore, in order.
+
+use std::collections::HashMap;
+
+use stratafs_engine::Version;
+
+pub(crate) use super::draft::Progress;
+use super::draft::Restorer;
+use super::request::{Graft, RestoreOptions, about};
+use super::{fill, prune};
+use crate::ops::diff::invalidation::Invalidation;
+use crate::ops::switch::{self, Built, Draft};
+use crate::posix::cleanup;
+use crate::volume::Volume;
+use crate::volume::batch::Batch;
+use crate::volume::edit::METADATA;
+use crate::volume::hidden::Hidden;
+use crate::volume::walk::resolve;
+use crate::{Handle, Kind, Result, VersionKind};
+
+/// Restores if `allow`, which is shown what would become stale, agrees. The caller syncs.
+pub(crate) fn restore(
+    volume: &Volume,
+    [source, branch]: [Handle; 2],
+    paths: &[(&[u8], &[u8])],
+    options: &RestoreOptions,
+    allow: &dyn Fn(&Invalidation) -> Result<()>,
+    progress: &Progress<'_>,
+) -> Result<Invalidation> {
+    let grafts = Graft::parse_all(paths)?;
+    let source = volume.open_version(source)?;
+    volume.open_branch(branch)?;
+    let frozen = (source.kind == VersionKind::Branch)
+        .then(|| Hidden::freeze(volume, volume.begin(METADATA)?, &mut source.lock()?))
+        .transpose()?;
+    let source = frozen.as_ref().map_or_else(|| source.version(), |frozen| Ok(frozen.version))?;
+    let build = |draft| {
+        graft_all(volume, source, draft, &grafts, options, progress).map(|()| Built { value: (), switch: true })
+    };
+    Ok(switch::rebuild_branch(volume, branch, allow, build)?.1)
+}
+
+/// Makes paths of a draft as they are in `source`.
+pub(crate) fn graft_all(
+    volume: &Volume,
+    source: Version,
+    draft: Draft,
+    grafts: &[Graft<'_>],
+    options: &RestoreOptions,
+    progress: &Progress<'_>,
+) -> Result<()> {
+    let (source, before) = (&volume.engine.view(source)?, &volume.engine.view(draft.before)?);
+    let wanted = grafts.iter().map(|graft| match resolve(source, graft.from.iter().copied())? {
+        None => Err(about(&graft.from, libc::ENOENT, "the version to restore from has no such file")),
+        Some(entry) if graft.to.is_empty() && entry.kind != Kind::Directory => {
+            Err(about(&graft.from, libc::ENOTDIR, "only a directory can become the root"))
+        }
+        Some(entry) => Ok((graft, entry)),
+    });
+    let wanted = wanted.collect::<Result<Vec<_>>>()?;
+    let mut restorer = Restorer {
+        volume,
+        source,
+        before,
+        result: draft.result,
+        batch: Batch::new(volume, draft.result, None),
+        keep_times: options.keep_times,
+        now: volume.now(),
+        is_in_place: true,
+        linked: HashMap::new(),
+        nameless: Vec::new(),
+        progress,
+        visited_count: 0,
+    };
+    wanted.iter().try_for_each(|&(graft, entry)| prune::prune(&mut restorer, graft, entry))?;
+    wanted.iter().try_for_each(|&(graft, entry)| fill::fill(&mut restorer, graft, entry))?;
+    restorer.batch.commit()?;
+    cleanup::clean_up_hidden(volume, draft.result, &restorer.nameless)
+}
