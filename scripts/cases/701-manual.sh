@@ -1,26 +1,19 @@
-# The commands in the README and the recipes print what those pages show.
+# The commands in the README and the recipes print what those pages show. Cases 702 and 703 run the larger recipes.
 # groups: auto manual
 # user: nobody
 
-# The other machine is a folder.
+# shellcheck source=lib/manual.sh
+source "$LIB/manual.sh"
+
+# The other machine is a directory.
 ssh() { (cd "$1" && bash -c "${*:2}"); }
 
-# shellcheck disable=SC2016 # The backquotes are those of Markdown.
-shown() { sed -n '/^```console$/,/^```$/{/^```/!p}' "$LIB/../manual/$1"; }
+mkdir "$HOME/vault" "$HOME/project"
+echo one >"$HOME/project/notes"
+follow README.md < <(page README.md)
+follow recipes.md < <(all_but recipes.md 'Python|PostgreSQL')
 
-follow() {
-    local line
-    while read -r -u 3 line; do
-        [[ $line == '$ '* ]] || continue
-        echo "$line"
-        eval "${line#'$ '}"
-    done 3< <(shown "$1")
-}
-
-mkdir -p "$WORK/home/vault"
-cd "$WORK/home" || exit
-for page in README.md recipes.md; do
-    follow "$page" >../printed
-    sed "s|$PWD|/home/you|" ../printed | diff <(shown "$page") -
-    holds "$page shows commands" grep -q '^\$ stratafs' ../printed
-done
+cd "$HOME" || exit
+stratafs umount project
+for _ in first second; do eval "$(page working-in-a-branch.md | block sh)"; done
+holds "the line for logging in mounts the project, and may be run again" mountpoint -q project
