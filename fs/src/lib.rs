@@ -74,3 +74,11 @@ pub use volume::globals::NamedVersion;
 pub use {
     ops::bulk::Bulk, ops::diff::invalidation::Invalidation, ops::patch::PatchedFile, ops::transfer, volume::records,
 };
+
+/// The codec of streams, for `push`, `pull` and `receive --dry-run`.
+#[doc(hidden)]
+pub mod stream {
+    pub use crate::ops::stream::frame::{FrameReader, FrameWriter};
+    pub use crate::ops::stream::inspect::{Summary, inspect};
+    pub use crate::ops::stream::record::{FileNumber, Name, Record, Span, Stat};
+}

@@ -13,6 +13,7 @@ use crate::ops::merge::MergePins;
 use crate::ops::retention::Retention;
 use crate::ops::scrub;
 use crate::ops::scrub::ScrubReport;
+use crate::ops::stream::resume::SuspendedReceives;
 use crate::posix::{cleanup, create};
 use crate::types::{INODE_BITS, ROOT_INODE};
 use crate::volume::edit::{Edit, METADATA};
@@ -48,6 +49,7 @@ pub struct StatFs {
 pub struct Filesystem {
     pub(crate) volume: Volume,
     pub(super) retention: Retention,
+    pub(super) suspended_receives: SuspendedReceives,
     pub(super) merge_pins: MergePins,
     dedup: Dedup,
 }
@@ -129,7 +131,8 @@ impl Filesystem {
 
     fn new(engine: Engine, options: Options, next_inode: u64) -> Self {
         let (retention, merge_pins, dedup) = Default::default();
-        Self { volume: Volume::new(engine, options, next_inode), retention, merge_pins, dedup }
+        let suspended_receives = SuspendedReceives::default();
+        Self { volume: Volume::new(engine, options, next_inode), retention, suspended_receives, merge_pins, dedup }
     }
 
     fn recover(&self) -> Result<()> {
@@ -161,6 +164,7 @@ impl Filesystem {
 
     /// Frees now all the space that would return in the background, such as that of deleted versions.
     pub fn reclaim(&self) -> Result<()> {
+        self.suspended_receives.discard(&self.volume, None);
         Ok(self.volume.engine.reclaim()?)
     }
 

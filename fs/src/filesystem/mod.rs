@@ -3,6 +3,7 @@
 mod file;
 mod files;
 mod image;
+mod remote;
 mod throwaway;
 mod trees;
 mod versions;

@@ -9,6 +9,7 @@ use crate::ops::history::LogEntry;
 use crate::ops::listing::TreeEntry;
 use crate::ops::merge::{Merge, MergeOptions};
 use crate::ops::retention::Retained;
+use crate::ops::stream::patches::Granularity;
 use crate::ops::stream::{receive, send};
 use crate::ops::{history, lifecycle, listing, merge, retention, rollback};
 use crate::rule::Rule;
@@ -82,7 +83,7 @@ impl Filesystem {
     /// Writes a snapshot to `out`, as a stream for [`receive`](Self::receive). With a `base`, which may be any other
     /// snapshot, the stream holds only what differs from that, and the receiver must have it.
     pub fn send(&self, snapshot: Handle, base: Option<Handle>, out: &mut dyn Write) -> Result<()> {
-        send::send(&self.volume, snapshot, base, out)
+        send::send(&self.volume, snapshot, base, Granularity::Bytes, out)
     }
 
     /// Replaces the rules of a branch, durably. Without any, no more snapshots are taken, and those there are stay.

@@ -161,6 +161,7 @@ impl Commands {
                 self.coherence.note_versions_changed(VersionKind::Snapshot);
                 answer(job, control::Version::from(&received))
             }
+            Command::Remote(command) => super::remote::execute(self, command, job),
             Command::Retain { branch, rules } => answer(job, self.retain(Handle(branch), rules)?),
             Command::Grow { size_bytes } => answer(job, self.mount.fs.grow(size_bytes)?),
         }

@@ -23,6 +23,7 @@ mod nodes;
 mod notifier;
 mod orphans;
 mod readahead;
+mod remote;
 mod reply;
 mod requests;
 mod rescue;

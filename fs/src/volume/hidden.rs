@@ -56,6 +56,17 @@ impl<'a> Hidden<'a> {
         Ok(hidden)
     }
 
+    /// Leaves the version hidden, until [`reattach`](Self::reattach) or the next writable open.
+    pub(crate) fn detach(mut self) -> Version {
+        self.claimed = true;
+        self.version
+    }
+
+    /// Takes charge again of a version that was [detached](Self::detach).
+    pub(crate) fn reattach(volume: &'a Volume, version: Version) -> Self {
+        Self { volume, version, anchor: None, orphans: Vec::new(), claimed: false }
+    }
+
     /// Deletes the hidden mark in `transaction`. `commit` must give the version another owner in it, and commit it.
     pub(crate) fn claim<T>(
         mut self,

@@ -113,6 +113,7 @@ pub enum Command {
     },
     /// Takes a stream as input, and answers a [`Version`].
     Receive,
+    Remote(Remote),
     /// Sets the rules if there are any, and answers those in force.
     Retain {
         branch: u32,
@@ -120,6 +121,28 @@ pub enum Command {
     },
     Grow {
         size_bytes: u64,
+    },
+}
+
+/// The commands behind `push` and `pull`.
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+pub enum Remote {
+    /// The output is the stream itself.
+    Send {
+        snapshot: u32,
+        base: Option<u32>,
+    },
+    /// Answers a number of records.
+    ResumePoint {
+        token: u64,
+    },
+    /// Takes a stream as input, and answers a [`Version`].
+    Receive {
+        token: u64,
+        skipped: u64,
+    },
+    Discard {
+        token: u64,
     },
 }
 
@@ -151,6 +174,7 @@ impl Command {
             Dedup | Receive | Grow { .. } => true,
             Restore { .. } | Import { .. } => true,
             Export { .. } => false,
+            Remote(command) => !matches!(command, self::Remote::Send { .. }),
             Retain { rules, .. } => rules.is_some(),
             Describe { .. } | List | Diff { .. } | Log { .. } | Status | Sync { .. } | Scrub | Send { .. } => false,
         }

@@ -14,5 +14,5 @@ mod status;
 pub use client::{Client, Progress};
 pub(crate) use frame::{Call, IOCTL_CODE, PAGE_BYTES};
 pub(crate) use job::{Conversations, Job};
-pub use messages::{Bytes, Change, Command, DiffForm, FileStat, Listed, Logged, Merged, Report, Version};
+pub use messages::{Bytes, Change, Command, DiffForm, FileStat, Listed, Logged, Merged, Remote, Report, Version};
 pub use status::{Sections, status};

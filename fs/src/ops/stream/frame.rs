@@ -1,7 +1,7 @@
 //! The framing of a stream: records, cut into frames whose checksums form a chain.
 //!
-//! Nothing is passed on before its frame has been verified, and the chain shows frames that are missing, repeated or
-//! from another stream.
+//! No record is returned before its frame has been verified. Each checksum is seeded with the one before it, which
+//! detects frames that are missing, repeated or from another stream.
 
 use std::io::{ErrorKind, Read, Write};
 
@@ -18,20 +18,22 @@ const VERSION: u32 = 1;
 const FRAME_BYTES: usize = 1 << 20;
 const RECORD_LIMIT_BYTES: usize = 1 << 18;
 
-pub(super) struct FrameWriter<'a> {
+/// Writes records as a stream.
+pub struct FrameWriter<'a> {
     out: &'a mut dyn Write,
     pending: Vec<u8>,
     chain: u64,
 }
 
 impl<'a> FrameWriter<'a> {
-    pub(super) fn start(out: &'a mut dyn Write) -> Result<Self> {
+    /// Writes the magic number and the version.
+    pub fn start(out: &'a mut dyn Write) -> Result<Self> {
         out.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
         Ok(Self { out, pending: Vec::new(), chain: 0 })
     }
 
-    /// Queues a record. This never waits, so the caller may hold views.
-    pub(super) fn push(&mut self, record: &Record<'_>) {
+    /// Queues a record. This does no I/O, so it is safe while the caller holds a view.
+    pub fn push(&mut self, record: &Record<'_>) {
         let start = self.pending.len();
         self.pending.put_u32(0);
         record.encode(&mut self.pending);
@@ -40,13 +42,19 @@ impl<'a> FrameWriter<'a> {
     }
 
     /// Writes the frames that are full.
-    pub(super) fn drain(&mut self) -> Result<()> {
+    pub fn drain(&mut self) -> Result<()> {
         self.write(self.pending.len() / FRAME_BYTES * FRAME_BYTES)
     }
 
-    pub(super) fn finish(mut self) -> Result<()> {
+    /// Writes all that is queued.
+    pub fn flush(&mut self) -> Result<()> {
         self.write(self.pending.len())?;
         Ok(self.out.flush()?)
+    }
+
+    /// Ends the stream, after its last record.
+    pub fn finish(mut self) -> Result<()> {
+        self.flush()
     }
 
     fn write(&mut self, length: usize) -> Result<()> {
@@ -60,12 +68,14 @@ impl<'a> FrameWriter<'a> {
     }
 }
 
-pub(super) struct FrameReader<'a> {
+/// Reads the records of a stream.
+pub struct FrameReader<'a> {
     input: &'a mut dyn Read,
     verified: Vec<u8>,
-    /// How much of `verified` has been passed on.
+    /// How much of `verified` has been returned as records.
     position: usize,
     chain: u64,
+    interrupted: bool,
 }
 
 fn fill(input: &mut dyn Read, buffer: &mut [u8]) -> Result<()> {
@@ -81,7 +91,8 @@ fn take<const N: usize>(input: &mut dyn Read) -> Result<[u8; N]> {
 }
 
 impl<'a> FrameReader<'a> {
-    pub(super) fn start(input: &'a mut dyn Read) -> Result<Self> {
+    /// Checks the magic number and the version.
+    pub fn start(input: &'a mut dyn Read) -> Result<Self> {
         let mut magic = Vec::new();
         input.take(MAGIC.len() as u64).read_to_end(&mut magic)?;
         require(!magic.is_empty(), libc::EINVAL, "the stream is empty")?;
@@ -91,10 +102,10 @@ impl<'a> FrameReader<'a> {
             let cause = format!("the stream has version {version}, and this release reads version {VERSION}");
             return Err(Error::new(libc::EINVAL, cause));
         }
-        Ok(Self { input, verified: Vec::new(), position: 0, chain: 0 })
+        Ok(Self { input, verified: Vec::new(), position: 0, chain: 0, interrupted: false })
     }
 
-    /// The length of the next record, if all of it is at hand.
+    /// The length of the next record, if all of it has been read.
     fn next_length(&self) -> Result<Option<usize>> {
         let Some((length, rest)) = self.verified[self.position..].split_first_chunk() else { return Ok(None) };
         match u32::from_le_bytes(*length) as usize {
@@ -103,7 +114,17 @@ impl<'a> FrameReader<'a> {
         }
     }
 
-    /// The next record. `before_waiting` is called whenever that takes more input.
+    /// Whether a read failed because the input ended early or gave an error, and not because its bytes are wrong.
+    pub(super) fn was_interrupted(&self) -> bool {
+        self.interrupted
+    }
+
+    /// The next record.
+    pub fn next_record(&mut self) -> Result<Record<'_>> {
+        self.next(|| Ok(()))
+    }
+
+    /// The next record. `before_waiting` is called before each read of the input, which may block.
     pub(super) fn next(&mut self, mut before_waiting: impl FnMut() -> Result<()>) -> Result<Record<'_>> {
         loop {
             if let Some(length) = self.next_length()? {
@@ -119,18 +140,18 @@ impl<'a> FrameReader<'a> {
     fn read_frame(&mut self) -> Result<()> {
         const DAMAGED: &str = "the stream is damaged: a checksum is wrong";
         self.verified.drain(..std::mem::take(&mut self.position));
-        let (length, checksum) =
-            (u32::from_le_bytes(take(self.input)?) as usize, u64::from_le_bytes(take(self.input)?));
+        let length = u32::from_le_bytes(take(self.input).inspect_err(|_| self.interrupted = true)?) as usize;
+        let checksum = u64::from_le_bytes(take(self.input).inspect_err(|_| self.interrupted = true)?);
         require((1..=FRAME_BYTES).contains(&length), libc::EINVAL, DAMAGED)?;
         let start = self.verified.len();
         self.verified.resize(start + length, 0);
-        fill(self.input, &mut self.verified[start..])?;
+        fill(self.input, &mut self.verified[start..]).inspect_err(|_| self.interrupted = true)?;
         self.chain = xxh3_64_with_seed(&self.verified[start..], self.chain);
         require(self.chain == checksum, libc::EINVAL, DAMAGED)
     }
 
-    /// Fails unless the input has ended, so that a second stream is never dropped in silence.
-    pub(super) fn finish(self) -> Result<()> {
+    /// Fails unless the input has ended, so that a second stream after this one is not silently ignored.
+    pub fn finish(self) -> Result<()> {
         let ended = self.position == self.verified.len() && self.input.take(1).read_to_end(&mut Vec::new())? == 0;
         require(ended, libc::EINVAL, "there is more after the end of the stream: receive one stream at a time")
     }

@@ -4,10 +4,13 @@
 //! name in the base. So any image that has the base can apply it, wherever that base came from.
 
 mod error;
-mod frame;
-mod origins;
+pub(crate) mod frame;
+pub(crate) mod inspect;
+pub(crate) mod patches;
 pub(crate) mod receive;
-mod record;
+pub(crate) mod record;
+pub(crate) mod resume;
 pub(crate) mod send;
+mod sources;
 #[cfg(test)]
 mod tests;

@@ -10,7 +10,7 @@ use stratafs_engine::{Object, Position, Uuid, Version};
 
 use super::error::malformed;
 use super::frame::FrameReader;
-use super::record::{FileNumber, Name, Record, Span, Status};
+use super::record::{FileNumber, Name, Record, Span, Stat};
 use crate::posix::create::{MAX_LINKS, check_new_name, check_target};
 use crate::posix::extents::BLOCK;
 use crate::posix::{acl, cleanup, create, extents, xattr_store};
@@ -22,7 +22,7 @@ use crate::volume::globals::{NamedVersion, NewName};
 use crate::volume::hidden::Hidden;
 use crate::volume::records::{ACCESS_ACL, DEFAULT_ACL, Flags, Inode, Key};
 use crate::volume::tree::{Tree, Xattrs};
-use crate::{Caller, Error, Escaped, Kind, Result, VersionKind};
+use crate::{Caller, Error, Escaped, Kind, Result, Timestamp, VersionKind};
 
 fn ensure(condition: bool, fault: &'static str) -> Result<()> {
     if condition { Ok(()) } else { Err(malformed(fault)) }
@@ -30,37 +30,33 @@ fn ensure(condition: bool, fault: &'static str) -> Result<()> {
 
 pub(crate) fn receive(volume: &Volume, input: &mut dyn Read) -> Result<NamedVersion> {
     let mut frames = FrameReader::start(input)?;
-    let Record::Begin { uuid, created, name, base } = frames.next(|| Ok(()))? else {
-        return Err(malformed("it has no beginning"));
-    };
-    let name = name.to_vec();
-    let name = NewName { origin: Some((uuid, created)), ..NewName::new(VersionKind::Snapshot, &name) };
-    volume.globals()?.check_free(&name)?;
-    let base = base.map(|(uuid, name)| find_base(volume, uuid, name)).transpose()?;
+    let header = Header::read(volume, &mut frames)?;
+    let mut receiver = Receiver::start(volume, header.base)?;
+    receiver.apply_all(&mut frames)?;
+    receiver.publish(frames, &header)
+}
 
-    let hidden = Hidden::leaf(volume, base)?;
-    let mut receiver = Receiver {
-        volume,
-        version: hidden.version,
-        base,
-        batch: Batch::new(volume, hidden.version, None),
-        files: vec![ROOT_INODE],
-        nameless: BTreeSet::new(),
-        moved_directories: Vec::new(),
-    };
-    if base.is_none() {
-        create::make_root(receiver.batch.edit(0)?, Caller::default())?;
+/// The first record of a stream, checked against the image.
+pub(super) struct Header {
+    pub(super) uuid: Uuid,
+    created: Timestamp,
+    name: Vec<u8>,
+    pub(super) base: Option<Version>,
+}
+
+impl Header {
+    pub(super) fn read(volume: &Volume, frames: &mut FrameReader<'_>) -> Result<Self> {
+        let Record::Begin { uuid, created, name, base } = frames.next_record()? else {
+            return Err(malformed("it has no beginning"));
+        };
+        let header = Self { uuid, created, name: name.to_vec(), base: None };
+        volume.globals()?.check_free(&header.new_name())?;
+        Ok(Self { base: base.map(|(uuid, name)| find_base(volume, uuid, name)).transpose()?, ..header })
     }
-    // An open transaction would keep freed space from reuse for as long as the sender takes.
-    loop {
-        match frames.next(|| receiver.batch.commit())? {
-            Record::End => break,
-            record => receiver.apply(record)?,
-        }
+
+    fn new_name(&self) -> NewName<'_> {
+        NewName { origin: Some((self.uuid, self.created)), ..NewName::new(VersionKind::Snapshot, &self.name) }
     }
-    receiver.finish()?;
-    frames.finish()?;
-    hidden.publish(&name)
 }
 
 fn find_base(volume: &Volume, uuid: Uuid, name: &[u8]) -> Result<Version> {
@@ -75,19 +71,70 @@ fn find_base(volume: &Volume, uuid: Uuid, name: &[u8]) -> Result<Version> {
     Err(Error::new(libc::ENOENT, cause))
 }
 
-struct Receiver<'a> {
-    volume: &'a Volume,
-    version: Version,
-    base: Option<Version>,
-    batch: Batch<'a>,
-    /// The inode behind each number.
+/// All that a receiver remembers from one record to the next.
+pub(super) struct Progress {
+    /// The hidden version that is being built.
+    pub(super) version: Version,
+    pub(super) base: Option<Version>,
+    pub(super) applied_records: u64,
+    /// The inode of each file number.
     files: Vec<Object>,
-    /// What has no name now, and is removed unless it gets one.
-    nameless: BTreeSet<Object>,
+    /// The files that have no name at this point. Each is removed at the end, unless it gets one.
+    unlinked: BTreeSet<Object>,
+    /// The directories that were given a name, and so could be part of a cycle.
     moved_directories: Vec<Object>,
 }
 
-impl Receiver<'_> {
+pub(super) struct Receiver<'a> {
+    volume: &'a Volume,
+    // The open transaction is dropped before the version is retired.
+    batch: Batch<'a>,
+    hidden: Hidden<'a>,
+    progress: Progress,
+}
+
+impl<'a> Receiver<'a> {
+    pub(super) fn start(volume: &'a Volume, base: Option<Version>) -> Result<Self> {
+        let version = Hidden::leaf(volume, base)?.detach();
+        let (files, unlinked, moved_directories) = (vec![ROOT_INODE], BTreeSet::new(), Vec::new());
+        let mut receiver =
+            Self::resume(volume, Progress { version, base, applied_records: 0, files, unlinked, moved_directories });
+        if base.is_none() {
+            create::make_root(receiver.batch.edit(0)?, Caller::default())?;
+        }
+        Ok(receiver)
+    }
+
+    pub(super) fn resume(volume: &'a Volume, progress: Progress) -> Self {
+        let (batch, hidden) = (Batch::new(volume, progress.version, None), Hidden::reattach(volume, progress.version));
+        Self { volume, batch, hidden, progress }
+    }
+
+    /// Leaves the version hidden, for `resume`. This is for when the input has failed: every record is committed then.
+    pub(super) fn suspend(self) -> Progress {
+        self.hidden.detach();
+        self.progress
+    }
+
+    /// Applies records up to the last one.
+    pub(super) fn apply_all(&mut self, frames: &mut FrameReader<'_>) -> Result<()> {
+        loop {
+            // An open transaction would keep freed space from reuse for as long as the sender takes.
+            match frames.next(|| self.batch.commit())? {
+                Record::End => return Ok(()),
+                record => self.apply(record)?,
+            }
+            self.progress.applied_records += 1;
+        }
+    }
+
+    /// Gives the snapshot its name, if it is valid and the input has ended.
+    pub(super) fn publish(mut self, frames: FrameReader<'_>, header: &Header) -> Result<NamedVersion> {
+        self.finish()?;
+        frames.finish()?;
+        self.hidden.publish(&header.new_name())
+    }
+
     fn apply(&mut self, record: Record<'_>) -> Result<()> {
         match record {
             Record::Begin { .. } | Record::End => Err(malformed("it begins twice")),
@@ -95,30 +142,34 @@ impl Receiver<'_> {
             Record::Create { kind, rdev, target } => self.create(kind, rdev, target),
             Record::Unlink(name) => self.unlink(name),
             Record::Link(name, file) => self.link(name, file),
-            Record::Status(file, status) => self.set_status(self.id(file)?, status),
+            Record::Stat(file, stat) => self.set_stat(self.id(file)?, stat),
             Record::Xattrs(file, xattrs) => self.set_xattrs(self.id(file)?, &xattrs),
             Record::Write(span, patches) => self.write(&span, &patches),
             Record::Punch(span) => self.punch(&span),
             Record::Share { to, from, in_base, offset } => {
-                let version = if in_base { self.base()? } else { self.version };
+                let version = if in_base { self.base()? } else { self.progress.version };
                 self.share(Position { version, object: self.id(from)?, offset }, &to)
             }
         }
     }
 
     fn id(&self, file: FileNumber) -> Result<Object> {
-        self.files.get(file.0 as usize).copied().ok_or_else(|| malformed("it uses a file that it has not introduced"))
+        self.progress
+            .files
+            .get(file.0 as usize)
+            .copied()
+            .ok_or_else(|| malformed("it uses a file that it has not introduced"))
     }
 
     fn base(&self) -> Result<Version> {
-        self.base.ok_or_else(|| malformed("it uses a base that it has not named"))
+        self.progress.base.ok_or_else(|| malformed("it uses a base that it has not named"))
     }
 
     fn find(&mut self, Name { directory, name }: Name<'_>) -> Result<()> {
         let directory = self.id(directory)?;
         check_new_name(directory, name).map_err(malformed)?;
         let entry = self.volume.engine.view(self.base()?)?.entry(directory, name)?;
-        self.files.push(entry.ok_or_else(|| malformed("it names a file that the base does not have"))?.inode);
+        self.progress.files.push(entry.ok_or_else(|| malformed("it names a file that the base does not have"))?.inode);
         Ok(())
     }
 
@@ -131,8 +182,8 @@ impl Receiver<'_> {
             node.size = target.len() as u64;
             edit.put(Key::Target(node.id), target)?;
         }
-        self.files.push(node.id);
-        self.nameless.insert(node.id);
+        self.progress.files.push(node.id);
+        self.progress.unlinked.insert(node.id);
         edit.store(&mut node)
     }
 
@@ -143,7 +194,7 @@ impl Receiver<'_> {
         let entry = edit.entry(directory, name)?.ok_or_else(|| malformed("it removes a name that is not there"))?;
         let (mut directory, mut node) = (edit.node(directory)?, edit.node(entry.inode)?);
         edit.detach(&mut directory, name, &mut node, entry.cookie)?;
-        self.nameless.extend((node.is_directory() || node.links == 0).then_some(node.id));
+        self.progress.unlinked.extend((node.is_directory() || node.links == 0).then_some(node.id));
         edit.store(&mut node)?;
         edit.store(&mut directory)
     }
@@ -155,29 +206,29 @@ impl Receiver<'_> {
         let (mut directory, mut node) = (edit.node(directory)?, edit.node(id)?);
         ensure(directory.is_directory() && directory.id != id, "it puts a name in what cannot hold it")?;
         ensure(edit.entry(directory.id, name)?.is_none(), "it gives one name to two files")?;
-        let was_nameless = self.nameless.remove(&id);
-        ensure(if node.is_directory() { was_nameless } else { node.links < MAX_LINKS }, "a file has too many names")?;
-        self.moved_directories.extend(node.is_directory().then_some(id));
+        let was_unlinked = self.progress.unlinked.remove(&id);
+        ensure(if node.is_directory() { was_unlinked } else { node.links < MAX_LINKS }, "a file has too many names")?;
+        self.progress.moved_directories.extend(node.is_directory().then_some(id));
         edit.attach(&mut directory, name, &mut node, None)?;
         edit.store(&mut node)?;
         edit.store(&mut directory)
     }
 
-    fn set_status(&mut self, id: Object, status: Status) -> Result<()> {
+    fn set_stat(&mut self, id: Object, stat: Stat) -> Result<()> {
         loop {
             let before = *self.batch.edit(0)?.node(id)?;
             let is_file = before.kind == Kind::File;
-            let trims = is_file && (status.size < before.size || before.flags.contains(Flags::TRUNCATING));
+            let trims = is_file && (stat.size < before.size || before.flags.contains(Flags::TRUNCATING));
             let edit = if trims { self.batch.fresh_edit(BLOCK)? } else { self.batch.edit(0)? };
             let mut node = edit.node(id)?;
             if trims {
-                extents::resize(edit, &mut node, status.size)?;
+                extents::resize(edit, &mut node, stat.size)?;
             } else if is_file {
-                node.size = status.size;
+                node.size = stat.size;
             }
-            acl::set_mode(edit, &mut node, status.mode)?;
-            (node.uid, node.gid) = (status.uid, status.gid);
-            [node.ctime, node.mtime, node.btime, node.atime] = status.times;
+            acl::set_mode(edit, &mut node, stat.mode)?;
+            (node.uid, node.gid) = (stat.uid, stat.gid);
+            [node.ctime, node.mtime, node.btime, node.atime] = stat.times;
             edit.store(&mut node)?;
             if !node.flags.contains(Flags::TRUNCATING) {
                 return Ok(());
@@ -191,7 +242,7 @@ impl Receiver<'_> {
         let edit = if had_any { self.batch.fresh_edit(bytes)? } else { self.batch.edit(bytes)? };
         let mut node = edit.node(id)?;
         xattr_store::replace_all(edit, &mut node, xattrs)?;
-        // Setting an ACL as a program would also checks it.
+        // Setting each ACL again, by the path that `setxattr` takes, validates it.
         for (name, value) in xattrs.iter().filter(|(name, _)| name == ACCESS_ACL || name == DEFAULT_ACL) {
             acl::set_acl(edit, &mut node, name, value).map_err(malformed)?;
         }
@@ -242,15 +293,22 @@ impl Receiver<'_> {
         })
     }
 
-    fn finish(mut self) -> Result<()> {
+    /// Checks that the directories form one tree, and removes the files that have no name.
+    fn finish(&mut self) -> Result<()> {
         self.batch.commit()?;
-        let view = self.volume.engine.view(self.version)?;
-        for &id in &self.nameless {
+        let view = self.volume.engine.view(self.progress.version)?;
+        for &id in &self.progress.unlinked {
             let inode = view.inode(id)?;
             ensure(!inode.is_directory() || inode.size == 0, "it removes a directory that is not empty")?;
         }
         let mut rooted = HashSet::from([ROOT_INODE]);
-        for mut directory in self.moved_directories.into_iter().filter(|directory| !self.nameless.contains(directory)) {
+        for mut directory in self
+            .progress
+            .moved_directories
+            .iter()
+            .copied()
+            .filter(|directory| !self.progress.unlinked.contains(directory))
+        {
             let mut path = HashSet::new();
             while !rooted.contains(&directory) {
                 ensure(path.insert(directory), "it puts a directory inside itself")?;
@@ -259,6 +317,10 @@ impl Receiver<'_> {
             rooted.extend(path);
         }
         drop(view);
-        cleanup::clean_up_hidden(self.volume, self.version, &Vec::from_iter(self.nameless))
+        cleanup::clean_up_hidden(
+            self.volume,
+            self.progress.version,
+            &Vec::from_iter(self.progress.unlinked.iter().copied()),
+        )
     }
 }

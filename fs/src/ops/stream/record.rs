@@ -1,4 +1,5 @@
-//! The records of a stream.
+//! The records of a stream, and their codec.
+#![allow(missing_docs, reason = "`docs/format/stream.md` describes each record and field")]
 
 use std::ops::Range;
 
@@ -9,27 +10,27 @@ use crate::volume::records::{Inode, put_kind, put_time, take_kind, take_time};
 use crate::volume::tree::Xattrs;
 use crate::{Kind, MAX_FILE_BYTES, Timestamp};
 
-/// A file, by the order in which the stream first mentioned it.
+/// A file, numbered in the order in which the stream finds or creates it.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(super) struct FileNumber(pub(super) u64);
+pub struct FileNumber(pub u64);
 
 impl FileNumber {
-    pub(super) const ROOT: Self = Self(0);
+    pub const ROOT: Self = Self(0);
 }
 
-/// What a stream says of a file, besides its names, bytes and extended attributes.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(super) struct Status {
-    pub(super) mode: u16,
-    pub(super) uid: u32,
-    pub(super) gid: u32,
+/// The attributes of a file that `stat` shows and that can be set.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub struct Stat {
+    pub mode: u16,
+    pub uid: u32,
+    pub gid: u32,
     /// Zero for all but regular files.
-    pub(super) size: u64,
-    /// Of change, modification, birth and access.
-    pub(super) times: [Timestamp; 4],
+    pub size: u64,
+    /// ctime, mtime, btime and atime.
+    pub times: [Timestamp; 4],
 }
 
-impl From<&Inode> for Status {
+impl From<&Inode> for Stat {
     fn from(inode: &Inode) -> Self {
         let Inode { mode, uid, gid, ctime, mtime, btime, atime, .. } = *inode;
         let size = if inode.kind == Kind::File { inode.size } else { 0 };
@@ -39,20 +40,20 @@ impl From<&Inode> for Status {
 
 /// A name in a directory.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Name<'a> {
-    pub(super) directory: FileNumber,
-    pub(super) name: &'a [u8],
+pub struct Name<'a> {
+    pub directory: FileNumber,
+    pub name: &'a [u8],
 }
 
 /// A range of a regular file, no longer than a window.
 #[derive(Clone, Debug)]
-pub(super) struct Span {
-    pub(super) file: FileNumber,
-    pub(super) bytes: Range<u64>,
+pub struct Span {
+    pub file: FileNumber,
+    pub bytes: Range<u64>,
 }
 
 #[derive(Clone, Debug)]
-pub(super) enum Record<'a> {
+pub enum Record<'a> {
     Begin {
         uuid: Uuid,
         created: Timestamp,
@@ -69,13 +70,13 @@ pub(super) enum Record<'a> {
     },
     Unlink(Name<'a>),
     Link(Name<'a>, FileNumber),
-    Status(FileNumber, Status),
+    Stat(FileNumber, Stat),
     /// Replaces all the extended attributes of a file.
     Xattrs(FileNumber, Xattrs),
-    /// Makes a span data. Each patch is how many bytes to leave as they are, and then the bytes to put.
+    /// Allocates a span and writes to it. Each patch is a number of bytes to skip, and then the bytes to write.
     Write(Span, Vec<(usize, &'a [u8])>),
     Punch(Span),
-    /// Gives a span the blocks of another file, as the base has it or as the stream has left it so far.
+    /// Reflinks a span from another file: from its state in the base, or else from its state at this point.
     Share {
         to: Span,
         from: FileNumber,
@@ -97,7 +98,7 @@ impl<'a> Name<'a> {
 }
 
 impl Span {
-    pub(super) fn length(&self) -> u64 {
+    pub fn length(&self) -> u64 {
         self.bytes.end - self.bytes.start
     }
 
@@ -112,14 +113,14 @@ impl Span {
     }
 }
 
-impl Status {
-    fn encode(&self, out: &mut Vec<u8>) {
+impl Stat {
+    pub fn encode(&self, out: &mut Vec<u8>) {
         [self.mode.into(), self.uid.into(), self.gid.into(), self.size].into_iter().for_each(|n| out.put_varint(n));
         let mut previous = Timestamp::default();
         self.times.iter().for_each(|&time| put_time(out, time, std::mem::replace(&mut previous, time)));
     }
 
-    fn decode(input: &mut Decoder<'_>) -> Result<Self> {
+    pub fn decode(input: &mut Decoder<'_>) -> Result<Self> {
         let (mode, uid, gid, size) = (input.narrow()?, input.narrow()?, input.narrow()?, input.varint()?);
         input.require(mode <= 0o7777 && size <= MAX_FILE_BYTES)?;
         let (mut times, mut previous) = <([Timestamp; 4], Timestamp)>::default();
@@ -131,13 +132,26 @@ impl Status {
     }
 }
 
-/// Takes items until the record ends.
-fn rest_as<'a, T>(input: &mut Decoder<'a>, item: impl Fn(&mut Decoder<'a>) -> Result<T>) -> Result<Vec<T>> {
+/// Decodes items until the record ends.
+fn decode_rest<'a, T>(input: &mut Decoder<'a>, item: impl Fn(&mut Decoder<'a>) -> Result<T>) -> Result<Vec<T>> {
     std::iter::from_fn(|| (!input.is_empty()).then(|| item(input))).collect()
 }
 
 impl<'a> Record<'a> {
-    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+    /// The files that the record refers to.
+    pub fn files(&self) -> impl Iterator<Item = FileNumber> {
+        let (first, second) = match self {
+            Self::Begin { .. } | Self::Create { .. } | Self::End => (None, None),
+            Self::Find(name) | Self::Unlink(name) => (Some(name.directory), None),
+            Self::Link(name, file) => (Some(name.directory), Some(*file)),
+            Self::Stat(file, _) | Self::Xattrs(file, _) => (Some(*file), None),
+            Self::Write(span, _) | Self::Punch(span) => (Some(span.file), None),
+            Self::Share { to, from, .. } => (Some(to.file), Some(*from)),
+        };
+        first.into_iter().chain(second)
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
         match self {
             Self::Begin { uuid, created, name, base } => {
                 out.put_u8(b'B');
@@ -162,10 +176,10 @@ impl<'a> Record<'a> {
                 name.encode(out);
                 out.put_varint(file.0);
             }
-            Self::Status(file, status) => {
+            Self::Stat(file, stat) => {
                 out.put_u8(b'A');
                 out.put_varint(file.0);
-                status.encode(out);
+                stat.encode(out);
             }
             Self::Xattrs(file, xattrs) => {
                 out.put_u8(b'X');
@@ -193,7 +207,7 @@ impl<'a> Record<'a> {
         }
     }
 
-    pub(super) fn decode(bytes: &'a [u8]) -> Result<Self> {
+    pub fn decode(bytes: &'a [u8]) -> Result<Self> {
         let mut decoder = Decoder::new(bytes, "stream");
         let input = &mut decoder;
         let number = |input: &mut Decoder<'_>| input.varint().map(FileNumber);
@@ -208,16 +222,16 @@ impl<'a> Record<'a> {
             b'C' => Self::Create { kind: take_kind(input)?, rdev: input.narrow()?, target: input.bytes()? },
             b'U' => Self::Unlink(Name::decode(input)?),
             b'L' => Self::Link(Name::decode(input)?, number(input)?),
-            b'A' => Self::Status(number(input)?, Status::decode(input)?),
+            b'A' => Self::Stat(number(input)?, Stat::decode(input)?),
             b'X' => {
                 let file = number(input)?;
-                let xattrs = rest_as(input, |input| Ok((input.bytes()?.to_vec(), input.bytes()?.to_vec())))?;
+                let xattrs = decode_rest(input, |input| Ok((input.bytes()?.to_vec(), input.bytes()?.to_vec())))?;
                 input.require(xattrs.is_sorted_by(|a, b| a.0 < b.0))?;
                 Self::Xattrs(file, xattrs)
             }
             b'W' => {
                 let span = Span::decode(input)?;
-                let patches = rest_as(input, |input| Ok((input.narrow::<u32>()? as usize, input.bytes()?)))?;
+                let patches = decode_rest(input, |input| Ok((input.narrow::<u32>()? as usize, input.bytes()?)))?;
                 let covered: u64 = patches.iter().map(|(skipped, bytes)| (skipped + bytes.len()) as u64).sum();
                 input.require(covered <= span.length())?;
                 Self::Write(span, patches)

@@ -5,6 +5,7 @@ use stratafs_engine::device::MemoryDevice;
 use stratafs_engine::{Compression, Engine, FormatOptions, IndexKind, OpenOptions, Uuid};
 
 use super::frame::{FrameReader, FrameWriter};
+use super::inspect::inspect;
 use super::record::{FileNumber, Name, Record};
 use crate::{
     Allocate, Caller, Content, Filesystem, Handle, Kind, MAIN_BRANCH, NodeId, Options, Rename, SetAttributes,
@@ -214,6 +215,73 @@ fn a_bad_stream_names_its_fault_and_leaves_nothing() {
     receiver.snapshot(receiver.main, "first");
     assert!(receiver.receive(&incremental).unwrap_err().contains("a different one"));
     assert!(receiver.receive(&full).unwrap_err().contains("already exists"));
+}
+
+#[test]
+fn a_stream_by_block_has_one_patch_for_each_changed_block() {
+    let (sender, receiver) = (Image::plain(), Image::plain());
+    sender.fill(1 << 20);
+    let (first, file) = (sender.snapshot(sender.main, "first"), sender.find(sender.main, "copy"));
+    for offset in [5000, 5900, 20_000, (1 << 20) + 50] {
+        sender.fs.write(file, offset, b"new bytes", WriteOptions::default()).unwrap();
+    }
+    let (second, mut stream) = (sender.snapshot(sender.main, "second"), Vec::new());
+    sender.fs.send_by_block(second, Some(first), &mut stream).unwrap();
+    // The two writes of one block are one patch, and the last block goes whole.
+    assert_eq!(inspect(&mut &stream[..]).unwrap().data_bytes, 909 + 9 + 100);
+    receiver.receive(&sender.send(first, None)).unwrap();
+    assert_eq!(receiver.listing(receiver.receive(&stream).unwrap()), sender.listing(second));
+}
+
+#[test]
+fn inspecting_a_stream_counts_what_it_holds_and_finds_its_faults() {
+    let sender = Image::plain();
+    sender.fill(8192);
+    let stream = sender.send(sender.snapshot(sender.main, "first"), None);
+    let summary = inspect(&mut &stream[..]).unwrap();
+    assert_eq!((&summary.name[..], summary.base), (&b"first"[..], None));
+    assert_eq!((summary.new_files, summary.added_names, summary.removed_names), (9, 10, 0));
+    assert_eq!(summary.data_bytes + summary.shared_bytes.min(8292), 2 * 8292 + 5000 + 70);
+    let link = |name, file| Record::Link(Name { directory: FileNumber::ROOT, name }, FileNumber(file));
+    for (stream, fault) in [
+        (stream[..stream.len() - 1].to_vec(), "cut short"),
+        ([&stream[..], b"x"].concat(), "one stream at a time"),
+        (stream_of(&[link(b"a", 1)]), "not introduced"),
+        (stream_of(&[link(b"../a", 0)]), "cannot hold"),
+        (stream_of(&[Record::Find(Name { directory: FileNumber::ROOT, name: b"a" })]), "not named"),
+    ] {
+        let error = inspect(&mut &stream[..]).unwrap_err().to_string();
+        assert!(error.contains(fault), "{error}");
+    }
+}
+
+#[test]
+fn an_interrupted_receive_resumes_or_is_freed() {
+    let (sender, receiver) = (Image::plain(), Image::plain());
+    sender.fill(3 << 20);
+    let (first, before) = (sender.snapshot(sender.main, "first"), receiver.footprint());
+    let stream = sender.send(first, None);
+    let interrupt = || {
+        assert!(receiver.fs.receive_resumable(7, 0, &mut &stream[..5 << 19]).is_err());
+        assert!(receiver.fs.version_named(b"first").unwrap().is_none());
+        receiver.fs.resume_point(7)
+    };
+    assert!(interrupt() > 16 && interrupt() > 16);
+    assert_eq!((receiver.footprint().0, receiver.fs.resume_point(8)), (before.0 + 1, 0));
+    receiver.fs.reclaim().unwrap();
+    assert_eq!((receiver.footprint(), receiver.fs.resume_point(7)), (before, 0));
+
+    let (skipped, mut rest, mut input) = (interrupt(), Vec::new(), &stream[..]);
+    let (mut frames, mut out) = (FrameReader::start(&mut input).unwrap(), FrameWriter::start(&mut rest).unwrap());
+    for number in 0.. {
+        let Ok(record) = frames.next_record() else { break };
+        if number == 0 || number > skipped {
+            out.push(&record);
+        }
+    }
+    out.finish().unwrap();
+    let received = receiver.fs.receive_resumable(7, skipped, &mut &rest[..]).unwrap();
+    assert_eq!(receiver.listing(received.handle), sender.listing(first));
 }
 
 #[test]

@@ -51,23 +51,23 @@ pub(super) fn take_name<'a>(decoder: &mut Decoder<'a>) -> Result<&'a [u8]> {
     decoder.require(crate::name::check_name(name).is_ok()).map(|()| name)
 }
 
-pub(crate) fn put_kind(bytes: &mut Vec<u8>, kind: Kind) {
+pub fn put_kind(bytes: &mut Vec<u8>, kind: Kind) {
     bytes.put_u8((kind.mode_bits() >> 12) as u8);
 }
 
-pub(crate) fn take_kind(decoder: &mut Decoder<'_>) -> Result<Kind> {
+pub fn take_kind(decoder: &mut Decoder<'_>) -> Result<Kind> {
     let code = decoder.u8()?;
     Kind::from_mode(u32::from(code) << 12).filter(|_| code < 16).ok_or_else(|| decoder.malformed())
 }
 
 /// The seconds are stored as a zigzag difference from those of `near`.
-pub(crate) fn put_time(bytes: &mut Vec<u8>, time: Timestamp, near: Timestamp) {
+pub fn put_time(bytes: &mut Vec<u8>, time: Timestamp, near: Timestamp) {
     let difference = time.seconds.wrapping_sub(near.seconds);
     bytes.put_varint((difference << 1 ^ difference >> 63) as u64);
     bytes.put_varint(time.nanos.min(NANOS_PER_SECOND - 1).into());
 }
 
-pub(crate) fn take_time(decoder: &mut Decoder<'_>, near: Timestamp) -> Result<Timestamp> {
+pub fn take_time(decoder: &mut Decoder<'_>, near: Timestamp) -> Result<Timestamp> {
     let zigzag = decoder.varint()?;
     let seconds = near.seconds.wrapping_add((zigzag >> 1) as i64 ^ -((zigzag & 1) as i64));
     let nanos = decoder.narrow()?;

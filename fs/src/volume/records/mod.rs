@@ -13,8 +13,7 @@ mod merge;
 #[cfg(test)]
 mod tests;
 
-pub use codec::{decode_number, encode_number};
-pub(crate) use codec::{put_kind, put_time, take_kind, take_time};
+pub use codec::{decode_number, encode_number, put_kind, put_time, take_kind, take_time};
 pub use entries::{FIRST_COOKIE, ListEntry, NameEntry};
 pub use global::{FingerprintsRecord, GlobalKey, NameRecord, RetentionRecord, VersionRecord, index_entries};
 pub(crate) use inode::{ACCESS_ACL, CAPABILITY, DEFAULT_ACL};
