@@ -1,7 +1,8 @@
 //! The list given to `mount -o`. Later options win, and a backslash keeps a comma in a value.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
 use stratafs_engine::{Compression, OpenOptions};
 use stratafs_fs::Escaped;
@@ -24,6 +25,7 @@ pub(crate) struct Options {
     pub(crate) engine: OpenOptions,
     pub(crate) without_io_uring: bool,
     pub(crate) remount: bool,
+    pub(crate) key_file: Option<PathBuf>,
 }
 
 impl Options {
@@ -68,6 +70,8 @@ impl Options {
             ("compress", _) => {
                 self.engine.compression = Some(named(Compression::ALL, &text).ok_or("choose none, lz4 or zstd")?);
             }
+            ("keyfile", Some(path @ [_, ..])) => self.key_file = Some(from_home(Path::new(OsStr::from_bytes(path)))),
+            ("keyfile", _) => return Err("needs a path, as in keyfile=/root/data.key".into()),
             ("allow_other", None) => self.mount.allow_other = true,
             ("nosubtype", None) => self.mount.subtype = false,
             ("nouring", None) => self.without_io_uring = true,
@@ -80,6 +84,11 @@ impl Options {
         }
         Ok(true)
     }
+}
+
+/// A shell does not expand `~` in the middle of a list of options.
+fn from_home(path: &Path) -> PathBuf {
+    path.strip_prefix("~").ok().zip(std::env::home_dir()).map_or_else(|| path.into(), |(rest, home)| home.join(rest))
 }
 
 fn split(list: &[u8]) -> Vec<Vec<u8>> {

@@ -25,6 +25,8 @@ pub(crate) enum Cause {
     Engine(#[from] stratafs_engine::Error),
     #[error("{0}")]
     Filesystem(#[from] stratafs_fs::Error),
+    #[error("{0}")]
+    Image(#[from] stratafs_engine::device::ImageError),
     /// The image filled up during the copy.
     #[error("{0}; give a larger --size")]
     Full(#[source] stratafs_fs::Error),

@@ -19,7 +19,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::process::{getegid, geteuid};
-use stratafs_engine::device::{Device, FileDevice};
+use stratafs_engine::device::{Device, FileDevice, Image, ImageError, ProbedImage, Protection};
 use stratafs_engine::{Compression, Engine, FormatOptions, MIN_IMAGE_BYTES, Uuid, check_image_size};
 use stratafs_fs::transfer::Item;
 use stratafs_fs::{Caller, Filesystem, Kind};
@@ -40,6 +40,8 @@ pub struct Options {
     pub from: Option<PathBuf>,
     /// Whether to erase a file or device that holds data.
     pub force: bool,
+    /// Whether the image is encrypted, and whether it is shared between hosts.
+    pub protection: Protection,
 }
 
 /// How much of [`Options::from`] has been copied.
@@ -98,6 +100,9 @@ pub fn create(image: &Path, options: &Options, progress: &Observer<'_>) -> Resul
         }
     }
 
+    if options.force {
+        check_no_other_host(image).map_err(|error| Error::new(image, error))?;
+    }
     let device = FileDevice::create(image, options.size_bytes, options.force);
     let device = Arc::new(device.map_err(|error| Error::new(image, error))?);
     let outcome = build(image, device.clone(), options, source, progress);
@@ -106,6 +111,20 @@ pub fn create(image: &Path, options: &Options, progress: &Observer<'_>) -> Resul
         let _ = erase(image, before.as_ref());
     }
     outcome
+}
+
+/// Refuses a shared image that another host is using. The lock of [`FileDevice`] only sees this host.
+fn check_no_other_host(image: &Path) -> Result<(), ImageError> {
+    match FileDevice::open(image, true) {
+        Ok(old) => match ProbedImage::new(Arc::new(old)) {
+            Ok(old) => old.check_vacant(&|_, _| {}),
+            // Formatting is the way to be rid of an image with a malformed header.
+            Err(_) => Ok(()),
+        },
+        Err(error) if error.kind() == std::io::ErrorKind::ResourceBusy => Err(error.into()),
+        // There is no old image, or `FileDevice::create` is about to give the same error.
+        Err(_) => Ok(()),
+    }
 }
 
 /// Refuses data that certainly cannot fit. Metadata overhead and savings from compression are unknown until the copy.
@@ -125,7 +144,8 @@ fn build(
     progress: &Observer<'_>,
 ) -> Result<Summary, Error> {
     let size_bytes = device.size_bytes();
-    let mut filesystem = format(device, options).map_err(|error| Error::new(image, error))?;
+    let protected = Image::create(device, &options.protection).map_err(|error| Error::new(image, error))?;
+    let mut filesystem = format(protected.device(), options).map_err(|error| Error::new(image, error))?;
     let copied = match source {
         Some(source) => {
             let own = fs::metadata(image).map_err(|error| Error::new(image, error))?;
@@ -134,10 +154,11 @@ fn build(
         None => Progress::default(),
     };
     filesystem.seal().and_then(|()| filesystem.close()).map_err(|error| Error::new(image, error))?;
+    protected.close().map_err(|error| Error::new(image, error))?;
     Ok(Summary { size_bytes, uuid: filesystem.engine().info().uuid, copied })
 }
 
-fn format(device: Arc<FileDevice>, options: &Options) -> stratafs_fs::Result<Filesystem> {
+fn format(device: Arc<dyn Device>, options: &Options) -> stratafs_fs::Result<Filesystem> {
     Engine::format(device.clone(), &options.format)?;
     let mut open = stratafs_fs::engine_options();
     open.background = options.from.is_some();

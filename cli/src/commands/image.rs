@@ -7,11 +7,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use clap::Args;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use stratafs_engine::device::FileDevice;
 use stratafs_engine::{Compression, IndexKind};
 
 use crate::arguments::one_of;
 use crate::failure::{About, Failure, Outcome, shown};
+use crate::open::{self, Access};
+use crate::passphrase::{self, KeyFile};
 use crate::progress::Meter;
 use crate::{output, size};
 
@@ -51,14 +52,27 @@ pub(crate) struct Format {
     /// A name for the image, which `status` shows
     #[arg(long, short = 'L', value_name = "TEXT")]
     label: Option<String>,
+    /// Encrypt the image
+    #[arg(long)]
+    encrypt: bool,
+    /// Take its passphrase from this file; - is standard input [default: ask for it]
+    #[arg(long, value_name = "FILE", requires = "encrypt")]
+    key_file: Option<PathBuf>,
+    /// For a device that several hosts can reach: while one has the image, refuse the others
+    #[arg(long)]
+    shared: bool,
 }
 
 impl Format {
-    pub(crate) fn options(&self) -> Outcome<stratafs_mkfs::Options> {
+    /// Asks for the passphrase of `image`, if it needs one.
+    pub(crate) fn options(&self, image: &Path) -> Outcome<stratafs_mkfs::Options> {
         let mut options = stratafs_mkfs::Options::default();
         options.format.index = self.index;
         options.format.compression = self.compress;
         options.format.label = self.label.clone().unwrap_or_default();
+        options.protection.shared = self.shared;
+        let choose = || passphrase::choose(image, self.key_file.as_deref(), "--key-file FILE");
+        options.protection.passphrase = self.encrypt.then(choose).transpose()?;
         Ok(options)
     }
 }
@@ -70,13 +84,19 @@ impl Mkfs {
 }
 
 fn mkfs(arguments: Mkfs) -> Outcome {
-    let mut options = arguments.format.options()?;
+    let mut options = arguments.format.options(&arguments.image)?;
     options.size_bytes = arguments.size;
     options.from = arguments.from;
     options.force = arguments.force;
     let summary = format(&arguments.image, &options)?;
     let (image, size) = (shown(&arguments.image), size::show(summary.size_bytes));
     let mut line = format!("{image}: {size}, {} index, UUID {}", arguments.format.index, summary.uuid);
+    if options.protection.passphrase.is_some() {
+        line += ", encrypted";
+    }
+    if options.protection.shared {
+        line += ", shared";
+    }
     if options.from.is_some() {
         line += &format!(", holding {}", copied(summary.copied));
     }
@@ -128,6 +148,8 @@ pub(crate) struct Fsck {
     /// Keep within this much memory, using temporary files
     #[arg(long, value_name = "SIZE", value_parser = size::parse)]
     memory: Option<u64>,
+    #[command(flatten)]
+    key: KeyFile,
     /// Accepted from fsck(8): every check is a full one
     #[arg(short = 'f', hide = true)]
     full: bool,
@@ -165,7 +187,8 @@ fn fsck(arguments: &Fsck) -> Outcome {
 }
 
 fn examine(arguments: &Fsck, repairs: bool) -> Outcome<stratafs_fsck::Report> {
-    let device = Arc::new(FileDevice::open(&arguments.image, !repairs).about(&arguments.image)?);
+    let access = if repairs { Access::Write } else { Access::Read };
+    let device = open::image(&arguments.image, access, arguments.key.read()?)?.device();
     let meter = Meter::new();
     let mut options = stratafs_fsck::Options::default();
     options.data = arguments.data;

@@ -8,13 +8,15 @@
 //! Until step 3 the directory is untouched. After it, the original is whole in `DIR.orig` and the image is complete.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
+use std::process::Stdio;
 
 use clap::Args;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, RenameFlags, linkat, renameat_with};
 use rustix::io::Errno;
+use stratafs_engine::device::Passphrase;
 use stratafs_fs::fuse;
 
 use super::image::{self, Format};
@@ -46,13 +48,18 @@ impl Init {
     pub(crate) fn run(self) -> Outcome {
         let project = Project::at(&self.dir)?;
         let exists = check(&project, &self.dir)?;
-        let mut options = self.format.options()?;
+        let mut options = self.format.options(&project.image)?;
         options.size_bytes = Some(self.size.map_or_else(|| project.default_size(), Ok).about(&self.dir)?);
         options.from = exists.then(|| project.directory.clone());
         let summary = make_image(&project, &options)?;
 
         let grows = self.size.is_none();
-        let outcome = if exists { replace_and_mount(&project, grows) } else { create_and_mount(&project, grows) };
+        let mount = || mount(&project, options.protection.passphrase.as_ref());
+        let outcome = if exists {
+            replace_and_mount(&project, grows, mount)
+        } else {
+            with_mount_point(&project, &project.directory, grows, mount)
+        };
         // The image goes only if all else was undone.
         if outcome.is_err() && !project.original.exists() && mount_of(&project.image).is_none() {
             fs::remove_file(&project.image).ok();
@@ -65,7 +72,8 @@ impl Init {
             std::env::set_current_dir("/").ok();
             evict::evict(&project.original, &project.directory);
             let (copied, original) = (image::copied(summary.copied), shown(&project.original));
-            lines += &format!(", with {copied}.\nThe old copy is in {original}, for you to delete");
+            let exposed = if options.protection.passphrase.is_some() { ", not encrypted" } else { "" };
+            lines += &format!(", with {copied}.\nThe old copy is in {original}{exposed}, for you to delete");
         }
         output::print_lines(&format!("{lines}.\nAfter a reboot, run: {}", project.mount_command()))
     }
@@ -114,15 +122,11 @@ fn make_image(project: &Project, options: &stratafs_mkfs::Options) -> Outcome<st
     }
 }
 
-fn create_and_mount(project: &Project, grows: bool) -> Outcome {
-    with_mount_point(project, &project.directory, grows, || mount(project))
-}
-
-fn replace_and_mount(project: &Project, grows: bool) -> Outcome {
+fn replace_and_mount(project: &Project, grows: bool, mount: impl FnOnce() -> Outcome) -> Outcome {
     let swap = || exchange(&project.directory, &project.original).about(&project.directory);
     with_mount_point(project, &project.original, grows, || {
         swap()?;
-        mount(project).or_else(|failure| swap().and(Err(failure)))
+        mount().or_else(|failure| swap().and(Err(failure)))
     })
 }
 
@@ -146,9 +150,17 @@ fn exchange(one: &Path, other: &Path) -> io::Result<()> {
 }
 
 /// The daemon has to start from a process with one thread.
-fn mount(project: &Project) -> Outcome {
+fn mount(project: &Project, passphrase: Option<&Passphrase>) -> Outcome {
     let mut command = helper::this_program();
     command.arg("mount").arg(&project.image).arg(&project.directory);
+    if passphrase.is_some() {
+        command.args(["--key-file", "-"]).stdin(Stdio::piped());
+    }
+    let mut child = command.spawn().about(&project.image)?;
+    if let Some((mut pipe, passphrase)) = child.stdin.take().zip(passphrase) {
+        // This fails only if the child has ended early, which its status then shows.
+        pipe.write_all(passphrase.expose()).ok();
+    }
     // It has reported its own failure.
-    if command.status().about(&project.image)?.success() { Ok(()) } else { Err(Failure::silent()) }
+    if child.wait().about(&project.image)?.success() { Ok(()) } else { Err(Failure::silent()) }
 }

@@ -14,6 +14,7 @@ use stratafs_fs::control::{Command, Listed};
 use crate::failure::{About, Outcome};
 use crate::offline::{self, Opened};
 use crate::output::{self, set_name};
+use crate::passphrase::KeyFile;
 use crate::{size, table};
 
 /// Draw the tree of versions, with the space that each sees and holds
@@ -26,16 +27,18 @@ pub(crate) struct List {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    key: KeyFile,
 }
 
 impl List {
     pub(crate) fn run(self) -> Outcome {
-        list(&self.dir, self.json)
+        list(&self.dir, self.json, &self.key)
     }
 }
 
-fn list(dir: &Path, json: bool) -> Outcome {
-    let versions: Vec<Listed> = match offline::open(dir)? {
+fn list(dir: &Path, json: bool, key: &KeyFile) -> Outcome {
+    let versions: Vec<Listed> = match offline::open(dir, key)? {
         Opened::Mount(mount) => mount.ask("counting", &Command::List)?,
         Opened::Image(fs) => fs.version_tree().about(dir)?.iter().map(|entry| Listed::new(entry, None)).collect(),
     };

@@ -4,6 +4,7 @@ mod delete;
 mod diff;
 pub(crate) mod image;
 mod init;
+mod key;
 mod list;
 mod log;
 mod manuals;
@@ -64,6 +65,7 @@ commands! {
     upkeep::Sync,
     upkeep::Scrub,
     image::Fsck,
+    key::Key,
     stream::Send,
     stream::Receive,
     retain::Retain,

@@ -13,7 +13,7 @@ use serde_json::Value;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use stratafs_engine::Engine;
-use stratafs_engine::device::FileDevice;
+use stratafs_engine::device::{Device, FileDevice, Guard, Passphrase};
 use stratafs_fs::control::Command;
 use stratafs_fs::fuse::{self, MountEntry};
 use stratafs_fs::{Filesystem, MAIN_BRANCH, Timestamp};
@@ -23,6 +23,8 @@ use crate::daemon::{self, Role};
 use crate::failure::{About, Failure, Outcome, shown};
 use crate::locate::Mounted;
 use crate::mount_options::Options;
+use crate::open::{self, Access};
+use crate::passphrase::{self, KeyFile};
 use crate::project::Project;
 use crate::{helper, logging, size, wreck};
 
@@ -43,10 +45,12 @@ pub(crate) struct Mount {
     /// Fill the image that --create makes with a copy of this directory
     #[arg(long, value_name = "DIR", requires = "create")]
     from: Option<PathBuf>,
-    /// Separated by commas: ro, version=NAME, cache=SIZE, compress=none|lz4|zstd, allow_other, nosubtype, nouring, and
-    /// the generic options of mount(8)
+    /// Separated by commas: ro, version=NAME, cache=SIZE, compress=none|lz4|zstd, keyfile=FILE, allow_other,
+    /// nosubtype, nouring, and the generic options of mount(8)
     #[arg(short)]
     options: Vec<OsString>,
+    #[command(flatten)]
+    key: KeyFile,
     /// Ignore unknown options
     #[arg(long, hide = true)]
     sloppy: bool,
@@ -98,13 +102,16 @@ fn mount(arguments: &Mount) -> Outcome {
     fuse::check_mount_point(dir).about(dir)?;
     check_request(arguments, &options)?;
     Project::of(image, dir).inspect(Project::warn_of_hiding);
+    // Before the fork, which closes the descriptor behind a path such as /dev/fd/63.
+    let key_file = arguments.key.key_file.as_deref().or(options.key_file.as_deref());
+    let passphrase = key_file.map(passphrase::read_file).transpose()?;
     logging::start();
     if arguments.foreground {
-        return serve(arguments, options, || Ok(()));
+        return serve(arguments, options, passphrase, || Ok(()));
     }
     match daemon::fork().about(image)? {
         Role::Parent(child) => child.wait_until_ready(),
-        Role::Daemon(parent) => serve(arguments, options, || parent.release()),
+        Role::Daemon(parent) => serve(arguments, options, passphrase, || parent.release()),
     }
 }
 
@@ -157,23 +164,31 @@ fn may_allow_other() -> bool {
 }
 
 /// Looks for a version without writing, since opening for writing marks the image as in use.
-fn check_version(device: Arc<FileDevice>, options: &Options) -> stratafs_fs::Result<()> {
+fn check_version(device: Arc<dyn Device>, options: &Options) -> stratafs_fs::Result<()> {
     let (mut engine_options, mut fs_options) = (options.engine.clone(), stratafs_fs::Options::default());
     (engine_options.read_only, engine_options.background, fs_options.read_only) = (true, false, true);
     let fs = Filesystem::open(Engine::open(device, &engine_options)?, fs_options)?;
     fuse::Mount::find_version(&fs, &options.mount.version).map(drop)
 }
 
-fn serve(arguments: &Mount, mut options: Options, ready: impl FnOnce() -> std::io::Result<()>) -> Outcome {
+fn serve(
+    arguments: &Mount,
+    mut options: Options,
+    passphrase: Option<Passphrase>,
+    ready: impl FnOnce() -> std::io::Result<()>,
+) -> Outcome {
     let image = &arguments.image;
     if arguments.create.is_some() && !image.try_exists().about(image)? {
         let mut format = stratafs_mkfs::Options::default();
         format.size_bytes = arguments.create;
         format.from.clone_from(&arguments.from);
+        format.protection.passphrase.clone_from(&passphrase);
         image::format(image, &format)?;
     }
-    let device = open_device(image, options.engine.read_only)?;
-    let device = Arc::new(if options.without_io_uring { device.without_io_uring() } else { device });
+    let (file, guard) = open_file(image, options.engine.read_only)?;
+    let file = Arc::new(if options.without_io_uring { file.without_io_uring() } else { file });
+    let opened = open::image_in(image, file.clone(), guard, passphrase)?;
+    let device = opened.device();
     // The usual mount is spared reading the log twice.
     if !options.engine.read_only && options.mount.version != MAIN_BRANCH {
         check_version(device.clone(), &options).about(image)?;
@@ -209,7 +224,11 @@ fn serve(arguments: &Mount, mut options: Options, ready: impl FnOnce() -> std::i
         mount.stopper().stop();
     }
     log::info!("{} is mounted on {}", shown(&source), shown(arguments.dir()));
-    let outcome = mount.wait(|| device.announce_closing()).about(&source).and(started.about(&source));
+    let outcome = mount.wait(|| file.announce_closing()).about(&source).and(started.about(&source));
+    // Other threads may hold the device until the process exits, and then nothing would free a shared image.
+    if let Err(error) = opened.close() {
+        log::warn!("cannot mark {} as free, so the next mount will wait: {error}", shown(&source));
+    }
     match &outcome {
         Ok(()) => log::info!("{} is unmounted", shown(&source)),
         Err(failure) if !arguments.foreground => log::error!("{}", failure.message()),
@@ -218,8 +237,8 @@ fn serve(arguments: &Mount, mut options: Options, ready: impl FnOnce() -> std::i
     outcome
 }
 
-fn open_device(image: &Path, read_only: bool) -> Outcome<FileDevice> {
-    FileDevice::open(image, read_only).map_err(|error| {
+fn open_file(image: &Path, read_only: bool) -> Outcome<(FileDevice, Guard)> {
+    open::file(image, if read_only { Access::MountReadOnly } else { Access::Write }).map_err(|error| {
         let cause = match error.kind() {
             ErrorKind::NotFound => format!("{error}; add `--create SIZE` to make a new image"),
             ErrorKind::ResourceBusy if let Some(entry) = mount_of(image) => {

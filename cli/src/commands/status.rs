@@ -10,6 +10,7 @@ use stratafs_fs::control::{self, Command};
 
 use crate::failure::{About, Outcome};
 use crate::offline::{self, Opened};
+use crate::passphrase::KeyFile;
 use crate::{output, size};
 
 /// Show space, index levels, caches, I/O back end and errors seen
@@ -22,16 +23,18 @@ pub(crate) struct Status {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    key: KeyFile,
 }
 
 impl Status {
     pub(crate) fn run(self) -> Outcome {
-        status(&self.dir, self.json)
+        status(&self.dir, self.json, &self.key)
     }
 }
 
-fn status(dir: &Path, json: bool) -> Outcome {
-    let sections = match offline::open(dir)? {
+fn status(dir: &Path, json: bool, key: &KeyFile) -> Outcome {
+    let sections = match offline::open(dir, key)? {
         Opened::Mount(mount) => mount.ask("counting", &Command::Status)?,
         Opened::Image(fs) => control::status(&fs, &dir.canonicalize().about(dir)?, None).about(dir)?,
     };

@@ -21,6 +21,7 @@ use super::image::copied;
 use crate::failure::{About, Failure, Outcome, shown};
 use crate::locate::Mounted;
 use crate::offline::{self, Opened};
+use crate::passphrase::KeyFile;
 use crate::progress::Meter;
 
 const PIPE_BYTES: usize = 1 << 20;
@@ -90,6 +91,8 @@ pub(crate) struct Export {
     /// Which version of the image [default: main]
     #[arg(long = "version", value_name = "NAME")]
     name: Option<OsString>,
+    #[command(flatten)]
+    key: KeyFile,
 }
 
 impl Export {
@@ -116,7 +119,7 @@ impl Export {
         // A file in the working directory must not hide a version of the same name.
         let is_version = || self.name.is_none() && Mounted::version(&self.source).is_ok();
         if offline::may_be_image(&self.source) && !is_version() {
-            offline::open_image(&self.source).map(Some)
+            offline::open_image(&self.source, &self.key).map(Some)
         } else {
             self.name.as_ref().map(|_| Mounted::holding(&self.source).map(Opened::Mount)).transpose()
         }

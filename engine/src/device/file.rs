@@ -79,6 +79,12 @@ impl FileDevice {
         lock::announce_closing(&self.file);
     }
 
+    /// Whether this is a read-only block device. Linux lets one be opened for writing, and refuses only the writes.
+    #[doc(hidden)]
+    pub fn is_write_protected(&self) -> bool {
+        self.is_block_device() && block::is_write_protected(&self.file)
+    }
+
     fn lock(path: &Path, options: &fs::OpenOptions) -> io::Result<Self> {
         // Checked before opening, which would block on a FIFO.
         let kind = fs::metadata(path).map(|metadata| metadata.file_type()).ok();

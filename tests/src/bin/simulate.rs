@@ -33,6 +33,9 @@ struct Arguments {
     /// Only this index: stratified or cow
     #[arg(long, value_parser = parse_index)]
     index: Option<IndexKind>,
+    /// Encrypt the image; not for fuzz
+    #[arg(long)]
+    encrypt: bool,
     /// How many threads [default: one for each core]
     #[arg(long)]
     threads: Option<NonZero<usize>>,
@@ -51,15 +54,19 @@ fn parse_index(name: &str) -> Result<IndexKind, &'static str> {
     IndexKind::ALL.iter().copied().find(|index| index.to_string() == name).ok_or("no such index")
 }
 
-impl Test {
-    fn script(self, index: IndexKind, seed: u64) -> Script {
-        match self {
-            Self::Model => Script::for_model(index, seed),
-            Self::Crash => crash::script(index, seed),
-            Self::Fuzz => fuzz::script(index, seed),
-        }
+impl Arguments {
+    fn script(&self, index: IndexKind, seed: u64) -> Script {
+        let mut script = match self.test {
+            Test::Model => Script::for_model(index, seed),
+            Test::Crash => crash::script(index, seed),
+            Test::Fuzz => fuzz::script(index, seed),
+        };
+        script.setup.encrypted = self.encrypt;
+        script
     }
+}
 
+impl Test {
     fn check(self, script: &Script) -> Checked<u64> {
         catching(|| match self {
             Self::Model => check_model(script).map(|()| script.op_seeds.len() as u64),
@@ -79,7 +86,7 @@ impl Test {
 
 fn replay(arguments: &Arguments, index: IndexKind) -> bool {
     let test = arguments.test;
-    let mut script = test.script(index, arguments.seed);
+    let mut script = arguments.script(index, arguments.seed);
     if arguments.minimise && test.check(&script).is_err() {
         script = script.minimise(|script| test.check(script).map(drop));
     }
@@ -96,9 +103,10 @@ fn search(arguments: &Arguments) -> bool {
         while checked.load(Relaxed) < arguments.count && (arguments.keep_going || !failed.load(Relaxed)) {
             let run = runs.fetch_add(1, Relaxed);
             let (index, seed) = (indexes[run as usize % indexes.len()], arguments.seed + run / indexes.len() as u64);
-            let script = test.script(index, seed);
+            let script = arguments.script(index, seed);
             let count = test.check(&script).unwrap_or_else(|failure| {
-                eprintln!("{failure:?}\nto see it again: --replay --index {index} --seed {seed}\n");
+                let encrypt = if arguments.encrypt { " --encrypt" } else { "" };
+                eprintln!("{failure:?}\nto see it again: --replay --index {index} --seed {seed}{encrypt}\n");
                 failed.store(true, Relaxed);
                 script.op_seeds.len() as u64
             });
@@ -119,6 +127,10 @@ fn search(arguments: &Arguments) -> bool {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
+    if arguments.encrypt && matches!(arguments.test, Test::Fuzz) {
+        eprintln!("the fuzzer edits the stored bytes, so it needs a plain image");
+        return ExitCode::from(2);
+    }
     let passed = match arguments.index {
         Some(index) if arguments.replay => replay(&arguments, index),
         _ => search(&arguments),

@@ -121,7 +121,7 @@ impl Simulator<'_> {
         let unflushed = left.events.len();
         let (device, clock) = (setup.device(left), StepClock::at(life.end_time));
         if self.rng.u8(..16) == 0 {
-            fsck(device.clone()).map_err(|failure| failure.during("before recovery"))?;
+            fsck(setup.unlock(device.clone())?).map_err(|failure| failure.during("before recovery"))?;
         }
         clock.advance(1);
         let filesystem = setup.open(device.clone(), clock.clone()).map_err(|it| Failure::from(it).during("opening"))?;

@@ -86,7 +86,7 @@ pub fn check_model(script: &Script) -> Checked {
     let settle = |world: &mut World, op| {
         world.step(&op)?;
         world.compare()?;
-        fsck(world.setup.device(world.device.disk().into()))
+        fsck(world.setup.unlock(world.setup.device(world.device.disk().into()))?)
     };
     settle(&mut world, Op::Sync).map_err(|failure| failure.during("at the end"))?;
     settle(&mut world, Op::Reclaim).map_err(|failure| failure.during("after reclaim"))?;

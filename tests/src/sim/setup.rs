@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use fastrand::Rng;
-use stratafs_engine::device::Device;
+use stratafs_engine::device::{Device, Guard, Image, ImageError, Passphrase, ProbedImage, Protection};
 use stratafs_engine::{Compression, Engine, FormatOptions, IndexKind, MIN_IMAGE_BYTES, OpenOptions, Uuid};
 use stratafs_fs::{Caller, Clock, Filesystem, Options, Result, Timestamp};
 
@@ -50,6 +50,8 @@ pub struct Setup {
     pub discards: bool,
     pub paranoid: bool,
     pub background: bool,
+    /// The master key is random, so the stored bytes differ from run to run. The requests do not.
+    pub encrypted: bool,
 }
 
 impl Setup {
@@ -68,6 +70,7 @@ impl Setup {
             discards: true,
             paranoid: false,
             background: false,
+            encrypted: false,
         }
     }
 
@@ -101,22 +104,41 @@ impl Setup {
         (format.index, format.compression) = (self.index, self.compression);
         (format.node_bytes, format.level_ratio) = (self.node_bytes, self.level_ratio);
         format.uuid = Uuid::from_u128(0x5eed);
-        Engine::format(device.clone(), &format)?;
-        let engine = Engine::open(device.clone(), &self.engine_options())?;
+        let mut protection = Protection::default();
+        protection.passphrase = self.encrypted.then(Self::passphrase);
+        let image = Image::create(device.clone(), &protection).map_err(as_io_error)?;
+        Engine::format(image.device(), &format)?;
+        let engine = Engine::open(image.device(), &self.engine_options())?;
         Filesystem::create(engine, Caller::default(), options(Arc::default()))?.close()?;
         Ok(device.disk())
     }
 
+    /// The passphrase of every encrypted image.
+    #[allow(clippy::unwrap_used, reason = "it is neither empty nor too long")]
+    pub fn passphrase() -> Passphrase {
+        Passphrase::new(b"simulated").unwrap().with_least_cost()
+    }
+
+    /// The device as the engine sees it.
+    pub fn unlock(&self, device: Arc<dyn Device>) -> Result<Arc<dyn Device>> {
+        if !self.encrypted {
+            return Ok(device);
+        }
+        let mut probed = ProbedImage::new(device).map_err(as_io_error)?;
+        probed.unlock(&Self::passphrase()).map_err(as_io_error)?;
+        Ok(probed.open(Guard::Hold, &|_, _| {}).map_err(as_io_error)?.device())
+    }
+
     /// Opens the filesystem on a device, recovering it if need be.
     pub fn open(&self, device: Arc<dyn Device>, clock: Arc<StepClock>) -> Result<Filesystem> {
-        Filesystem::open(Engine::open(device, &self.engine_options())?, options(clock))
+        Filesystem::open(Engine::open(self.unlock(device)?, &self.engine_options())?, options(clock))
     }
 
     /// Opens the filesystem on a device without writing to it.
     pub fn open_read_only(&self, device: Arc<dyn Device>) -> Result<Filesystem> {
         let (mut engine_options, mut options) = (self.engine_options(), options(Arc::default()));
         (engine_options.read_only, options.read_only) = (true, true);
-        Filesystem::open(Engine::open(device, &engine_options)?, options)
+        Filesystem::open(Engine::open(self.unlock(device)?, &engine_options)?, options)
     }
 
     fn engine_options(&self) -> OpenOptions {
@@ -126,6 +148,10 @@ impl Setup {
         (options.background, options.paranoid) = (self.background, self.paranoid);
         options
     }
+}
+
+fn as_io_error(error: ImageError) -> stratafs_engine::Error {
+    std::io::Error::other(error).into()
 }
 
 fn options(clock: Arc<StepClock>) -> Options {

@@ -4,6 +4,7 @@
 mod bad_input;
 mod branches;
 mod caches;
+mod encryption;
 mod init;
 mod lifecycle;
 mod names;

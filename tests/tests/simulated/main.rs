@@ -21,6 +21,7 @@ macro_rules! on_both_indexes {
 
 mod crash;
 mod damage;
+mod encrypted;
 mod fuzz;
 mod io_errors;
 mod model;

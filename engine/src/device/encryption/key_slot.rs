@@ -58,6 +58,12 @@ impl Passphrase {
         }
     }
 
+    /// The secret itself, for handing it to another process.
+    #[doc(hidden)]
+    pub fn expose(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// Makes new slots for it cheap to open and to attack, for tests that open thousands of images.
     #[doc(hidden)]
     #[must_use]

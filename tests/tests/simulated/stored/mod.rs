@@ -3,6 +3,7 @@
 //!
 //! The checks know the stored files and their listings, and nothing of how they were made, so [`scenes`] may change.
 
+mod headers;
 mod listing;
 mod scenes;
 mod stage;
@@ -38,9 +39,10 @@ fn images_directory() -> PathBuf {
 struct Set(PathBuf);
 
 impl Set {
+    /// All but the set of images with a header, which has checks of its own.
     fn released() -> Vec<Self> {
         let paths = fs::read_dir(images_directory()).unwrap().map(|entry| entry.unwrap().path());
-        let sets: Vec<_> = paths.filter(|path| path.is_dir()).map(Self).collect();
+        let sets: Vec<_> = paths.filter(|path| path.is_dir() && !path.ends_with(headers::SET)).map(Self).collect();
         assert!(!sets.is_empty());
         sets
     }
