@@ -26,8 +26,9 @@ def mode_after(change, uid, bits, groups=()):
     return mode("target")
 
 
-def keeps_capability(change):
+def keeps_capability(change, bits=0o644):
     put("capable", b"xx")
+    os.chmod("capable", bits)
     os.setxattr("capable", "security.capability", struct.pack("<5I", 0x2000000, 1, 0, 0, 0))
     fd = create("capable")
     change(fd)
@@ -58,9 +59,20 @@ os.chown("id", ALICE, -1)
 show("after chown", mode("id"))
 folders()
 
+put("open", b"xx")
+os.chmod("open", 0o6755)
+writer = create("open")
+with acting_as(ALICE):
+    attempt("a stranger's empty chown of a file that is open for writing", os.chown, "open", -1, -1)
+show("it leaves", mode("open"))
+os.chown("open", -1, -1)
+show("the owner's leaves", mode("open"))
+os.close(writer)
+
 put("source", b"s")
 for name, change in CHANGES.items():
     show(f"{name} by a user, by root", (mode_after(change, ALICE, 0o6777), mode_after(change, 0, 0o6777)))
     show(f"{name} by a member, not executable", mode_after(change, ALICE, 0o6666, [0]))
     show(f"{name} by a stranger, not executable", [mode_after(change, ALICE, bits) for bits in (0o6666, 0o2666)])
     show(f"{name} keeps a capability", keeps_capability(change))
+    show(f"{name} by root, set-id with a capability", (keeps_capability(change, 0o6755), mode("capable")))

@@ -108,6 +108,22 @@ impl Engine {
         self.core.close()
     }
 
+    /// Makes everything durable and stops the background threads, so that the device is left alone for as long as
+    /// nothing is committed. Commits still work, and do what they cannot do without in the caller's thread.
+    #[doc(hidden)]
+    pub fn pause(&self) -> Result<()> {
+        self.threads.lock().stop(&self.core);
+        self.core.checkpoint()
+    }
+
+    /// Starts the background threads again after a [`pause`](Self::pause).
+    #[doc(hidden)]
+    pub fn resume(&self) -> Result<()> {
+        let mut threads = self.threads.lock();
+        threads.stop(&self.core);
+        if self.core.background { threads.start(&self.core) } else { Ok(()) }
+    }
+
     /// Turns the image read-only without writing any more, when the caller can no longer trust its own state.
     #[doc(hidden)]
     pub fn fail(&self, cause: &str) {

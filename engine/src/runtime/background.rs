@@ -32,6 +32,7 @@ pub(crate) struct Threads(Vec<JoinHandle<()>>);
 
 impl Threads {
     pub(crate) fn start(&mut self, core: &Arc<Core>) -> Result<()> {
+        core.signals.stop.store(false, SeqCst);
         self.spawn(core, "data", |signals| &signals.data, |core| core.write_staged().map(|()| Then::Sleep(None)))?;
         let mut timer = Timer::default();
         self.spawn(core, "timer", |signals| &signals.timer, move |core| timer.round(core))?;

@@ -19,11 +19,12 @@ const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";
 
 /// Generic options that set a flag of the mount, each with its opposite.
-const FLAGS: [(&str, &str, MountFlags); 6] = [
+const FLAGS: [(&str, &str, MountFlags); 7] = [
     ("ro", "rw", MountFlags::RDONLY),
     ("nosuid", "suid", MountFlags::NOSUID),
     ("nodev", "dev", MountFlags::NODEV),
     ("noexec", "exec", MountFlags::NOEXEC),
+    ("nosymfollow", "symfollow", MountFlags::NOSYMFOLLOW),
     ("sync", "async", MountFlags::SYNCHRONOUS),
     ("dirsync", "nodirsync", MountFlags::DIRSYNC),
 ];
@@ -73,9 +74,8 @@ impl MountOptions {
         self.flags.contains(MountFlags::RDONLY)
     }
 
-    /// Whether every change to a directory must be durable on return, which the kernel leaves to the daemon.
-    pub(super) fn syncs_directories(&self) -> bool {
-        self.flags.intersects(MountFlags::SYNCHRONOUS | MountFlags::DIRSYNC)
+    pub(super) fn has(&self, flag: MountFlags) -> bool {
+        self.flags.contains(flag)
     }
 
     fn connection_options(&self) -> &'static str {
@@ -177,6 +177,11 @@ fn run_helper(arguments: &[&OsStr], mount_point: &Path, socket: Stdio) -> io::Re
 /// Changes the generic flags of an existing mount. Only root may.
 pub fn remount(mount_point: &Path, options: &MountOptions) -> io::Result<()> {
     Ok(rustix::mount::mount_remount(mount_point, options.flags, "")?)
+}
+
+/// Cuts a mount off from its daemon, wherever it is mounted, and then unmounts it here. Only root may.
+pub fn force_unmount(mount_point: &Path) -> io::Result<()> {
+    Ok(rustix::mount::unmount(mount_point, UnmountFlags::FORCE | UnmountFlags::NOFOLLOW)?)
 }
 
 /// Unmounts a FUSE mount. One that is in use gives `ResourceBusy`, unless `lazily` hides it until its users leave.

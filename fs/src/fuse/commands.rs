@@ -2,6 +2,8 @@
 
 use std::io::{BufWriter, Write};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use fuser::ReplyIoctl;
 use serde::Serialize;
@@ -9,6 +11,7 @@ use serde::Serialize;
 use super::alarm::Alarm;
 use super::coherence::Coherence;
 use super::dirty_pages::{DirtyPages, Mtimes};
+use super::remount::Remounts;
 use super::reply::Answer;
 use super::state::MountState;
 use super::tasks::Tasks;
@@ -21,6 +24,7 @@ pub(super) struct Commands {
     pub(super) mount: Arc<MountState>,
     pub(super) dirty_pages: Arc<DirtyPages>,
     pub(super) coherence: Arc<Coherence>,
+    pub(super) remounts: Arc<Remounts>,
     pub(super) retention: Arc<Alarm>,
     pub(super) tasks: Arc<Tasks>,
     pub(super) jobs: Conversations,
@@ -53,12 +57,26 @@ impl Commands {
                 let command = Command::decode(command)?;
                 let (job, worker) = self.jobs.start(handle)?;
                 let commands = self.clone();
-                self.tasks.spawn("command", move || worker.run(|job| commands.execute(command, job)));
+                self.tasks.spawn("command", move || worker.run(|job| commands.execute_logged(command, job)));
                 Ok((job, None))
             }
             Call::Poll => Ok((self.jobs.job(handle)?, None)),
             Call::Feed(input) => Ok((self.jobs.job(handle)?, Some(input))),
         }
+    }
+
+    fn execute_logged(&self, command: Command, job: &Job) -> Result<()> {
+        let (description, start) =
+            (log::log_enabled!(log::Level::Debug).then(|| format!("{command:?}")), Instant::now());
+        let outcome = self.execute(command, job);
+        match (description, &outcome) {
+            (Some(command), Ok(())) => log::debug!("command {command} took {:.1?}", start.elapsed()),
+            (Some(command), Err(error)) => {
+                log::debug!("command {command} failed after {:.1?}: {error}", start.elapsed())
+            }
+            (None, _) => {}
+        }
+        outcome
     }
 
     fn execute(&self, command: Command, job: &Job) -> Result<()> {
@@ -138,10 +156,15 @@ impl Commands {
             Command::Sync { reclaim } => {
                 flush_all()?;
                 self.mount.fs.sync()?;
-                if reclaim {
+                self.remounts.apply()?;
+                if reclaim && !self.mount.is_paused() {
                     self.mount.fs.reclaim()?;
                 }
                 answer(job, self.dirty_pages.report_lost_writes(|_| true)?)
+            }
+            Command::SetDirsync { enabled } => {
+                self.mount.flags.dirsync.store(enabled, Ordering::SeqCst);
+                answer(job, ())
             }
             Command::Scrub => {
                 let report = self.mount.fs.scrub(&progress)?;

@@ -2,7 +2,6 @@
 //!
 //! While a file is open for writing the kernel may hold data that has not arrived, and it alone knows the mtime.
 
-use std::fs;
 use std::sync::Arc;
 
 use fuser::{FileAttr, INodeNo, Request, WriteFlags};
@@ -11,16 +10,13 @@ use super::convert::{self, MIN_SECTORS, refusal};
 use super::ids::VersionDirectory;
 use super::nodes::OpenFile;
 use super::reply::{Answer, EntryReply};
+use super::set_id::{self, SET_ID_BITS, loses_set_gid};
 use super::state::MountState;
 use super::writeback::{DelayedWrite, Queues};
-use crate::{
-    Allocate, Attributes, Caller, Content, Kind, Result, SetAttributes, VersionKind, WriteOptions, XattrOptions,
-};
+use crate::{Allocate, Attributes, Caller, Content, Result, SetAttributes, VersionKind, WriteOptions, XattrOptions};
 
 /// The reply to a copy has 32 bits for its length.
 const MAX_COPY_BYTES: u64 = 0xffff_f000;
-const SET_ID_BITS: u16 = 0o6000;
-const SET_GID_BIT: u16 = 0o2000;
 
 pub(super) struct Files {
     mount: Arc<MountState>,
@@ -44,22 +40,9 @@ impl Files {
         mut change: SetAttributes,
     ) -> Result<FileAttr> {
         let locked = self.mount.lock(id, file)?;
-        // An empty change is how the kernel asks for privileges to go: on fallocate, on a copy, on chown(-1, -1).
-        if (change.mode, change.uid, change.gid, change.size) == (None, None, None, None)
-            && (change.atime, change.mtime) == (None, None)
-        {
-            let attributes = self.mount.fs.attributes(locked.node)?;
-            change.clear_set_id = attributes.kind != Kind::Directory;
-            // The kernel checks no permission for it, and only the last of those needs no file open for writing.
-            let uid = request.uid();
-            let may_clear = || {
-                uid == Some(0)
-                    || uid == Some(attributes.uid)
-                    || self.mount.nodes.with_writer(locked.node, |_| ()).is_some()
-            };
-            if change.clear_set_id && attributes.mode & SET_ID_BITS != 0 && !may_clear() {
-                return Err(refusal(libc::EPERM));
-            }
+        if set_id::is_empty(&change) {
+            change.clear_set_id =
+                set_id::empty_change_clears(request, &change, &self.mount.fs.attributes(locked.node)?)?;
         }
         // The kernel sends the times after each unlink. It keeps the ctime itself, and `link` would set a new one.
         if let SetAttributes { mode: None, uid: None, gid: None, size: None, atime: None, clear_set_id: false, .. } =
@@ -78,7 +61,9 @@ impl Files {
         if change.mtime.is_some() {
             self.mount.nodes.with_writer(locked.node, |writer| writer.owes_mtime = false);
         }
-        Ok(self.mount.file_attr(&self.mount.fs.set_attributes(locked.node, &change)?))
+        let changed = self.mount.fs.set_attributes(locked.node, &change)?;
+        self.mount.sync_file_change()?;
+        Ok(self.mount.file_attr(&changed))
     }
 
     pub(super) fn open(&self, id: INodeNo, flags: i32) -> Result<OpenFile> {
@@ -163,11 +148,12 @@ impl Files {
             let pieces: Vec<_> = batch.iter().map(|write| (write.offset, &write.data[..])).collect();
             let is_stored = batch.len() > 1 && self.write_together(id, file, &pieces).is_ok();
             // Alone, a write may still fit in a full image, and it gets an error of its own.
-            for DelayedWrite { offset, data, reply } in batch {
+            for DelayedWrite { offset, data, reply, ticket } in batch {
                 reply.answer(match is_stored {
                     true => Ok(data.len() as u32),
                     false => self.write(id, file, offset, &data, WriteFlags::FUSE_WRITE_CACHE),
                 });
+                drop(ticket);
             }
         });
     }
@@ -180,7 +166,8 @@ impl Files {
     }
 
     pub(super) fn allocate(&self, id: INodeNo, file: OpenFile, offset: u64, length: u64, mode: Allocate) -> Result<()> {
-        self.mount.fs.allocate(self.mount.lock(id, Some(file))?.node, offset, length, mode)
+        self.mount.fs.allocate(self.mount.lock(id, Some(file))?.node, offset, length, mode)?;
+        self.mount.sync_file_change()
     }
 
     pub(super) fn seek(&self, id: INodeNo, file: OpenFile, offset: i64, whence: i32) -> Result<u64> {
@@ -202,7 +189,10 @@ impl Files {
         // Holding two gates could deadlock. A read that races with a rollback may see either side of it anyway.
         let from = self.mount.lock(from, Some(from_file))?.node;
         let to = self.mount.lock(to, Some(to_file))?;
-        Ok(self.mount.fs.copy_range(from, from_offset, to.node, to_offset, length_bytes.min(MAX_COPY_BYTES))? as u32)
+        let copied_bytes =
+            self.mount.fs.copy_range(from, from_offset, to.node, to_offset, length_bytes.min(MAX_COPY_BYTES))?;
+        self.mount.sync_file_change()?;
+        Ok(copied_bytes as u32)
     }
 
     pub(super) fn xattr(&self, id: INodeNo, name: &[u8]) -> Result<Vec<u8>> {
@@ -236,25 +226,16 @@ impl Files {
             name == b"system.posix_acl_access" && loses_set_gid(request, &self.mount.fs.attributes(locked.node)?);
         let (create_only, replace_only) = (flags & libc::XATTR_CREATE != 0, flags & libc::XATTR_REPLACE != 0);
         let options = XattrOptions { create_only, replace_only, clear_set_gid };
-        self.mount.fs.set_xattr(locked.node, name, value, options)
+        self.mount.fs.set_xattr(locked.node, name, value, options)?;
+        self.mount.sync_file_change()
+    }
+
+    pub(super) fn remove_xattr(&self, id: INodeNo, name: &[u8]) -> Result<()> {
+        self.mount.fs.remove_xattr(self.mount.lock(id, None)?.node, name)?;
+        self.mount.sync_file_change()
     }
 }
 
 fn writes(open_flags: i32) -> bool {
     open_flags & libc::O_ACCMODE != libc::O_RDONLY
-}
-
-/// A change by someone outside a file's group takes its set-group-id bit, even if the group cannot execute it.
-fn loses_set_gid(request: &Request, file: &Attributes) -> bool {
-    file.mode & SET_GID_BIT != 0 && request.uid() != Some(0) && !is_in_group(request, file.gid)
-}
-
-/// A request names only the caller's primary group.
-fn is_in_group(request: &Request, gid: u32) -> bool {
-    request.gid() == Some(gid)
-        || fs::read(format!("/proc/{}/status", request.pid())).is_ok_and(|status| {
-            let status = String::from_utf8_lossy(&status);
-            let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or("");
-            groups.split_whitespace().any(|group| group.parse() == Ok(gid))
-        })
 }

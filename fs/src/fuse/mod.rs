@@ -19,27 +19,32 @@ mod files;
 mod health;
 mod ids;
 mod mount_table;
+mod negotiate;
 mod nodes;
 mod notifier;
 mod orphans;
 mod readahead;
+mod readers;
 mod remote;
+mod remount;
 mod reply;
 mod requests;
 mod rescue;
 mod retention;
 mod session;
+mod set_id;
 mod state;
 mod tasks;
 mod threads;
 mod throwaway;
 mod tree_commands;
 mod version_directories;
+mod write_barrier;
 mod writeback;
 
 pub use attach::MountOptions;
 #[doc(hidden)]
-pub use attach::{check_mount_point, remount, unmount};
+pub use attach::{check_mount_point, force_unmount, remount, unmount};
 #[doc(hidden)]
 pub use mount_table::MountEntry;
 #[doc(hidden)]

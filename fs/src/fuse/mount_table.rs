@@ -5,6 +5,8 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+pub(super) const TABLE_PATH: &str = "/proc/thread-self/mountinfo";
+
 /// One mount of the calling thread's namespace.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -19,12 +21,16 @@ pub struct MountEntry {
     pub device: String,
     /// Whether the filesystem is read-only, and not just this one view of it.
     pub read_only: bool,
+    /// Whether it has the option `sync`.
+    pub synchronous: bool,
+    /// For FUSE, the user who mounted it.
+    pub owner: Option<u32>,
 }
 
 impl MountEntry {
     /// Every mount. Of those at one place, the last is on top.
     pub fn all() -> io::Result<Vec<Self>> {
-        Self::listed_in(Path::new("/proc/thread-self/mountinfo"))
+        Self::listed_in(Path::new(TABLE_PATH))
     }
 
     /// Every mount of the process whose `mountinfo` this is.
@@ -38,6 +44,11 @@ impl MountEntry {
         Ok(above.max_by_key(|entry| entry.mount_point.as_os_str().len()))
     }
 
+    /// The name of those threads of this mount's daemon that wait in the kernel, and so can outlive `kill -9`.
+    pub fn waiting_thread_name(&self) -> String {
+        format!("wait {}", self.device)
+    }
+
     fn parse(line: &[u8]) -> Option<Self> {
         let mut fields = line.split(|&byte| byte == b' ');
         let device = String::from_utf8_lossy(fields.nth(2)?).into_owned();
@@ -45,7 +56,10 @@ impl MountEntry {
         let mut fields = fields.skip_while(|&field| field != b"-");
         let kind = String::from_utf8_lossy(fields.nth(1)?).into_owned();
         let source = unescape(fields.next()?);
-        Some(Self { mount_point, source, kind, device, read_only: fields.next()?.starts_with(b"ro") })
+        let options = String::from_utf8_lossy(fields.next()?);
+        let has = |wanted| options.split(',').any(|option| option == wanted);
+        let owner = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
+        Some(Self { mount_point, source, kind, device, read_only: has("ro"), synchronous: has("sync"), owner })
     }
 }
 
@@ -71,9 +85,10 @@ mod tests {
 
     #[test]
     fn paths_are_unescaped_and_optional_fields_skipped() {
-        let line = br"61 25 0:52 / /mnt/a\040b rw shared:3 master:1 - fuse.stratafs /x,\134y\012.img rw,user_id=0";
+        let line = br"61 25 0:52 / /mnt/a\040b rw shared:3 master:1 - fuse.stratafs /x,\134y\012.img rw,sync,user_id=7";
         let entry = MountEntry::parse(line).unwrap();
         assert_eq!((entry.mount_point, entry.source), ("/mnt/a b".into(), "/x,\\y\n.img".into()));
         assert_eq!((&*entry.kind, &*entry.device), ("fuse.stratafs", "0:52"));
+        assert_eq!((entry.read_only, entry.synchronous, entry.owner), (false, true, Some(7)));
     }
 }

@@ -10,6 +10,7 @@ use std::os::fd::RawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::process::Command;
 use std::sync::OnceLock;
+use std::thread;
 
 use super::health::Health;
 use super::ids::Ids;
@@ -22,18 +23,31 @@ pub(super) struct Notifier {
     /// Set before the first request is served.
     connection: OnceLock<(fuser::Notifier, RawFd)>,
     rescue_command: Option<fn() -> Command>,
+    thread_name: OnceLock<String>,
     /// Started by the first invalidation.
     rescuer: OnceLock<Option<Rescuer>>,
 }
 
 impl Notifier {
     pub(super) fn new(ids: Ids, health: Health, rescue_command: Option<fn() -> Command>) -> Self {
-        Self { ids, health, connection: OnceLock::new(), rescue_command, rescuer: OnceLock::new() }
+        Self {
+            ids,
+            health,
+            connection: OnceLock::new(),
+            rescue_command,
+            thread_name: OnceLock::new(),
+            rescuer: OnceLock::new(),
+        }
     }
 
     /// `descriptor` is the one on which `notifier` writes.
     pub(super) fn connect(&self, notifier: fuser::Notifier, descriptor: RawFd) {
         self.connection.get_or_init(|| (notifier, descriptor));
+    }
+
+    /// Names the threads that wait in the kernel, so that `stratafs umount` can tell whose they are.
+    pub(super) fn name_threads(&self, name: String) {
+        self.thread_name.get_or_init(|| name);
     }
 
     /// Makes the kernel ask for the attributes of `node` again. This never waits, so any thread may call it.
@@ -63,17 +77,39 @@ impl Notifier {
         })?)
     }
 
+    /// Makes the kernel write and drop the pages in some ranges of files, each an offset and a length. Then waits for
+    /// whoever holds the inode lock of each of `locked_files`.
+    pub(super) fn write_back(&self, ranges: Vec<(NodeId, i64, i64)>, locked_files: &[NodeId]) -> Result<()> {
+        self.health.check()?;
+        let Some((kernel, _)) = self.connection.get() else { return Ok(()) };
+        Ok(self.rescuable(|| {
+            for (file, offset, length) in ranges {
+                kernel.inval_inode(self.ids.kernel_id(file), offset, length)?;
+            }
+            // Asked to drop a name in a file, the kernel takes the file's lock, and only then sees that it cannot.
+            locked_files.iter().try_for_each(|&file| match kernel.inval_entry(self.ids.kernel_id(file), "-".as_ref()) {
+                Err(error) if error.kind() == io::ErrorKind::NotADirectory => Ok(()),
+                outcome => outcome,
+            })
+        })?)
+    }
+
     /// Runs `wait`, which blocks in the kernel until requests are served, so that killing the daemon meanwhile does not
     /// hang the mount. `wait` may use the connection, and no other descriptor that is already open: see `rescue`.
-    fn rescuable(&self, wait: impl FnOnce() -> io::Result<()> + Send) -> io::Result<()> {
+    pub(super) fn rescuable(&self, wait: impl FnOnce() -> io::Result<()> + Send) -> io::Result<()> {
         let rescuer = self.rescuer.get_or_init(|| {
             let started = Rescuer::start(self.rescue_command?(), self.connection.get()?.1);
             started.inspect_err(|error| log::warn!("cannot start the rescue process: {error}")).ok()
         });
-        match rescuer {
-            Some(rescuer) => rescuer.shield(wait),
+        let run = || match rescuer {
+            Some(rescuer) => rescuer.isolate(wait),
             None => wait(),
-        }
+        };
+        thread::scope(|scope| {
+            let name = self.thread_name.get().map_or("wait", String::as_str);
+            let thread = thread::Builder::new().name(name.into()).spawn_scoped(scope, run)?;
+            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
     }
 }
 

@@ -46,6 +46,7 @@ impl Orphans {
     fn remove(&self, orphan: Option<NodeId>) {
         if let Some(orphan) = orphan
             && !self.mount.health.has_failed()
+            && !self.mount.is_paused()
             && let Err(error) = self.mount.fs.forget(orphan)
         {
             log::warn!("the space of a deleted file returns only at the next mount: {error}");

@@ -8,18 +8,19 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, FopenFlags, INodeNo, InitFlags, IoctlFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite,
-    ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileAttr, FileHandle, FopenFlags, INodeNo, IoctlFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
+    ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr,
+    Request, StatxMask, TimeOrNow, WriteFlags,
 };
 
 use super::commands::Commands;
-use super::convert::{self, MAX_REQUEST_BYTES, caller, errno};
+use super::convert::{self, caller, errno};
 use super::directories::Directories;
-use super::dirty_pages::DirtyPages;
+use super::dirty_pages::{DirtyPages, Mtimes};
 use super::files::Files;
 use super::ids::VersionDirectory;
+use super::negotiate::negotiate;
 use super::nodes::OpenFile;
 use super::orphans::Orphans;
 use super::readahead::Readahead;
@@ -34,19 +35,6 @@ use crate::{Content, Result, SetAttributes, control};
 
 /// A write of up to this much spends about half of its time under its branch's lock.
 const SMALL_WRITE_BYTES: usize = 32 << 10;
-const MAX_BACKGROUND_REQUESTS: u16 = 128;
-
-/// Without these, times, modes or commands would be wrong. Linux has had them all since 4.9.
-const REQUIRED: InitFlags = InitFlags::FUSE_WRITEBACK_CACHE
-    .union(InitFlags::FUSE_POSIX_ACL)
-    .union(InitFlags::FUSE_DONT_MASK)
-    .union(InitFlags::FUSE_HAS_IOCTL_DIR);
-/// `FUSE_ASYNC_DIO` is left out: after such a write the kernel keeps the old bytes that a reader cached during it.
-const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
-    .union(InitFlags::FUSE_PARALLEL_DIROPS)
-    .union(InitFlags::FUSE_EXPORT_SUPPORT)
-    .union(InitFlags::FUSE_CACHE_SYMLINKS)
-    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
 
 pub(super) struct Dispatcher {
     mount: Arc<MountState>,
@@ -66,12 +54,17 @@ struct Turn<'a>(&'a Dispatcher, Pace);
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        if std::thread::panicking() { self.0.mount.health.fail() } else { self.0.threads.end(self.1) }
+        if std::thread::panicking() {
+            self.0.mount.health.fail()
+        } else {
+            self.0.threads.end(self.1)
+        }
+        self.0.dirty_pages.readers.cross();
     }
 }
 
 impl Dispatcher {
-    pub(super) fn new(commands: Arc<Commands>, threads: Arc<Threads>) -> Self {
+    pub(super) fn new(commands: Arc<Commands>) -> Self {
         let mount = commands.mount.clone();
         let versions = Arc::new(VersionDirectories::new(mount.clone(), commands.coherence.clone()));
         Self {
@@ -80,11 +73,11 @@ impl Dispatcher {
             orphans: Orphans::new(mount.clone()),
             readahead: Readahead::new(),
             dirty_pages: commands.dirty_pages.clone(),
+            threads: commands.dirty_pages.threads.clone(),
             tasks: commands.tasks.clone(),
             mount,
             versions,
             commands,
-            threads,
         }
     }
 
@@ -96,6 +89,7 @@ impl Dispatcher {
     }
 
     fn serve(&self, pace: Pace, work: impl FnOnce()) {
+        self.dirty_pages.readers.cross();
         self.threads.begin(pace);
         let _turn = Turn(self, pace);
         work();
@@ -118,11 +112,7 @@ fn file(handle: FileHandle) -> OpenFile {
 #[rustfmt::skip]
 impl fuser::Filesystem for Dispatcher {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        config.set_max_write(MAX_REQUEST_BYTES).ok();
-        config.set_max_background(MAX_BACKGROUND_REQUESTS).ok();
-        config
-            .add_capabilities(REQUIRED | (WANTED & config.capabilities()))
-            .map_err(|missing| io::Error::other(format!("the kernel's FUSE is too old: it lacks {missing:?}")))
+        negotiate(config)
     }
 
     fn lookup(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -266,12 +256,14 @@ impl fuser::Filesystem for Dispatcher {
         &self, _: &Request, id: INodeNo, handle: FileHandle, offset: u64, data: &[u8], flags: WriteFlags, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyWrite,
     ) {
+        let ticket = flags.contains(WriteFlags::FUSE_WRITE_CACHE).then(|| self.dirty_pages.barrier.ticket());
         let pace = if data.len() <= SMALL_WRITE_BYTES { Serial } else { Slow };
         self.serve(pace, || {
             if pace == Serial && flags == WriteFlags::FUSE_WRITE_CACHE {
-                self.files.write_back(id, file(handle), DelayedWrite { offset, data: data.to_vec(), reply });
+                self.files.write_back(id, file(handle), DelayedWrite { offset, data: data.to_vec(), reply, ticket });
             } else {
                 reply.answer(self.files.write(id, file(handle), offset, data, flags));
+                drop(ticket);
             }
         });
     }
@@ -303,7 +295,13 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.sync(reply);
+        let (mount, dirty_pages) = (self.mount.clone(), self.dirty_pages.clone());
+        let sync = move || {
+            mount.health.check()?;
+            dirty_pages.flush(|_| true, Mtimes::Sent)?;
+            mount.fs.sync()
+        };
+        self.serve(Quick, || self.tasks.spawn("syncfs", move || reply.answer(sync())));
     }
 
     fn fallocate(
@@ -323,7 +321,8 @@ impl fuser::Filesystem for Dispatcher {
             }
             // What looks like a hole may be a dirty page.
             let (files, dirty_pages, node) = (self.files.clone(), self.dirty_pages.clone(), self.mount.ids.node(id));
-            self.tasks.spawn("lseek", move || reply.answer(dirty_pages.flush_file(node).and_then(|()| seek(&files))));
+            let flush_and_seek = move || dirty_pages.flush_locked_file(node).and_then(|()| seek(&files));
+            self.tasks.spawn("lseek", move || reply.answer(flush_and_seek()));
         });
     }
 
@@ -340,7 +339,7 @@ impl fuser::Filesystem for Dispatcher {
             Some(_) => FopenFlags::empty(),
             None => FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE,
         };
-        self.serve(Quick, || reply.opened(FileHandle(self.commands.jobs.new_handle()), caching));
+        self.serve(Quick, || reply.opened(FileHandle(self.dirty_pages.barrier.open_directory()), caching));
     }
 
     fn readdir(&self, _: &Request, id: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {
@@ -353,6 +352,7 @@ impl fuser::Filesystem for Dispatcher {
 
     fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
         self.serve(Quick, || {
+            self.dirty_pages.barrier.release_directory(handle.0);
             self.commands.jobs.cancel(handle.0);
             reply.ok();
         });
@@ -377,9 +377,7 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     fn removexattr(&self, _: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(Quick, || {
-            reply.answer(self.mount.lock(id, None).and_then(|at| self.mount.fs.remove_xattr(at.node, name.as_bytes())));
-        });
+        self.serve(Quick, || reply.answer(self.files.remove_xattr(id, name.as_bytes())));
     }
 
     fn ioctl(

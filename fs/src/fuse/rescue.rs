@@ -13,7 +13,6 @@ use std::io::{self, Read};
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
-use std::thread;
 
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
@@ -47,24 +46,19 @@ impl Rescuer {
         Ok(Self { connection, clone, _process: command.spawn()? })
     }
 
-    /// Runs `notify`, which may use no descriptor but the connection, on a thread that holds nothing else open.
-    pub(super) fn shield(&self, notify: impl FnOnce() -> io::Result<()> + Send) -> io::Result<()> {
-        let isolated = || {
-            let kept = self.connection.cast_unsigned();
-            // SAFETY: the descriptors are changed only in this thread's own copy of the table, and it uses none of them
-            // but the one that is kept. Where the kernel cannot make the copy, nothing is changed.
-            unsafe {
-                if libc::unshare(libc::CLONE_FILES) == 0 && libc::dup2(self.clone.as_raw_fd(), self.connection) > 0 {
-                    libc::syscall(libc::SYS_close_range, 0, kept - 1, 0);
-                    libc::syscall(libc::SYS_close_range, kept + 1, u32::MAX, 0);
-                }
+    /// Leaves the calling thread with no descriptor but a clone of the connection, and runs `wait`. The thread must be
+    /// one that was started for this, and must end afterwards.
+    pub(super) fn isolate(&self, wait: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let kept = self.connection.cast_unsigned();
+        // SAFETY: the descriptors are changed only in this thread's own copy of the table, and it uses none of them but
+        // the one that is kept. Where the kernel cannot make the copy, nothing is changed.
+        unsafe {
+            if libc::unshare(libc::CLONE_FILES) == 0 && libc::dup2(self.clone.as_raw_fd(), self.connection) > 0 {
+                libc::syscall(libc::SYS_close_range, 0, kept - 1, 0);
+                libc::syscall(libc::SYS_close_range, kept + 1, u32::MAX, 0);
             }
-            notify()
-        };
-        thread::scope(|scope| {
-            let thread = thread::Builder::new().name("notify".into()).spawn_scoped(scope, isolated)?;
-            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        })
+        }
+        wait()
     }
 }
 

@@ -20,6 +20,7 @@ use super::convert::MAX_REQUEST_BYTES;
 use super::dirty_pages::{DirtyPages, Mtimes};
 use super::health::{Event, Health};
 use super::mount_table::MountEntry;
+use super::remount::Remounts;
 use super::requests::Dispatcher;
 use super::retention;
 use super::state::MountState;
@@ -40,6 +41,8 @@ pub struct Mount {
     retention: Arc<Alarm>,
     tasks: Arc<Tasks>,
     events: mpsc::Receiver<Event>,
+    /// Closing it ends the task that watches for remounts.
+    stop_watching: Option<io::PipeWriter>,
 }
 
 /// Ends a mount from another thread.
@@ -77,16 +80,18 @@ impl Mount {
         let mounted = Self::find_version(&fs, &options.version)?;
         let mount_point = fs::canonicalize(mount_point)?;
         let connection = attach::attach(&mount_point, &options)?;
-        let mount = Self::assemble(fs, options, mounted.handle);
-        if let Err(error) = mount.serve(connection) {
-            attach::unmount(&mount_point, true).ok();
-            return Err(error.into());
-        }
+        let served = Self::assemble(fs, options, mounted.handle, &connection)
+            .and_then(|mount| mount.serve(connection).map(|()| mount));
+        let mut mount = served.inspect_err(|_| _ = attach::unmount(&mount_point, true))?;
         let entry = MountEntry::holding(&mount_point).ok().flatten().filter(|entry| entry.mount_point == mount_point);
         if let Some(entry) = entry {
+            mount.state.notifier.name_threads(entry.waiting_thread_name());
             let device = mount.state.device.get_or_init(|| entry.device);
             // Only root may; others rely on the daemon's own readahead.
             fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), (MAX_REQUEST_BYTES >> 10).to_string()).ok();
+        }
+        if !mount.state.options.is_read_only() {
+            mount.watch_remounts();
         }
         // Thinning could delete the very snapshot that is mounted.
         if !mount.state.options.is_read_only() && mounted.kind == crate::VersionKind::Branch {
@@ -96,26 +101,45 @@ impl Mount {
         Ok(mount)
     }
 
-    fn assemble(fs: Filesystem, options: MountOptions, mounted: crate::Handle) -> Self {
+    fn assemble(
+        fs: Filesystem,
+        options: MountOptions,
+        mounted: crate::Handle,
+        connection: &OwnedFd,
+    ) -> io::Result<Self> {
         let (health, events) = Health::new();
         let (tasks, retention) = (Tasks::new(health.clone()), Arc::<Alarm>::default());
         let state = Arc::new(MountState::new(fs, options, mounted, health));
-        let dirty_pages = Arc::new(DirtyPages::new(state.clone()));
+        let dirty_pages = Arc::new(DirtyPages::new(state.clone(), Threads::new(connection.try_clone()?)));
         let coherence = Arc::new(Coherence::new(state.clone(), dirty_pages.clone(), retention.clone()));
         let commands = Arc::new(Commands {
             mount: state.clone(),
             dirty_pages: dirty_pages.clone(),
             coherence: coherence.clone(),
+            remounts: Arc::new(Remounts::new(state.clone(), dirty_pages.clone())),
             retention: retention.clone(),
             tasks: tasks.clone(),
             jobs: Default::default(),
         });
-        Self { state, dirty_pages, coherence, commands, retention, tasks, events }
+        Ok(Self { state, dirty_pages, coherence, commands, retention, tasks, events, stop_watching: None })
+    }
+
+    fn watch_remounts(&mut self) {
+        let (pipe, remounts) = (io::pipe(), self.commands.remounts.clone());
+        let stop = pipe.map(|(reader, writer)| {
+            self.stop_watching = Some(writer);
+            reader
+        });
+        self.tasks.spawn("remounts", move || {
+            if let Err(error) = stop.and_then(|stop| remounts.watch(&stop)) {
+                log::warn!("cannot watch for remounts: {error}");
+            }
+        });
     }
 
     /// Answers the kernel's INIT and starts the request threads.
     fn serve(&self, connection: OwnedFd) -> io::Result<()> {
-        let dispatcher = Dispatcher::new(self.commands.clone(), Threads::new(connection.try_clone()?));
+        let dispatcher = Dispatcher::new(self.commands.clone());
         let mut config = Config::default();
         config.n_threads = Some(THREAD_COUNT);
         // The kernel keeps other users out unless `allow_other` is set.
@@ -140,10 +164,13 @@ impl Mount {
     /// Serves until the mount ends, then calls `closing`, commits everything and closes the filesystem.
     ///
     /// Processes that still have files open are cut off only when this process exits.
-    pub fn wait(self, closing: impl FnOnce()) -> Result<()> {
+    pub fn wait(mut self, closing: impl FnOnce()) -> Result<()> {
         let mut event = self.events.recv().unwrap_or(Event::Failed);
         if matches!(event, Event::Stop) {
             self.flush_dirty_pages();
+            if !self.state.nodes.writers().is_empty() {
+                self.dirty_pages.keep_root();
+            }
             self.detach();
             event = self.events.recv_timeout(STOP_GRACE).unwrap_or(Event::Stop);
         }
@@ -153,6 +180,8 @@ impl Mount {
             Event::Disconnected(Ok(())) | Event::Failed => {}
             Event::Disconnected(Err(error)) => log::error!("the connection to the kernel failed: {error}"),
         }
+        self.dirty_pages.release_root();
+        self.stop_watching = None;
         let has_failed = || self.state.health.has_failed();
         if has_failed() {
             self.state.fs.engine().fail("an internal error");
@@ -178,11 +207,8 @@ impl Mount {
 
     /// Unmounts this mount wherever it now is, and never another that has taken its place.
     fn detach(&self) {
-        let is_ours = |entry: &MountEntry| Some(&entry.device) == self.state.device.get();
-        for entry in MountEntry::all().unwrap_or_default().into_iter().filter(is_ours) {
-            if MountEntry::holding(&entry.mount_point).is_ok_and(|top| top.as_ref().is_some_and(is_ours))
-                && let Err(error) = attach::unmount(&entry.mount_point, true)
-            {
+        for mount_point in self.state.mount_points() {
+            if let Err(error) = attach::unmount(&mount_point, true) {
                 log::warn!("cannot unmount: {error}");
             }
         }

@@ -1,10 +1,13 @@
 //! What all parts of a mount share: the filesystem, the table of the nodes that the kernel has cached, and the way to
 //! notify the kernel.
 
+use std::path::PathBuf;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use fuser::{FileAttr, INodeNo};
 use parking_lot::RwLockReadGuard;
+use rustix::mount::MountFlags;
 use rustix::process::{getegid, geteuid};
 
 use super::attach::MountOptions;
@@ -28,6 +31,17 @@ pub(super) struct MountState {
     pub(super) health: Health,
     /// The device number, which identifies the mount in the kernel's table even after it has been moved.
     pub(super) device: OnceLock<String>,
+    pub(super) flags: Flags,
+}
+
+/// The options that a remount can change.
+pub(super) struct Flags {
+    /// Every change is durable on return. The kernel sees to that for writes, and leaves the rest to the daemon.
+    pub(super) sync: AtomicBool,
+    /// Every change to a directory is durable on return.
+    pub(super) dirsync: AtomicBool,
+    /// It has been remounted read-only, so the daemon leaves the image alone.
+    pub(super) paused: AtomicBool,
 }
 
 /// A node whose version is locked against rollback and merge.
@@ -44,6 +58,11 @@ impl MountState {
             owner: Caller { uid: geteuid().as_raw(), gid: getegid().as_raw(), umask: 0 },
             nodes: Nodes::new(),
             device: OnceLock::new(),
+            flags: Flags {
+                sync: options.has(MountFlags::SYNCHRONOUS).into(),
+                dirsync: options.has(MountFlags::DIRSYNC).into(),
+                paused: false.into(),
+            },
             fs,
             options,
             ids,
@@ -56,11 +75,28 @@ impl MountState {
         if uid == Some(0) || uid == Some(self.owner.uid) { Ok(()) } else { Err(refusal(libc::EPERM)) }
     }
 
-    /// The kernel does not tell the daemon of a remount, so this reads the table of mounts.
+    /// This mount and its bind mounts, in the daemon's namespace.
+    pub(super) fn entries(&self) -> Vec<MountEntry> {
+        let mut entries = MountEntry::all().unwrap_or_default();
+        entries.retain(|entry| Some(&entry.device) == self.device.get());
+        entries
+    }
+
+    /// The places of those entries that no other mount covers.
+    pub(super) fn mount_points(&self) -> Vec<PathBuf> {
+        let is_on_top = |entry: &MountEntry| {
+            MountEntry::holding(&entry.mount_point).is_ok_and(|top| top.is_some_and(|top| top.device == entry.device))
+        };
+        self.entries().into_iter().filter(is_on_top).map(|entry| entry.mount_point).collect()
+    }
+
+    /// Reads the table of mounts, so that it is right even about a remount that the daemon has yet to notice.
     pub(super) fn is_read_only(&self) -> bool {
-        let is_ours = |entry: &MountEntry| Some(&entry.device) == self.device.get();
-        self.options.is_read_only()
-            || MountEntry::all().is_ok_and(|all| all.iter().any(|it| is_ours(it) && it.read_only))
+        self.options.is_read_only() || self.entries().pop().map_or(self.is_paused(), |entry| entry.read_only)
+    }
+
+    pub(super) fn is_paused(&self) -> bool {
+        self.flags.paused.load(Ordering::SeqCst)
     }
 
     /// Begins a request on a node of a version. It fails if the node, or the open `file`, predates a rollback or merge.
@@ -90,8 +126,13 @@ impl MountState {
         EntryReply { attr: self.file_attr(attributes), generation: self.nodes.add_lookup(attributes.node) }
     }
 
-    /// Makes a change to a directory durable, if the mount's options ask for that.
+    /// Makes a change to a file durable, if the mount has the option `sync`.
+    pub(super) fn sync_file_change(&self) -> Result<()> {
+        if self.flags.sync.load(Ordering::SeqCst) { self.fs.sync() } else { Ok(()) }
+    }
+
+    /// Makes a change to a directory durable, if the mount has the option `sync` or `dirsync`.
     pub(super) fn sync_directory_change(&self) -> Result<()> {
-        if self.options.syncs_directories() { self.fs.sync() } else { Ok(()) }
+        if self.flags.dirsync.load(Ordering::SeqCst) { self.fs.sync() } else { self.sync_file_change() }
     }
 }

@@ -208,6 +208,10 @@ impl Threads {
         (0..).take_while(|&polls| polls == 0 || start.elapsed() < POLL_TIME).find(|_| self.is_request_waiting())
     }
 
+    pub(super) fn is_disconnected(&self) -> bool {
+        poll(&mut [PollFd::new(&self.connection, PollFlags::empty())], Some(&Timespec::default())) == Ok(1)
+    }
+
     pub(super) fn is_request_waiting(&self) -> bool {
         poll(&mut [PollFd::new(&self.connection, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
     }

@@ -98,7 +98,7 @@ impl VersionDirectories {
             VersionKind::Branch => self.mount.fs.delete_if_empty(version.handle)?,
         }
         self.coherence.drop_version_contents(&version);
-        Ok(())
+        self.mount.sync_directory_change()
     }
 
     pub(super) fn rename(
@@ -114,6 +114,6 @@ impl VersionDirectories {
         }
         self.mount.fs.rename_version(self.find(directory, name)?.handle, new_name)?;
         self.coherence.note_versions_changed(directory.0);
-        Ok(())
+        self.mount.sync_directory_change()
     }
 }

@@ -13,6 +13,8 @@ use std::collections::btree_map::Entry;
 use fuser::ReplyWrite;
 use parking_lot::Mutex;
 
+use super::write_barrier::Ticket;
+
 /// Few enough that the kernel, which sends a new write for each reply, keeps the queue filled.
 const BATCH_WRITES: usize = 16;
 
@@ -20,6 +22,7 @@ pub(super) struct DelayedWrite {
     pub(super) offset: u64,
     pub(super) data: Vec<u8>,
     pub(super) reply: ReplyWrite,
+    pub(super) ticket: Option<Ticket>,
 }
 
 /// The kernel's ids of a node and of an open file.

@@ -7,12 +7,18 @@ use rustix::ioctl::opcode;
 
 use crate::{Error, Result};
 
-/// The largest size that the number of an ioctl can state.
-pub(super) const FRAME_BYTES: usize = 16_383;
+/// The largest size that the number of an ioctl can state on this architecture.
+pub(super) const FRAME_BYTES: usize = max_size((opcode::none(0, 0) | opcode::read_write::<()>(0, 0)) as u32);
 /// The most payload in one frame.
 pub(crate) const PAGE_BYTES: usize = FRAME_BYTES - 19;
 const PROTOCOL_VERSION: u8 = 1;
 pub(crate) const IOCTL_CODE: u32 = opcode::read_write::<[u8; FRAME_BYTES]>(0xb9, PROTOCOL_VERSION) as u32;
+
+/// The size lies between bit 16 and the bits of the direction. It has 14 bits on most architectures, and 13 on PowerPC,
+/// MIPS and SPARC.
+const fn max_size(direction_bits: u32) -> usize {
+    (1 << (direction_bits.trailing_zeros() - 16)) - 1
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Call<'a> {
@@ -102,6 +108,15 @@ pub(super) fn malformed() -> Error {
 mod tests {
     use super::*;
     use crate::control::{Bytes, Command};
+
+    #[test]
+    fn a_frame_fits_the_size_field_of_each_architecture() {
+        let (generic, powerpc) = (0b11 << 30, 0b111 << 29);
+        assert_eq!((max_size(generic), max_size(powerpc)), (16_383, 8191));
+        if cfg!(any(target_arch = "x86_64", target_arch = "aarch64")) {
+            assert_eq!(IOCTL_CODE, 0xffff_b901, "the number that the first release uses");
+        }
+    }
 
     #[test]
     fn a_full_page_fits_and_reads_back() {

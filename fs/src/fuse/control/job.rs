@@ -6,7 +6,6 @@
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, Read, Write};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -21,15 +20,10 @@ const POLL_TIME: Duration = Duration::from_millis(100);
 /// The jobs of a mount, by the handle of the open directory that started each.
 #[derive(Default)]
 pub(crate) struct Conversations {
-    last_handle: AtomicU64,
     jobs: Mutex<HashMap<u64, Arc<Job>>>,
 }
 
 impl Conversations {
-    pub(crate) fn new_handle(&self) -> u64 {
-        self.last_handle.fetch_add(1, Ordering::Relaxed) + 1
-    }
-
     pub(crate) fn start(&self, handle: u64) -> Result<(Arc<Job>, Worker)> {
         let mut jobs = self.jobs.lock();
         if jobs.get(&handle).is_some_and(|job| job.pipes.lock().outcome.is_none()) {

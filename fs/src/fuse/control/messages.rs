@@ -9,8 +9,14 @@ use super::frame::{PAGE_BYTES, malformed};
 use crate::{Difference, Error, Handle, LogEntry, NamedVersion, PatchedFile, Result, TreeEntry, VersionKind};
 
 /// A name or path. JSON has only text, so each byte travels as the character of that number.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub struct Bytes(pub Vec<u8>);
+
+impl std::fmt::Debug for Bytes {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "\"{}\"", crate::Escaped(self))
+    }
+}
 
 impl Deref for Bytes {
     type Target = [u8];
@@ -102,6 +108,10 @@ pub enum Command {
     Sync {
         reclaim: bool,
     },
+    /// Follows `remount,dirsync`, which the kernel ignores.
+    SetDirsync {
+        enabled: bool,
+    },
     /// Answers a [`Report`].
     Scrub,
     /// Answers a [`Report`].
@@ -175,6 +185,7 @@ impl Command {
             Restore { .. } | Import { .. } => true,
             Export { .. } => false,
             Remote(command) => !matches!(command, self::Remote::Send { .. }),
+            SetDirsync { .. } => false,
             Retain { rules, .. } => rules.is_some(),
             Describe { .. } | List | Diff { .. } | Log { .. } | Status | Sync { .. } | Scrub | Send { .. } => false,
         }
