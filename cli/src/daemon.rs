@@ -12,6 +12,7 @@ use rustix::process::{Pid, WaitOptions, setsid, waitpid};
 use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
 
 use crate::failure::{Failure, Outcome};
+use crate::helper::MOUNT_FAILURE;
 use crate::logging;
 
 pub(crate) enum Role {
@@ -51,7 +52,8 @@ impl Child {
         }
         let status = waitpid(Some(self.0), WaitOptions::empty()).ok().flatten();
         match status.and_then(|(_, status)| status.exit_status()) {
-            Some(1) => Err(Failure::silent()),
+            // The daemon has reported its own failure.
+            Some(status) if status == 1 || status == i32::from(MOUNT_FAILURE) => Err(Failure::silent()),
             _ => Err(Failure::new("the daemon died before the mount was ready")),
         }
     }

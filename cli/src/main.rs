@@ -8,6 +8,7 @@ mod complete;
 mod daemon;
 mod failure;
 mod helper;
+mod kernel_clock;
 mod locate;
 mod logging;
 mod mount_options;
@@ -20,10 +21,12 @@ mod patch;
 mod processes;
 mod progress;
 mod project;
+mod remount;
 mod size;
+mod stuck_mount;
 mod supervise;
 mod table;
-mod wreck;
+mod umount_helper;
 
 use std::process::ExitCode;
 
@@ -43,10 +46,11 @@ fn main() -> ExitCode {
     if rustix::thread::name().is_ok_and(|name| *name == *c"exe") {
         rustix::thread::set_name(c"stratafs").ok();
     }
-    let words = helper::as_subcommand(std::env::args_os().collect());
+    let invocation = helper::Invocation::new(std::env::args_os().collect());
+    let words = &invocation.words;
     let command_name = words.get(1).and_then(|word| word.to_str()).unwrap_or_default();
-    let outcome = match Arguments::try_parse_from(&words) {
-        Ok(arguments) => run(arguments),
+    let outcome = match Arguments::try_parse_from(words) {
+        Ok(arguments) => invocation.run(|| run(arguments)),
         Err(error) if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
             error.exit()
         }

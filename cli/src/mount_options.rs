@@ -26,6 +26,8 @@ pub(crate) struct Options {
     pub(crate) without_io_uring: bool,
     pub(crate) remount: bool,
     pub(crate) key_file: Option<PathBuf>,
+    /// Whether `dirsync` or its opposite was given. A remount that names neither leaves it as it is.
+    pub(crate) dirsync: Option<bool>,
 }
 
 impl Options {
@@ -76,7 +78,9 @@ impl Options {
             ("nosubtype", None) => self.mount.subtype = false,
             ("nouring", None) => self.without_io_uring = true,
             ("remount", None) => self.remount = true,
-            (key, None) if self.mount.set_flag(key) => {}
+            (key, None) if self.mount.set_flag(key) => {
+                self.dirsync = if key.ends_with("dirsync") { Some(key == "dirsync") } else { self.dirsync };
+            }
             (key, _) => {
                 let is_for_others = key.is_empty() || key.starts_with("x-");
                 return Ok(is_for_others || IGNORED.split(' ').any(|ignored| ignored == key));

@@ -8,25 +8,23 @@ use std::{fs, panic, thread};
 
 use clap::Args;
 use rustix::thread::{CapabilitySet, capabilities};
-use rustix::time::{ClockId, clock_gettime};
-use serde_json::Value;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use stratafs_engine::Engine;
 use stratafs_engine::device::{Device, FileDevice, Guard, Passphrase};
-use stratafs_fs::control::Command;
 use stratafs_fs::fuse::{self, MountEntry};
-use stratafs_fs::{Filesystem, MAIN_BRANCH, Timestamp};
+use stratafs_fs::{Filesystem, MAIN_BRANCH};
 
 use super::image;
 use crate::daemon::{self, Role};
 use crate::failure::{About, Failure, Outcome, shown};
-use crate::locate::Mounted;
+use crate::kernel_clock::KernelClock;
 use crate::mount_options::Options;
 use crate::open::{self, Access};
 use crate::passphrase::{self, KeyFile};
 use crate::project::Project;
-use crate::{helper, logging, size, wreck};
+use crate::remount::remount;
+use crate::{helper, logging, size, stuck_mount, umount_helper};
 
 /// Mount an image, and return when it is usable
 #[derive(Args)]
@@ -93,13 +91,15 @@ fn mount(arguments: &Mount) -> Outcome {
         return Ok(());
     }
     if options.remount {
-        return remount(dir, &options);
+        let entry = mount_at(dir).ok_or_else(|| Failure::about(dir, "not the mount point of a stratafs mount"))?;
+        return remount(&entry, dir, &options);
     }
     if image.is_dir() {
         return Err(Failure::about(image, "is a directory, not an image; the order is `stratafs mount IMAGE DIR`"));
     }
-    mount_of(image).iter().try_for_each(wreck::abort_if_stuck)?;
-    fuse::check_mount_point(dir).about(dir)?;
+    mount_of(image).iter().try_for_each(stuck_mount::abort_if_stuck)?;
+    let mount_point = dir.to_path_buf();
+    stuck_mount::guard(dir, move || fuse::check_mount_point(&mount_point))?.about(dir)?;
     check_request(arguments, &options)?;
     Project::of(image, dir).inspect(Project::warn_of_hiding);
     // Before the fork, which closes the descriptor behind a path such as /dev/fd/63.
@@ -113,17 +113,6 @@ fn mount(arguments: &Mount) -> Outcome {
         Role::Parent(child) => child.wait_until_ready(),
         Role::Daemon(parent) => serve(arguments, options, passphrase, || parent.release()),
     }
-}
-
-/// A daemon that started read-only has no way to write. One that did not follows the kernel's flag.
-fn remount(dir: &Path, options: &Options) -> Outcome {
-    let entry = mount_at(dir).ok_or_else(|| Failure::about(dir, "not the mount point of a stratafs mount"))?;
-    let status: Vec<(String, Value)> = Mounted::holding(dir)?.ask("asking", &Command::Status)?;
-    let cannot_write = Value::from_iter(status)["mount"]["read_only"] == true;
-    if entry.read_only && cannot_write && !options.mount.is_read_only() {
-        return Err(Failure::about(dir, "the image is open read-only; unmount it and mount it again to write"));
-    }
-    fuse::remount(dir, &options.mount).about(dir)
 }
 
 fn mount_at(dir: &Path) -> Option<MountEntry> {
@@ -198,7 +187,7 @@ fn serve(
     let source = options.mount.source.clone();
     let mut fs_options = stratafs_fs::Options::default();
     fs_options.read_only = options.engine.read_only;
-    fs_options.clock = Arc::new(kernel_time);
+    fs_options.clock = Arc::new(KernelClock::new().about(image)?);
     let fs = Filesystem::open(Engine::open(device.clone(), &options.engine).about(image)?, fs_options).about(image)?;
     if let Some(bytes) = Project::of(image, arguments.dir()).and_then(|project| project.size_to_grow_to())
         && !options.engine.read_only
@@ -212,6 +201,7 @@ fn serve(
     let mount = fuse::Mount::start(fs, arguments.dir(), options.mount).map_err(|cause| {
         Failure::new(format!("cannot mount {} on {}: {cause}", shown(image), shown(arguments.dir())))
     })?;
+    mount_of(&source).iter().for_each(|entry| umount_helper::register(&entry.mount_point));
     let stopper = mount.stopper();
     panic::set_hook(Box::new(move |panic| {
         log::error!("{panic}");
@@ -256,10 +246,4 @@ fn open_file(image: &Path, read_only: bool) -> Outcome<(FileDevice, Guard)> {
 pub(crate) fn mount_of(image: &Path) -> Option<MountEntry> {
     let image = fs::canonicalize(image).ok()?;
     MountEntry::all().ok()?.into_iter().rfind(|entry| entry.source == image && entry.kind.starts_with("fuse"))
-}
-
-/// The clock with which the kernel stamps cached writes. By a finer one, a file made first could look newer.
-fn kernel_time() -> Timestamp {
-    let now = clock_gettime(ClockId::RealtimeCoarse);
-    Timestamp { seconds: now.tv_sec, nanos: now.tv_nsec as u32 }
 }
