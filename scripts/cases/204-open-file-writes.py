@@ -7,7 +7,7 @@ import os
 import signal
 import time
 
-from calls import create, run, show
+from calls import attempt, create, run, show
 from writers import PAGES, STRIDE, outside, scatter, stale_pages
 
 MNT = os.environ["MNT"]
@@ -58,11 +58,11 @@ fd = create("file")
 scatter(fd, 1)
 # The last pages are the last to leave the kernel.
 last = (PAGES - 1) * STRIDE
-show("SEEK_DATA finds the last page", os.lseek(fd, last - 4096, os.SEEK_DATA) == last)
+attempt("SEEK_DATA finds the last page", lambda: os.lseek(fd, last - 4096, os.SEEK_DATA) == last)
 os.ftruncate(fd, 0)
 scatter(fd, 1)
 outside(run, "sync", "-f", MNT)
-show("and after syncfs", os.lseek(fd, last - 4096, os.SEEK_DATA) == last)
+attempt("and after syncfs", lambda: os.lseek(fd, last - 4096, os.SEEK_DATA) == last)
 
 WAYS = {
     "snapshot": lambda: stratafs("snapshot", MNT),

@@ -4,7 +4,7 @@
 import mmap
 import os
 
-from calls import create, run, show
+from calls import attempt, create, run, show
 from writers import PAGES, STRIDE, outside, scatter, stale_pages
 
 MNT = os.environ["MNT"]
@@ -42,7 +42,7 @@ os.ftruncate(fd, 0)
 scatter(fd, 2)
 outside(run, "sync", "-f", MNT)
 last = (PAGES - 1) * STRIDE
-show("SEEK_DATA finds the last page of an orphan", os.lseek(fd, last - 4096, os.SEEK_DATA) == last)
+attempt("SEEK_DATA finds the last page of an orphan", lambda: os.lseek(fd, last - 4096, os.SEEK_DATA) == last)
 os.close(fd)
 
 mapping = mapped("mapped")

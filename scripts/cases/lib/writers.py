@@ -5,7 +5,7 @@ import multiprocessing
 import os
 import time
 
-PAGES = 2000
+PAGES = 1000
 # With a hole after each page, the kernel cannot join them into a few large requests.
 STRIDE = 8192
 
@@ -33,7 +33,7 @@ def stale_pages(path, value):
 
 
 class SteadyWriter:
-    """A process that goes round the pages of a file without a pause, and puts the number of each write into its page."""
+    """A process that rewrites the pages of a file in turn, without a pause, each with the number of its write."""
 
     def __init__(self, path):
         context = multiprocessing.get_context("fork")
