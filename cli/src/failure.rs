@@ -12,7 +12,7 @@ pub(crate) type Outcome<T = ()> = Result<T, Failure>;
 
 #[derive(Debug)]
 pub(crate) struct Failure {
-    /// Empty if all has been said already.
+    /// Empty if the cause has been reported already, and only the status remains to be set.
     message: String,
     status: u8,
 }
@@ -44,7 +44,7 @@ impl Failure {
     }
 
     pub(crate) fn message(&self) -> String {
-        // The number that `io::Error` appends tells a reader nothing more.
+        // `io::Error` appends " (os error N)", which adds nothing to its text.
         let mut pieces = self.message.split(" (os error ");
         let first = pieces.next().unwrap_or_default().to_string();
         let message = pieces.fold(first, |line, piece| line + piece.split_once(')').map_or(piece, |(_, rest)| rest));
@@ -60,7 +60,7 @@ impl Failure {
 }
 
 impl From<clap::Error> for Failure {
-    /// Folds clap's paragraphs into one line.
+    /// Joins the paragraphs of clap's message into one line.
     fn from(error: clap::Error) -> Self {
         let text = error.render().to_string();
         let paragraphs = text.trim_start_matches("error: ").split("\n\n").map(|paragraph| {
@@ -72,7 +72,7 @@ impl From<clap::Error> for Failure {
 }
 
 pub(crate) trait About<T> {
-    /// Names the object that an error is about.
+    /// Turns an error into a failure whose message starts with `path`.
     fn about(self, path: &Path) -> Outcome<T>;
 }
 
@@ -82,6 +82,7 @@ impl<T, E: Display> About<T> for Result<T, E> {
     }
 }
 
+/// A path for a message, with control characters and invalid UTF-8 escaped.
 pub(crate) fn shown(path: &Path) -> Escaped<'_> {
     Escaped(path.as_os_str().as_bytes())
 }

@@ -65,7 +65,7 @@ fn run(arguments: Arguments) -> Outcome {
         std::env::set_current_dir(directory)
             .map_err(|error| Failure::about(directory, locate::explain(directory, &error)))?;
     }
-    // The threads of mkfs hand each other buffers all the time, and fill no cache.
+    // The threads of mkfs allocate large buffers all the time, so they would contend for a single arena.
     if !matches!(arguments.command, Command::Mkfs(_) | Command::Init(_)) {
         allocator::use_one_heap();
     }

@@ -9,7 +9,7 @@ use stratafs_fs::Escaped;
 
 use crate::failure::{Failure, Outcome, shown};
 
-/// A reader that has seen enough and closed the pipe is no failure.
+/// Writes to standard output through a buffer. A broken pipe, as after `| head`, is not an error.
 pub(crate) fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Outcome {
     let mut out = BufWriter::new(io::stdout().lock());
     match write(&mut out).and_then(|()| out.flush()) {

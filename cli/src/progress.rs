@@ -1,4 +1,4 @@
-//! A line on the terminal that shows how long work is going. Work that ends quickly never draws it.
+//! A progress line on the terminal. It appears only after a short delay, so quick commands never draw it.
 
 use std::io::{self, IsTerminal};
 use std::sync::{Arc, OnceLock};
@@ -20,7 +20,7 @@ impl Meter {
         Self { start: Instant::now(), bar: Arc::default() }
     }
 
-    /// A `total` of 0 is unknown.
+    /// Updates the line. If `total` is not 0, the message is preceded by a percentage.
     pub(crate) fn show(&self, message: impl FnOnce() -> String, done: u64, total: u64) {
         if self.start.elapsed() < DELAY {
             return;

@@ -2,7 +2,7 @@
 
 const UNITS: [&str; 6] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
 
-/// Reads bytes, or a number with a unit that is a power of 1024 however it is spelled. A fraction of a byte is dropped.
+/// Parses a number of bytes, with an optional unit. `G`, `GB` and `GiB` all mean 1024³. The result is rounded down.
 pub(crate) fn parse(text: &str) -> Result<u64, String> {
     let invalid = || "not a size; write bytes, or a number with K, M, G or T, such as 10G".to_string();
     let text = text.trim();

@@ -31,6 +31,7 @@ impl Manuals {
 #[command(after_help = "Example:\n  stratafs completions fish > ~/.config/fish/completions/stratafs.fish")]
 pub(crate) struct Completions {
     /// Which shell
+    #[arg(ignore_case = true)]
     shell: Shell,
 }
 

@@ -38,7 +38,10 @@ impl Retain {
 /// Whether the first argument is already a rule, so that the branch was left out.
 fn is_rule(word: &Path) -> bool {
     let text = word.to_string_lossy();
-    (text.contains(':') || means_none(&text)) && !text.contains('/') && Mounted::version(word).is_err()
+    let lacks_only_count = format!("{text}:1").parse::<Rule>().is_ok();
+    (text.contains(':') || lacks_only_count || means_none(&text))
+        && !text.contains('/')
+        && Mounted::version(word).is_err()
 }
 
 fn means_none(word: &str) -> bool {

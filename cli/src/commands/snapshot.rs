@@ -1,6 +1,6 @@
 //! `snapshot` and `clone`: make a read-only or a writable copy of a version.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use clap::Args;
@@ -23,8 +23,9 @@ impl Snapshot {
     pub(crate) fn run(self) -> Outcome {
         let (source, name) = source_and_name(self.version, self.name);
         let (mount, version) = Mounted::version_or_current(source.as_deref().map(Path::new))?;
-        let name = name.map(name_bytes);
-        mount.print_path(&mount.ask("taking a snapshot", &Command::Snapshot { version, name })?)
+        let request = Command::Snapshot { version, name: name.clone().map(name_bytes) };
+        let made = mount.ask("taking a snapshot", &request);
+        mount.print_path(&made.map_err(|failure| blame_bad_name(failure, &mount, name.as_deref()))?)
     }
 }
 
@@ -47,7 +48,8 @@ impl Clone {
             return Err(Failure::usage("the new branch needs a name; usage: stratafs clone [VERSION] <NAME>"));
         };
         let (mount, version) = Mounted::version_or_current(source.as_deref().map(Path::new))?;
-        mount.print_path(&mount.ask("cloning", &Command::Clone { version, name: name_bytes(name) })?)
+        let made = mount.ask("cloning", &Command::Clone { version, name: name_bytes(name.clone()) });
+        mount.print_path(&made.map_err(|failure| blame_bad_name(failure, &mount, Some(&name)))?)
     }
 }
 
@@ -56,5 +58,13 @@ fn source_and_name(first: Option<OsString>, second: Option<OsString>) -> (Option
     match (first, second) {
         (Some(word), None) if locate::is_name(Path::new(&word)) => (None, Some(word)),
         both => both,
+    }
+}
+
+/// Makes a failure about the new name, and not about the source, if that name is a path.
+fn blame_bad_name(failure: Failure, mount: &Mounted, name: Option<&OsStr>) -> Failure {
+    match name.filter(|name| name.as_encoded_bytes().contains(&b'/')) {
+        Some(name) => failure.renaming(mount.given(), Path::new(name)),
+        None => failure,
     }
 }

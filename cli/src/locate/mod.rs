@@ -1,6 +1,7 @@
 //! Finds the mount and the version that an argument means.
 //!
-//! A file's `st_ino` holds its version's handle, and shows whether it is that version's root.
+//! The upper bits of a file's `st_ino` are the handle of its version, and the lower bits its inode number. So `stat`
+//! alone tells which version a path is in, and whether it is that version's root.
 
 mod names;
 mod paths;
@@ -25,13 +26,16 @@ use crate::{output, size};
 pub(crate) struct Mounted {
     /// As the user wrote it, for messages.
     given: PathBuf,
+    /// The same path, absolute and without symlinks.
     resolved: PathBuf,
+    /// The mount point above it.
     root: PathBuf,
     device: u64,
     pub(crate) client: Client,
 }
 
 impl Mounted {
+    /// The mount that holds `path`, at any depth.
     pub(crate) fn holding(path: &Path) -> Outcome<Self> {
         Self::open(path).map_err(|error| Failure::about(path, explain(path, &error)))
     }
@@ -58,6 +62,9 @@ impl Mounted {
             Err(error) if names::is_bare(word) && is_outside_mounts(word, error) => {
                 let remedy = "outside a mount a version is given by its path, or by its name after `-C DIR`";
                 format!("{error}; {remedy}")
+            }
+            Err(error) if let Some(meant) = Self::path_meant_by(word) => {
+                format!("{error}; did you mean {}?", shown(&meant))
             }
             Err(error) => explain(word, error),
         };
@@ -114,7 +121,8 @@ impl Mounted {
         &self.given
     }
 
-    /// The mount, the version's handle and the path within it, of a file that need not exist. A symlink means itself.
+    /// The mount, the version's handle and the path within it, of a file that need not exist. If the file is a symlink,
+    /// it is not followed.
     pub(crate) fn file(path: &Path) -> Outcome<(Self, u32, Vec<u8>)> {
         let absolute: PathBuf = std::path::absolute(path).about(path)?.components().collect();
         let is_directory = |above: &&Path| above.is_dir() && (*above != absolute || !above.is_symlink());
@@ -139,6 +147,7 @@ impl Mounted {
         Ok(Self { given: path.into(), client: Client::open(&root)?, resolved, root, device })
     }
 
+    /// The root and the handle of the version that holds the path, unless it is `.snapshots` or `.branches`.
     fn enclosing_version(&self) -> Option<(&Path, u32)> {
         let node = |metadata: Metadata| NodeId(metadata.ino());
         let version = fs::metadata(&self.resolved).map(node).ok()?.handle();
@@ -160,7 +169,7 @@ impl Mounted {
         Ok(self.describe(version)?.is_snapshot)
     }
 
-    /// Prints a version's path. A script gets it exactly, to use it. A terminal is kept safe from control characters.
+    /// Prints a version's path: escaped on a terminal, and byte for byte elsewhere, so that a script can use it.
     pub(crate) fn print_path(&self, version: &control::Version) -> Outcome {
         let path = self.path_of(version);
         output::print(|out| match io::stdout().is_terminal() {
@@ -169,11 +178,12 @@ impl Mounted {
         })
     }
 
-    /// Runs a command. `activity` is shown if it takes long.
+    /// Sends a command to the daemon and returns its answer. If that takes long, the progress line says `activity`.
     pub(crate) fn ask<T: DeserializeOwned>(&self, activity: &str, command: &Command) -> Outcome<T> {
         self.feed(activity, command, None)
     }
 
+    /// As [`ask`](Self::ask), for a command that reads `input`.
     pub(crate) fn feed<T: DeserializeOwned>(
         &self,
         activity: &str,
@@ -196,6 +206,7 @@ pub(crate) fn name_bytes(name: OsString) -> Bytes {
     Bytes(name.into_vec())
 }
 
+/// A callback that draws the progress line of a command.
 pub(crate) fn metered(activity: &str) -> impl Fn(Progress) {
     let meter = Meter::new();
     move |Progress { done_bytes, total_bytes }| {

@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use stratafs_fs::control::{Command, Listed, Version};
 use stratafs_fs::{BRANCHES_FOLDER, Escaped, MAX_NAME_BYTES, SNAPSHOTS_FOLDER};
@@ -75,6 +75,15 @@ impl Mounted {
         Err(Failure::about(&self.given, cause))
     }
 
+    /// The path of the version that a path which does not exist was probably meant to be, as `mnt/before` for
+    /// `mnt/.snapshots/before`.
+    pub(super) fn path_meant_by(word: &Path) -> Option<PathBuf> {
+        let absolute = std::path::absolute(word).ok()?;
+        let mount = Self::open(absolute.ancestors().find(|above| above.is_dir())?).ok()?;
+        let handle = mount.version_named(Name { text: word.file_name()?, is_snapshot: None }).ok()?;
+        mount.directory_of(&mount.describe(handle).ok()?).ok()
+    }
+
     /// The DIR that a suggested command needs in order to reach this mount from the working directory.
     fn as_dir_argument(&self) -> String {
         let is_inside = self.handle_at(Path::new(".")).is_some();
@@ -98,7 +107,7 @@ impl Mounted {
 fn nearest<'a>(typed: &[u8], names: impl Iterator<Item = &'a [u8]>) -> Option<&'a [u8]> {
     let folded = |name: &[u8]| String::from_utf8_lossy(name).to_lowercase();
     let word = folded(typed.get(..MAX_NAME_BYTES).unwrap_or(typed));
-    let most_edits = word.chars().count().div_ceil(3);
+    let most_edits = word.chars().count().div_ceil(3).min(word.chars().count().saturating_sub(1));
     let candidates = names.filter_map(|name| {
         let other = folded(name);
         let edits = strsim::osa_distance(&word, &other);

@@ -51,6 +51,8 @@ impl Project {
         let project = Self::at(&if is_image { given.with_extension("") } else { given.into() })?;
         if project.image.exists() {
             Ok(project)
+        } else if let Err(error) = fs::metadata(given) {
+            Err(Failure::about(given, format!("{error}; {usage}")).with_status(2))
         } else if given.is_dir() {
             Err(Failure::about(given, format!("has no image beside it; {usage}")).with_status(2))
         } else {

@@ -42,6 +42,9 @@ fn a_path_wins_over_a_name_and_a_slip_gets_the_nearest_name() {
         fails 1 'did you mean idea' stratafs delete .branches/Idea
         fails 1 'is a branch' stratafs delete .snapshots/idea
         mkdir -p src/.branches/idea; fails 1 'inside the version' stratafs delete src/.branches/idea
+        fails 1 "did you mean $PWD/.snapshots/src" stratafs delete .snapshot/src
+        fails 1 '^stratafs: a/b: a name cannot' stratafs clone idea a/b
+        fails 2 '"hourly" is not a rule' stratafs retain hourly
         fails 2 'needs a name' stratafs clone .
         fails 1 'not in any version' stratafs -C .snapshots diff src
         fails 1 'nowhere: No such file' stratafs -C nowhere list

@@ -1,4 +1,4 @@
-//! What needs a real terminal, which tmux provides: completion in each shell, and output that must fit.
+//! What needs a real terminal, which tmux provides: completion in each shell, job control, and output that must fit.
 
 use stratafs_tests::mount::Sandbox;
 
@@ -87,4 +87,24 @@ fn list_fits_the_terminal() {
     "#,
     ]
     .concat());
+}
+
+#[test]
+fn the_keyboard_controls_a_command_or_a_shell_in_a_throwaway_branch() {
+    let sandbox = Sandbox::mounted("--size 64M", "");
+    sandbox.sh(&[TERMINAL, r#"
+        echo "PS1='> '" > .bashrc; start 'cd mnt; SHELL=bash bash --noprofile'; shows '^>'
+        keys 'stratafs try -- sh -c "echo sleep\$((1 + 1)); exec sleep 300"' Enter; shows sleep2
+        keys C-z; shows 'Stopped'; keys fg Enter; shows '^stratafs try'
+        keys C-c; shows '\^C'; keys 'echo "status $?, $(ls .branches | wc -l) left"' Enter; shows 'status 130, 0 left'
+
+        keys 'stratafs try --merge' Enter; shows 'this shell sees try-'
+        keys 'touch made; sh -c "echo sleep\$((1 + 2)); exec sleep 300"' Enter; shows sleep3; test ! -e mnt/made
+        keys C-c; keys 'exit 0' Enter; eventually test -e mnt/made
+
+        # Closing the terminal ends the command, and so the branch.
+        keys 'stratafs try -- sh -c "echo sleep\$((2 + 2)); exec sleep 300"' Enter; shows sleep4
+        trap - EXIT; tmux kill-server
+        is_empty() { [[ -z $(ls mnt/.branches) ]]; }; eventually is_empty
+    "#].concat());
 }
