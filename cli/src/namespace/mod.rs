@@ -82,6 +82,11 @@ pub(crate) fn show_version(whole: &Path, version: &Path, mount_point: &Path, rea
     Ok(())
 }
 
+/// Whether this process is inside `run` with a user namespace, where `fusermount3` has no rights.
+pub(crate) fn forbids_mounting() -> bool {
+    !geteuid().is_root() && mounted_aliases().is_some()
+}
+
 pub(crate) fn is_alias(mount_point: &Path) -> bool {
     mounted_aliases().is_some_and(|aliases| mount_point.parent() == Some(&aliases))
 }

@@ -63,6 +63,7 @@ fn where_namespaces_are_forbidden_the_error_gives_the_remedy() {
         let sandbox = Sandbox::mounted("--size 64M", "");
         sandbox.sh(r#"
             cd mnt
+            fails 1 'do it outside' stratafs run main -- stratafs umount .
             # The limit is that of the test's own user namespace.
             fails 1 'cannot make a namespace.*user.max_user_namespaces' unshare --map-root-user \
                 sh -c 'echo 0 > /proc/sys/user/max_mnt_namespaces; stratafs run main -- true'
