@@ -65,7 +65,9 @@ fn run(arguments: Arguments) -> Outcome {
         std::env::set_current_dir(directory)
             .map_err(|error| Failure::about(directory, locate::explain(directory, &error)))?;
     }
-    if matches!(arguments.command, Command::Init(_) | Command::Mount(_) | Command::Umount(_)) && namespace::forbids_mounting() {
+    if matches!(arguments.command, Command::Init(_) | Command::Mount(_) | Command::Umount(_))
+        && namespace::forbids_mounting()
+    {
         return Err(Failure::new("only root can mount and unmount inside `run` and `try`; do it outside"));
     }
     // The threads of mkfs allocate large buffers all the time, so they would contend for a single arena.

@@ -31,7 +31,12 @@ impl Send {
             return Err(Failure::new("will not write a stream to a terminal; redirect it to a file or a pipe"));
         }
         let (mount, snapshot) = Mounted::version(&self.snapshot)?;
-        let base = self.from.map(|from| mount.other_version(&from)).transpose()?;
+        let base = self.from.as_ref().map(|from| mount.other_version(from)).transpose()?;
+        if let Some((base, from)) = base.zip(self.from)
+            && !mount.is_snapshot(base)?
+        {
+            return Err(Failure::about(&from, "is a branch; --from takes a snapshot that the receiver has"));
+        }
         // The standard handle would search the stream for newlines.
         let name = Path::new("standard output");
         let mut out = File::from(io::stdout().as_fd().try_clone_to_owned().about(name)?);

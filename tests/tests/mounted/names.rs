@@ -45,6 +45,7 @@ fn a_path_wins_over_a_name_and_a_slip_gets_the_nearest_name() {
         fails 1 "did you mean $PWD/.snapshots/src" stratafs delete .snapshot/src
         fails 1 '^stratafs: a/b: a name cannot' stratafs clone idea a/b
         fails 2 '"hourly" is not a rule' stratafs retain hourly
+        fails 1 '^stratafs: idea: is a branch' stratafs send src --from idea
         fails 2 'needs a name' stratafs clone .
         fails 1 'not in any version' stratafs -C .snapshots diff src
         fails 1 'nowhere: No such file' stratafs -C nowhere list
