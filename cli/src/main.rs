@@ -6,6 +6,7 @@ mod changes;
 mod commands;
 mod complete;
 mod daemon;
+mod disturbed;
 mod failure;
 mod helper;
 mod kernel_clock;

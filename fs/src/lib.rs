@@ -59,6 +59,8 @@ pub use ops::merge::{Conflict, ConflictKind, Merge, MergeOptions, Side};
 pub use ops::restore::request::RestoreOptions;
 pub use ops::retention::Retained;
 pub use ops::scrub::{DamagedFile, ScrubReport};
+#[doc(hidden)]
+pub use ops::switch::{Access, ChangedOpenFile, Effect, Observer, Transition};
 pub use posix::attributes::SetAttributes;
 pub use posix::data::{FileData, WriteOptions};
 pub use posix::lookup::Entry;
@@ -71,9 +73,7 @@ pub use types::{Attributes, Caller, Content, Handle, Kind, MAX_FILE_BYTES, NodeI
 pub use volume::Options;
 pub use volume::globals::NamedVersion;
 #[doc(hidden)]
-pub use {
-    ops::bulk::Bulk, ops::diff::invalidation::Invalidation, ops::patch::PatchedFile, ops::transfer, volume::records,
-};
+pub use {ops::bulk::Bulk, ops::patch::PatchedFile, ops::transfer, volume::records};
 
 /// The codec of streams, for `push`, `pull` and `receive --dry-run`.
 #[doc(hidden)]

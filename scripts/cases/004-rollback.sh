@@ -11,7 +11,8 @@ holds "a deleted name is missing" test ! -e many/10
 exec 3>>small
 echo "still in the cache" >&3
 remember . new
-stratafs rollback . .snapshots/old --keep abandoned
+stratafs rollback . .snapshots/old --keep abandoned 2>"$WORK/warning"
+holds "the shell is named" grep -q "bash (process $$) uses small" "$WORK/warning"
 holds "the branch is as the snapshot" is_as . old
 holds "the abandoned state is kept" is_as .snapshots/abandoned new
 refused "writing to a file left open" bash -c 'echo late >&3'

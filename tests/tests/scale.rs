@@ -4,13 +4,13 @@ use std::process::Command;
 
 #[test]
 fn a_tiny_run_measures_every_subject_and_finds_idle_daemons_silent() {
-    let subjects = ["chain", "star", "files", "directory", "aged", "overwrite", "churn", "queue", "fsck"];
+    let subjects = ["chain", "star", "files", "directory", "aged", "overwrite", "churn", "queue", "stalls", "fsck"];
     let mut scale = Command::new(env!("CARGO_BIN_EXE_scale"));
     scale.env("STRATAFS_BIN", stratafs_tests::mount::binary()).args(["--shrink", "1000"]).args(subjects);
     let output = scale.output().unwrap();
     let report = String::from_utf8(output.stdout).unwrap();
     assert!(output.status.success(), "{report}{}", String::from_utf8_lossy(&output.stderr));
-    assert_eq!(report.matches("\n### ").count(), 11, "{report}");
+    assert_eq!(report.matches("\n### ").count(), 12, "{report}");
     assert!(!report.contains("NaN") && !report.contains("inf"), "{report}");
     let daemons = report.rsplit("---|\n").next().unwrap();
     assert_eq!(daemons.matches(" | met | 0 | 0 | met |").count(), 8, "{report}");

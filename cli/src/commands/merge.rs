@@ -39,6 +39,7 @@ impl Merge {
         let (mount, branch) = Mounted::version_or_current(branch.as_deref())?;
         let (source, prefer_source) = (mount.other_version(&source)?, prefer.map(|side| side == Side::Source));
         let merged: Merged = mount.ask("merging", &Command::Merge { source, branch, dry_run, prefer_source })?;
+        crate::disturbed::warn_of_mounts(&merged.disturbed);
         if merged.conflicts.is_empty() {
             return output::print(|out| write_lines(out, &merged.changes));
         }

@@ -58,7 +58,9 @@ impl Restore {
         let command = Command::Restore { source, branch, keep_times: self.keep_times };
         let meter = Meter::new();
         let progress = |done: Progress| meter.show(|| format!("restoring: {} files", done.done_bytes), 0, 0);
-        mount.client.ask(&command, Some(&mut &input[..]), &progress).map_err(Failure::new)
+        let disturbed = mount.client.ask(&command, Some(&mut &input[..]), &progress).map_err(Failure::new)?;
+        crate::disturbed::warn_of_mounts(&disturbed);
+        Ok(())
     }
 
     /// Where `--to` puts a path. As with `cp`, a directory that exists is filled and not replaced.

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::Args;
 use stratafs_fs::control::Command;
 
+use crate::disturbed;
 use crate::failure::{Failure, Outcome};
 use crate::locate::{Mounted, name_bytes};
 
@@ -23,6 +24,9 @@ pub(crate) struct Rollback {
     /// Save the abandoned state as a snapshot of this name
     #[arg(long, value_name = "NAME")]
     keep: Option<OsString>,
+    /// Refuse if a file that would change is open or mapped
+    #[arg(long)]
+    if_idle: bool,
 }
 
 impl Rollback {
@@ -36,6 +40,10 @@ impl Rollback {
         if !mount.is_snapshot(snapshot)? {
             return Err(Failure::about(&self.snapshot, "is a branch; take a snapshot of it, and roll back to that"));
         }
-        mount.ask("rolling back", &Command::Rollback { branch, snapshot, keep: self.keep.map(name_bytes) })
+        let (keep, if_idle) = (self.keep.map(name_bytes), self.if_idle);
+        let disturbed = mount.ask("rolling back", &Command::Rollback { branch, snapshot, keep, if_idle })?;
+        disturbed::warn_of_processes(&disturbed);
+        disturbed::warn_of_mounts(&disturbed);
+        Ok(())
     }
 }

@@ -6,7 +6,7 @@ use crate::ops::diff::narrow;
 use crate::ops::patch::{self, PatchedFile};
 use crate::ops::transfer::{Filler, Item, export, import};
 use crate::ops::{history, restore};
-use crate::{Difference, Filesystem, Handle, Invalidation, LogEntry, RestoreOptions, Result};
+use crate::{Difference, Filesystem, Handle, LogEntry, Observer, RestoreOptions, Result};
 
 impl Filesystem {
     /// Makes files or whole directories of a branch as they are in any version, atomically and durably. Each of `paths`
@@ -21,29 +21,29 @@ impl Filesystem {
         paths: &[(&[u8], &[u8])],
         options: &RestoreOptions,
     ) -> Result<()> {
-        self.restore_if([source, branch], paths, options, &|_| Ok(()), &|_| true).map(drop)
+        self.restore_observed([source, branch], paths, options, &(), &|_| true)
     }
 
-    /// As [`restore`](Self::restore), if `allow`, which is shown what would become stale, agrees. `progress` gets the
+    /// As [`restore`](Self::restore), for a branch that programs are using. `progress` gets the
     /// number of files looked at, and cancels with false.
     #[doc(hidden)]
-    pub fn restore_if(
+    pub fn restore_observed(
         &self,
         source_and_branch: [Handle; 2],
         paths: &[(&[u8], &[u8])],
         options: &RestoreOptions,
-        allow: &dyn Fn(&Invalidation) -> Result<()>,
+        observer: &dyn Observer,
         progress: &dyn Fn(u64) -> bool,
-    ) -> Result<Invalidation> {
-        let stale = restore::run::restore(&self.volume, source_and_branch, paths, options, allow, progress)?;
-        self.sync().map(|()| stale)
+    ) -> Result<()> {
+        restore::run::restore(&self.volume, source_and_branch, paths, options, observer, progress)?;
+        self.sync()
     }
 
     /// Gives a branch the tree whose [encoded](Item::write_to) items `input` has, at a new path, atomically and durably.
     #[doc(hidden)]
-    pub fn import(&self, branch: Handle, path: &[u8], input: &mut dyn Read) -> Result<Invalidation> {
-        let stale = import::import(&self.volume, branch, path, input, &|_| Ok(()))?;
-        self.sync().map(|()| stale)
+    pub fn import(&self, branch: Handle, path: &[u8], input: &mut dyn Read, observer: &dyn Observer) -> Result<()> {
+        import::import(&self.volume, branch, path, input, observer)?;
+        self.sync()
     }
 
     /// Starts to fill the empty root of a branch that nobody else uses, as `mkfs --from` does.

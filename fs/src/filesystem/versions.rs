@@ -4,13 +4,13 @@ use std::io::{Read, Write};
 
 use crate::ops::diff::differences;
 use crate::ops::diff::differences::Difference;
-use crate::ops::diff::invalidation::Invalidation;
 use crate::ops::history::LogEntry;
 use crate::ops::listing::TreeEntry;
 use crate::ops::merge::{Merge, MergeOptions};
 use crate::ops::retention::Retained;
 use crate::ops::stream::patches::Granularity;
 use crate::ops::stream::{receive, send};
+use crate::ops::switch::Observer;
 use crate::ops::{history, lifecycle, listing, merge, retention, rollback};
 use crate::rule::Rule;
 use crate::volume::globals::NamedVersion;
@@ -121,32 +121,39 @@ impl Filesystem {
     /// Resets a branch to any snapshot, atomically and durably. With `keep`, the abandoned state becomes a snapshot of
     /// that name. The branch's orphans are gone afterwards.
     pub fn rollback(&self, branch: Handle, snapshot: Handle, keep: Option<&[u8]>) -> Result<()> {
-        self.rollback_invalidating(branch, snapshot, keep).map(drop)
+        self.rollback_observed(branch, snapshot, keep, &())
     }
 
-    /// As [`rollback`](Self::rollback), and tells what became stale.
+    /// As [`rollback`](Self::rollback), for a branch that programs are using. The files that they have open stay.
     #[doc(hidden)]
-    pub fn rollback_invalidating(&self, branch: Handle, snapshot: Handle, keep: Option<&[u8]>) -> Result<Invalidation> {
-        let invalidation = rollback::rollback(&self.volume, branch, snapshot, keep)?;
-        self.finish_version_change().map(|()| invalidation)
+    pub fn rollback_observed(
+        &self,
+        branch: Handle,
+        snapshot: Handle,
+        keep: Option<&[u8]>,
+        observer: &dyn Observer,
+    ) -> Result<()> {
+        rollback::rollback(&self.volume, branch, snapshot, keep, observer)?;
+        self.finish_version_change()
     }
 
     /// Brings into a branch what any other version has changed since their common ancestor, or since they were last
-    /// merged. It is atomic and durable, and shares data without copying it. Writers of the branch wait meanwhile.
+    /// merged. It is atomic and durable, and shares data without copying it. Writers of the branch go on meanwhile,
+    /// unless they keep changing what the merge changes.
     pub fn merge(&self, source: Handle, target: Handle, options: &MergeOptions) -> Result<Merge> {
-        self.merge_if(source, target, options, &|_| Ok(()))
+        self.merge_observed(source, target, options, &())
     }
 
-    /// As [`merge`](Self::merge), if `allow`, which is shown what would become stale, agrees.
+    /// As [`merge`](Self::merge), for a branch that programs are using.
     #[doc(hidden)]
-    pub fn merge_if(
+    pub fn merge_observed(
         &self,
         source: Handle,
         target: Handle,
         options: &MergeOptions,
-        allow: &dyn Fn(&Invalidation) -> Result<()>,
+        observer: &dyn Observer,
     ) -> Result<Merge> {
-        let merge = merge::merge_if(&self.volume, source, target, options, allow)?;
+        let merge = merge::merge(&self.volume, source, target, options, observer)?;
         if !options.dry_run && merge.conflicts.is_empty() {
             self.finish_version_change()?;
         }

@@ -1,7 +1,7 @@
-//! Creates, deletes and rewrites versions while keeping the kernel's caches correct.
+//! Creates and deletes versions while keeping the kernel's caches correct.
 //!
 //! The kernel does not see these changes happen. So before a version is frozen, its dirty pages are flushed; and after
-//! one is changed or deleted, the kernel is told which names, attributes and pages to drop. Both steps wait for
+//! one is deleted, the kernel is told which names, attributes and pages to drop. Both steps wait for
 //! requests to be served, so these functions run as tasks, never on a request thread.
 
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use super::dirty_pages::{DirtyPages, Mtimes};
 use super::ids::VersionDirectory;
 use super::notifier::log_failure;
 use super::state::MountState;
-use crate::{Error, Escaped, Handle, Invalidation, NamedVersion, Result, Timestamp, VersionKind};
+use crate::{Error, Escaped, Handle, NamedVersion, Result, Timestamp, VersionKind};
 
 pub(super) struct Coherence {
     mount: Arc<MountState>,
@@ -78,32 +78,6 @@ impl Coherence {
         self.note_versions_changed(version.kind);
         self.retention.ring();
         log_failure(self.mount.notifier.invalidate([], self.mount.nodes.cached_in(version.handle)));
-    }
-
-    /// Runs a rollback or merge of `branch`. `changed` finds in its outcome what the kernel must drop.
-    pub(super) fn rewrite<T>(
-        &self,
-        branch: Handle,
-        change: impl FnOnce() -> Result<T>,
-        changed: impl Fn(&T) -> &Invalidation,
-    ) -> Result<T> {
-        let version_lock = self.mount.nodes.version_lock(branch).write();
-        let outcome = change()?;
-        let changed = changed(&outcome);
-        for &node in &changed.nodes {
-            self.mount.nodes.renew(node, true);
-        }
-        drop(version_lock);
-        let is_cached = |node| node == self.mount.ids.mounted.root() || self.mount.nodes.is_cached(node);
-        let names = changed.entries.iter().map(|(directory, name)| (*directory, &name[..]));
-        let nodes = changed.directories.iter().chain(&changed.nodes).copied();
-        log_failure(
-            self.mount.notifier.invalidate(
-                names.filter(|&(directory, _)| is_cached(directory)),
-                nodes.filter(|&node| is_cached(node)),
-            ),
-        );
-        Ok(outcome)
     }
 
     pub(super) fn apply_retention(&self) -> Result<()> {

@@ -14,11 +14,12 @@ use super::dirty_pages::{DirtyPages, Mtimes};
 use super::remount::Remounts;
 use super::reply::Answer;
 use super::state::MountState;
+use super::switch::{OpenFiles, switch};
 use super::tasks::Tasks;
 use super::throwaway::Lease;
 use super::tree_commands;
 use crate::control::{self, Bytes, Call, Command, Conversations, Job, PAGE_BYTES};
-use crate::{Error, Escaped, Handle, Invalidation, MergeOptions, Result, Rule, Side, VersionKind};
+use crate::{Error, Handle, MergeOptions, Observer, Result, Rule, Side, VersionKind};
 
 pub(super) struct Commands {
     pub(super) mount: Arc<MountState>,
@@ -107,14 +108,15 @@ impl Commands {
                 answer(job, made)
             }
             Command::Delete { version } => answer(job, self.coherence.delete(Handle(version))?),
-            Command::Rollback { branch, snapshot, keep } => {
+            Command::Rollback { branch, snapshot, keep, if_idle } => {
                 flush(&[branch])?;
                 self.dirty_pages.report_lost_writes(|version| keep.is_some() && version.0 == branch)?;
-                let roll_back =
-                    || self.mount.fs.rollback_invalidating(Handle(branch), Handle(snapshot), keep.as_deref());
-                self.coherence.rewrite(Handle(branch), roll_back, |changed| changed)?;
+                let policy = if if_idle { OpenFiles::ProtectAll("rollback") } else { OpenFiles::Override };
+                let ((), disturbed) = switch(&self.mount, &self.tasks, Handle(branch), policy, |observer| {
+                    self.mount.fs.rollback_observed(Handle(branch), Handle(snapshot), keep.as_deref(), observer)
+                })?;
                 self.coherence.note_versions_changed(VersionKind::Snapshot);
-                answer(job, ())
+                answer(job, disturbed)
             }
             Command::Describe { version } => {
                 answer(job, control::Version::from(&self.mount.fs.version(Handle(version))?))
@@ -198,23 +200,18 @@ impl Commands {
         prefer_source: Option<bool>,
     ) -> Result<control::Merged> {
         let prefer = prefer_source.map(|source| if source { Side::Source } else { Side::Target });
-        let allow = |changed: &Invalidation| self.check_not_written("merge", changed);
-        let merge = || self.mount.fs.merge_if(source, target, &MergeOptions { dry_run, prefer }, &allow);
-        let merged =
-            if dry_run { merge()? } else { self.coherence.rewrite(target, merge, |merged| &merged.invalidation)? };
-        let conflicts = merged.conflicts.into_iter().map(|conflict| (Bytes(conflict.path), conflict.kind.to_string()));
-        Ok(control::Merged { changes: control::Change::from_all(merged.changes), conflicts: conflicts.collect() })
-    }
-
-    /// Writes that returned while the merge ran are still in the kernel, and would go with the file's old pages.
-    pub(super) fn check_not_written(&self, command: &str, changed: &Invalidation) -> Result<()> {
-        let Some(&node) = changed.nodes.iter().find(|&&node| self.mount.nodes.with_writer(node, |_| ()).is_some())
-        else {
-            return Ok(());
+        let options = MergeOptions { dry_run, prefer };
+        let merge = |observer: &dyn Observer| self.mount.fs.merge_observed(source, target, &options, observer);
+        let (merged, disturbed) = match dry_run {
+            true => (merge(&())?, control::Disturbed::default()),
+            false => switch(&self.mount, &self.tasks, target, OpenFiles::ProtectWrites("merge"), merge)?,
         };
-        let path = self.mount.fs.paths(node)?.into_iter().next().unwrap_or_default();
-        let cause = format!("the {command} would change {}, which is open for writing; close it first", Escaped(&path));
-        Err(Error::new(libc::EBUSY, cause))
+        let conflicts = merged.conflicts.into_iter().map(|conflict| (Bytes(conflict.path), conflict.kind.to_string()));
+        Ok(control::Merged {
+            changes: control::Change::from_all(merged.changes),
+            conflicts: conflicts.collect(),
+            disturbed,
+        })
     }
 
     fn retain(&self, branch: Handle, rules: Option<Vec<String>>) -> Result<Vec<String>> {

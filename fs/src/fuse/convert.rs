@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, Owner};
+use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, Request};
 
 use crate::{Allocate, Attributes, Caller, Content, Error, Kind, NodeId, Rename, Result};
 
@@ -75,6 +75,20 @@ pub(super) fn blank_attr(node: NodeId, kind: Kind) -> FileAttr {
 
 pub(super) fn permissions(mode: u32) -> u16 {
     (mode & 0o7777) as u16
+}
+
+/// Who sent a request. Unlike the request, it can be kept.
+#[derive(Clone, Copy)]
+pub(super) struct Requester {
+    pub(super) uid: Option<u32>,
+    pub(super) gid: Option<u32>,
+    pub(super) pid: u32,
+}
+
+impl From<&Request> for Requester {
+    fn from(request: &Request) -> Self {
+        Self { uid: request.uid(), gid: request.gid(), pid: request.pid() }
+    }
 }
 
 pub(super) fn caller(owner: Owner, umask: u32) -> Caller {

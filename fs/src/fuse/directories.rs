@@ -11,7 +11,7 @@ use super::ids::VersionDirectory;
 use super::reply::{Answer, DirEntry, EntryReply};
 use super::state::{LockedNode, MountState};
 use super::version_directories::VersionDirectories;
-use crate::{Attributes, Caller, Content, Kind, NodeId, Rename, Result};
+use crate::{Attributes, Caller, Content, Kind, Rename, Result};
 
 /// The size of `struct fuse_direntplus` without its name.
 const ENTRY_PLUS_BYTES: usize = 152;
@@ -112,7 +112,7 @@ impl Directories {
     pub(super) fn remove_directory(&self, directory: INodeNo, name: &[u8]) -> Result<()> {
         let directory = self.lock_to_change(directory, name)?;
         if let Some(removed) = self.mount.fs.remove_folder(directory.node, name)? {
-            self.retire_directory(removed);
+            self.mount.nodes.retire(removed);
         }
         self.mount.sync_directory_change()
     }
@@ -127,14 +127,9 @@ impl Directories {
         if let Some(replaced) = self.mount.fs.rename(directory.node, from.1, self.mount.ids.node(to.0), to.1, mode)?
             && self.mount.fs.attributes(replaced).is_ok_and(|attributes| attributes.kind == Kind::Directory)
         {
-            self.retire_directory(replaced);
+            self.mount.nodes.retire(replaced);
         }
         self.mount.sync_directory_change()
-    }
-
-    /// The kernel marks the inode of a removed directory dead for good, so a rollback that revives it needs another.
-    fn retire_directory(&self, directory: NodeId) {
-        self.mount.nodes.renew(directory, false);
     }
 
     fn list(&self, directory: INodeNo, offset: u64, mut visit: impl FnMut(DirEntry) -> bool) -> Result<()> {

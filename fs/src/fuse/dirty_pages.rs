@@ -100,6 +100,7 @@ impl DirtyPages {
 
     fn stamp(&self, file: NodeId) -> Result<()> {
         let mount = &self.mount;
+        let _writer = mount.version_locks.wait_to_write(file.handle());
         // A file that a rollback or merge has replaced meanwhile needs no time.
         let Ok(_locked) = mount.lock(mount.ids.kernel_id(file), None) else { return Ok(()) };
         if mount.nodes.with_writer(file, |writer| std::mem::take(&mut writer.owes_mtime)) != Some(true) {

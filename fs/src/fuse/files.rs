@@ -4,19 +4,28 @@
 
 use std::sync::Arc;
 
-use fuser::{FileAttr, INodeNo, Request, WriteFlags};
+use fuser::{FileAttr, INodeNo, WriteFlags};
 
-use super::convert::{self, MIN_SECTORS, refusal};
+use super::convert::{self, MIN_SECTORS, Requester, refusal};
 use super::ids::VersionDirectory;
-use super::nodes::OpenFile;
+use super::nodes::{self, Freshness, OpenFile, Purpose};
 use super::reply::{Answer, EntryReply};
 use super::set_id::{self, SET_ID_BITS, loses_set_gid};
 use super::state::MountState;
+use super::switch::CatchUp;
 use super::writeback::{DelayedWrite, Queues};
-use crate::{Allocate, Attributes, Caller, Content, Result, SetAttributes, VersionKind, WriteOptions, XattrOptions};
+use crate::{
+    Allocate, Attributes, Caller, Content, FileData, Result, SetAttributes, VersionKind, WriteOptions, XattrOptions,
+};
 
 /// The reply to a copy has 32 bits for its length.
 const MAX_COPY_BYTES: u64 = 0xffff_f000;
+
+pub(super) enum Opened {
+    File(OpenFile),
+    /// The kernel's inode must first be refreshed.
+    Outdated(Arc<CatchUp>),
+}
 
 pub(super) struct Files {
     mount: Arc<MountState>,
@@ -34,7 +43,7 @@ impl Files {
 
     pub(super) fn set_attributes(
         &self,
-        request: &Request,
+        request: Requester,
         id: INodeNo,
         file: Option<OpenFile>,
         mut change: SetAttributes,
@@ -43,6 +52,10 @@ impl Files {
         if set_id::is_empty(&change) {
             change.clear_set_id =
                 set_id::empty_change_clears(request, &change, &self.mount.fs.attributes(locked.node)?)?;
+        }
+        // With each link, rename and unlink the kernel sends the mtime that it has, which a switch may have outdated.
+        if locked.freshness != Freshness::Current && change.size.is_none() && change.atime.is_none() {
+            change.mtime = None;
         }
         // The kernel sends the times after each unlink. It keeps the ctime itself, and `link` would set a new one.
         if let SetAttributes { mode: None, uid: None, gid: None, size: None, atime: None, clear_set_id: false, .. } =
@@ -66,10 +79,14 @@ impl Files {
         Ok(self.mount.file_attr(&changed))
     }
 
-    pub(super) fn open(&self, id: INodeNo, flags: i32) -> Result<OpenFile> {
+    pub(super) fn open(&self, id: INodeNo, flags: i32) -> Result<Opened> {
         let locked = self.mount.lock(id, None)?;
-        if !writes(flags) {
-            return Ok(self.mount.nodes.open(locked.node, false));
+        if locked.freshness != Freshness::Current {
+            return locked.catch_up.map(Opened::Outdated).ok_or_else(nodes::stale);
+        }
+        let purpose = Purpose::of(flags);
+        if purpose != Purpose::Write {
+            return Ok(Opened::File(self.mount.nodes.open(locked.node, purpose)));
         }
         // Refused here, because the kernel would accept the writes into its cache.
         if self.mount.fs.version(locked.node.handle())?.kind == VersionKind::Snapshot
@@ -77,12 +94,37 @@ impl Files {
         {
             return Err(refusal(libc::EROFS));
         }
-        let shows_no_blocks = self.mount.fs.attributes(locked.node)?.blocks == 0;
-        let file = self.mount.nodes.open(locked.node, true);
-        if shows_no_blocks {
+        let Attributes { blocks, links, .. } = self.mount.fs.attributes(locked.node)?;
+        // It was found by a name that the switch has taken away. On this error the kernel looks the name up again.
+        if links == 0 && locked.catch_up.is_some() {
+            return Err(nodes::stale());
+        }
+        let file = self.mount.nodes.open(locked.node, purpose);
+        if blocks == 0 {
             self.mount.notifier.expire_attributes(locked.node);
         }
-        Ok(file)
+        Ok(Opened::File(file))
+    }
+
+    /// Goes on with an [`open`](Self::open) that found the inode outdated. It must run as a task.
+    pub(super) fn refresh_and_open(&self, mut catch_up: Arc<CatchUp>, id: INodeNo, flags: i32) -> Result<OpenFile> {
+        loop {
+            catch_up.refresh(&self.mount, self.mount.ids.node(id));
+            match self.open(id, flags)? {
+                Opened::File(file) => return Ok(file),
+                Opened::Outdated(later) => catch_up = later,
+            }
+        }
+    }
+
+    pub(super) fn read(&self, id: INodeNo, file: OpenFile, offset: u64, length: usize) -> Result<FileData> {
+        let locked = self.mount.lock(id, Some(file))?;
+        match (locked.freshness, &locked.catch_up) {
+            (Freshness::Outdated { has_old_contents: true }, Some(catch_up)) => {
+                catch_up.read_old(locked.node, offset, length)
+            }
+            _ => self.mount.fs.read(locked.node, offset, length),
+        }
     }
 
     /// Makes a file, with a name or without, and opens it.
@@ -101,11 +143,11 @@ impl Files {
         };
         self.mount.sync_directory_change()?;
         let mut entry = self.mount.entry_reply(&attributes);
-        if writes(flags) {
+        if Purpose::of(flags) == Purpose::Write {
             // The kernel discards this count by itself when the file is closed.
             entry.attr.blocks = MIN_SECTORS;
         }
-        Ok((entry, self.mount.nodes.open(attributes.node, writes(flags))))
+        Ok((entry, self.mount.nodes.open(attributes.node, Purpose::of(flags))))
     }
 
     pub(super) fn release(&self, id: INodeNo, file: OpenFile) {
@@ -204,18 +246,18 @@ impl Files {
     }
 
     /// The names, each ended by NUL.
-    pub(super) fn xattr_list(&self, request: &Request, id: INodeNo) -> Result<Vec<u8>> {
+    pub(super) fn xattr_list(&self, request: Requester, id: INodeNo) -> Result<Vec<u8>> {
         if VersionDirectory::from_id(id).is_some() {
             return Ok(Vec::new());
         }
         let names = self.mount.fs.xattr_names(self.mount.lock(id, None)?.node)?;
-        let visible = names.into_iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
+        let visible = names.into_iter().filter(|name| request.uid == Some(0) || !name.starts_with(b"trusted."));
         Ok(visible.flat_map(|name| name.into_iter().chain([0])).collect())
     }
 
     pub(super) fn set_xattr(
         &self,
-        request: &Request,
+        request: Requester,
         id: INodeNo,
         name: &[u8],
         value: &[u8],
@@ -234,8 +276,4 @@ impl Files {
         self.mount.fs.remove_xattr(self.mount.lock(id, None)?.node, name)?;
         self.mount.sync_file_change()
     }
-}
-
-fn writes(open_flags: i32) -> bool {
-    open_flags & libc::O_ACCMODE != libc::O_RDONLY
 }

@@ -35,7 +35,7 @@ impl VersionDirectory {
         NodeId::new(Handle(0), if self.0 == VersionKind::Snapshot { 2 } else { 3 })
     }
 
-    fn name(self) -> &'static [u8] {
+    pub(super) fn name(self) -> &'static [u8] {
         if self.0 == VersionKind::Snapshot { SNAPSHOTS_FOLDER } else { BRANCHES_FOLDER }
     }
 

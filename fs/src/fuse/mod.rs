@@ -1,9 +1,9 @@
 //! Serves a [`Filesystem`](crate::Filesystem) to the kernel. No other module names `fuser`.
 //!
 //! The kernel caches names, attributes and pages without limit of time. What changes through the mount it knows by
-//! itself; what changes behind its back, by a command or a retention rule, `coherence` tells it exactly.
+//! itself; what changes behind its back, by a command or a retention rule, `coherence` and `switch` tell it.
 //!
-//! Locks, in order: a version lock (`nodes`), then those of the filesystem, then the tables of `nodes`. No lock is
+//! Locks, in order: a version lock (`version_locks`), then those of the filesystem, then the tables of `nodes`. No lock is
 //! held while notifying the kernel, because a notification may wait for requests.
 
 mod alarm;
@@ -23,6 +23,7 @@ mod negotiate;
 mod nodes;
 mod notifier;
 mod orphans;
+mod processes;
 mod readahead;
 mod readers;
 mod remote;
@@ -34,11 +35,13 @@ mod retention;
 mod session;
 mod set_id;
 mod state;
+mod switch;
 mod tasks;
 mod threads;
 mod throwaway;
 mod tree_commands;
 mod version_directories;
+mod version_locks;
 mod write_barrier;
 mod writeback;
 

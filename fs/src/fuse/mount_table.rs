@@ -11,6 +11,8 @@ pub(super) const TABLE_PATH: &str = "/proc/thread-self/mountinfo";
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct MountEntry {
+    /// Identifies it for as long as it is mounted, even if it moves.
+    pub id: u32,
     /// Where it is mounted.
     pub mount_point: PathBuf,
     /// What is mounted: for stratafs, the image.
@@ -51,7 +53,8 @@ impl MountEntry {
 
     fn parse(line: &[u8]) -> Option<Self> {
         let mut fields = line.split(|&byte| byte == b' ');
-        let device = String::from_utf8_lossy(fields.nth(2)?).into_owned();
+        let id = str::from_utf8(fields.next()?).ok()?.parse().ok()?;
+        let device = String::from_utf8_lossy(fields.nth(1)?).into_owned();
         let mount_point = unescape(fields.nth(1)?);
         let mut fields = fields.skip_while(|&field| field != b"-");
         let kind = String::from_utf8_lossy(fields.nth(1)?).into_owned();
@@ -59,7 +62,7 @@ impl MountEntry {
         let options = String::from_utf8_lossy(fields.next()?);
         let has = |wanted| options.split(',').any(|option| option == wanted);
         let owner = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
-        Some(Self { mount_point, source, kind, device, read_only: has("ro"), synchronous: has("sync"), owner })
+        Some(Self { id, mount_point, source, kind, device, read_only: has("ro"), synchronous: has("sync"), owner })
     }
 }
 

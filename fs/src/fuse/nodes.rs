@@ -1,21 +1,20 @@
-//! What the kernel holds: how often it has been given each node, and which files it has open for writing.
+//! What the kernel has cached: how often it has been given each node, how fresh its inode is, and which files are open.
 //!
-//! The kernel trusts its own size and mtime of a file above ours. When a rollback or merge changes the file, the only
-//! way to correct them is a new generation, on which the kernel discards its inode and makes another. Until it has
-//! asked for the new one, and afterwards for handles opened before, the node is stale and requests are refused.
+//! The kernel trusts its own size and mtime of a regular file above ours. When a switch changes them, its inode is
+//! *outdated* until it has been refreshed. Where that cannot be done the file is *cut off*: the node is stale, and
+//! requests on it are refused, until the next lookup gives it a new generation. The kernel then makes another inode, and
+//! the handles of the old one stay refused.
 //!
-//! Invariant: a node's attributes and its generation are read under one hold of its version lock, and a change of
-//! both is made under one exclusive hold.
+//! Invariant: a file is never opened while its inode is outdated, so no write lands at a wrong size.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::{Error, Handle, NodeId, Result};
 
 const SHARD_COUNT: usize = 16;
-const VERSION_LOCK_COUNT: usize = 64;
 /// Files made together have adjacent numbers and are used together, so counts are kept in runs: a few bytes a node.
 const RUN_NODES: u64 = 8;
 
@@ -24,17 +23,48 @@ const RUN_NODES: u64 = 8;
 pub(super) struct OpenFile(pub(super) u64);
 
 impl OpenFile {
-    fn new(generation: u32, writes: bool) -> Self {
-        Self(u64::from(generation) << 1 | u64::from(writes))
+    const COUNTED: u64 = 1;
+    const WRITES: u64 = 2;
+    const EXECUTES: u64 = 4;
+
+    fn new(generation: u32, flags: u64) -> Self {
+        Self(u64::from(generation) << 3 | flags)
     }
 
     fn generation(self) -> u32 {
-        (self.0 >> 1) as u32
+        (self.0 >> 3) as u32
     }
 
-    fn writes(self) -> bool {
-        self.0 & 1 == 1
+    fn has(self, flag: u64) -> bool {
+        self.0 & flag != 0
     }
+}
+
+/// Why a file is opened.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    Read,
+    Write,
+    Execute,
+}
+
+impl Purpose {
+    pub(super) fn of(open_flags: i32) -> Self {
+        /// The kernel's `__FMODE_EXEC`, which `execve` leaves among the flags.
+        const EXECUTE: i32 = 0x20;
+        match open_flags & libc::O_ACCMODE {
+            libc::O_RDONLY if open_flags & EXECUTE != 0 => Self::Execute,
+            libc::O_RDONLY => Self::Read,
+            _ => Self::Write,
+        }
+    }
+}
+
+/// The handles of an open file. A mapping keeps its handle.
+#[derive(Default)]
+struct Handles {
+    all: usize,
+    executing: usize,
 }
 
 /// A file of which the kernel may hold dirty pages.
@@ -49,18 +79,30 @@ pub(super) struct Writer {
     pub(super) failure: Option<Error>,
 }
 
-#[derive(Clone, Copy, Default)]
+/// How the kernel's inode of a node compares with the file.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(super) enum Freshness {
+    #[default]
+    Current,
+    /// It has an earlier mtime, and perhaps also an earlier size and pages.
+    Outdated { has_old_contents: bool },
+    /// It has been cut off.
+    Stale,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
 struct Generation {
     number: u32,
-    stale: bool,
+    freshness: Freshness,
 }
 
 #[derive(Default)]
 struct Shard {
     /// A count that saturates stays, and the node is never forgotten.
     lookups: BTreeMap<u64, [u32; RUN_NODES as usize]>,
-    /// Only of nodes that the kernel holds, and whose generation is not 0.
+    /// Only of nodes that the kernel holds, and only where it is not the default.
     generations: HashMap<NodeId, Generation>,
+    handles: HashMap<NodeId, Handles>,
     writers: HashMap<NodeId, Writer>,
 }
 
@@ -73,49 +115,67 @@ impl Shard {
         let (run, index) = locate(node);
         self.lookups.get(&run).is_some_and(|counts| counts[index] > 0)
     }
+
+    fn add_lookup(&mut self, node: NodeId) -> Generation {
+        let (run, index) = locate(node);
+        let count = &mut self.lookups.entry(run).or_default()[index];
+        *count = count.saturating_add(1);
+        self.generation(node)
+    }
+
+    fn set_generation(&mut self, node: NodeId, generation: Generation) {
+        if generation == Generation::default() {
+            self.generations.remove(&node);
+        } else if self.is_cached(node) {
+            self.generations.insert(node, generation);
+        }
+    }
+
+    fn set_freshness(&mut self, node: NodeId, freshness: Freshness) {
+        self.set_generation(node, Generation { freshness, ..self.generation(node) });
+    }
 }
 
 fn locate(node: NodeId) -> (u64, usize) {
     (node.0 / RUN_NODES, (node.0 % RUN_NODES) as usize)
 }
 
-fn stale() -> Error {
+pub(super) fn stale() -> Error {
     Error::new(libc::ESTALE, "the file was replaced by a rollback or merge")
 }
 
 pub(super) struct Nodes {
     shards: [Mutex<Shard>; SHARD_COUNT],
-    version_locks: [RwLock<()>; VERSION_LOCK_COUNT],
     last_generation: AtomicU32,
 }
 
 impl Nodes {
     pub(super) fn new() -> Self {
-        Self {
-            shards: Default::default(),
-            version_locks: [const { RwLock::new(()) }; _],
-            last_generation: AtomicU32::new(0),
-        }
+        Self { shards: Default::default(), last_generation: AtomicU32::new(0) }
     }
 
     fn shard(&self, node: NodeId) -> MutexGuard<'_, Shard> {
         self.shards[(locate(node).0 ^ u64::from(node.handle().0)) as usize % SHARD_COUNT].lock()
     }
 
-    pub(super) fn version_lock(&self, version: Handle) -> &RwLock<()> {
-        &self.version_locks[version.0 as usize % VERSION_LOCK_COUNT]
+    fn renew(&self, shard: &mut Shard, node: NodeId) -> u32 {
+        let number = self.last_generation.fetch_add(1, Ordering::Relaxed).wrapping_add(1);
+        shard.set_generation(node, Generation { number, freshness: Freshness::Current });
+        number
     }
 
     /// Counts a reply that gives the kernel `node`, and returns the generation to send with it.
     pub(super) fn add_lookup(&self, node: NodeId) -> u32 {
-        let (run, index) = locate(node);
         let mut shard = self.shard(node);
-        let count = &mut shard.lookups.entry(run).or_default()[index];
-        *count = count.saturating_add(1);
-        shard.generations.get_mut(&node).map_or(0, |generation| {
-            generation.stale = false;
-            generation.number
-        })
+        match shard.add_lookup(node) {
+            Generation { freshness: Freshness::Stale, .. } => self.renew(&mut shard, node),
+            Generation { number, .. } => number,
+        }
+    }
+
+    /// As [`add_lookup`](Self::add_lookup), but the kernel keeps even a stale inode.
+    pub(super) fn add_lookup_of_same_inode(&self, node: NodeId) -> u32 {
+        self.shard(node).add_lookup(node).number
     }
 
     /// Returns whether the kernel has now let go of `node`.
@@ -153,39 +213,105 @@ impl Nodes {
         cached
     }
 
-    /// Makes the kernel start afresh when it is next given `node`. If `stale`, its present inode is of no more use.
-    pub(super) fn renew(&self, node: NodeId, stale: bool) {
-        let mut shard = self.shard(node);
-        if shard.is_cached(node) {
-            let number = self.last_generation.fetch_add(1, Ordering::Relaxed).wrapping_add(1);
-            shard.generations.insert(node, Generation { number, stale });
-        }
+    /// The kernel marks the inode of a removed directory dead for good, so a switch that revives it needs another.
+    pub(super) fn retire(&self, directory: NodeId) {
+        self.renew(&mut self.shard(directory), directory);
     }
 
-    /// Refuses a request that comes from an inode of an earlier generation.
-    pub(super) fn check(&self, node: NodeId, file: Option<OpenFile>) -> Result<()> {
-        let current = self.shard(node).generation(node);
-        if current.stale || file.is_some_and(|file| file.generation() != current.number) {
-            Err(stale())
-        } else {
-            Ok(())
-        }
+    pub(super) fn freshness(&self, node: NodeId) -> Freshness {
+        self.shard(node).generation(node).freshness
     }
 
-    pub(super) fn open(&self, node: NodeId, writes: bool) -> OpenFile {
+    pub(super) fn cut_off(&self, node: NodeId) {
+        self.shard(node).set_freshness(node, Freshness::Stale);
+    }
+
+    /// Notes that a file has a new mtime, and perhaps new contents. Whoever was writing the old contents is cut off.
+    pub(super) fn outdate(&self, node: NodeId, has_old_contents: bool) {
         let mut shard = self.shard(node);
-        if writes {
-            shard.writers.entry(node).or_default().handles += 1;
+        let is_lost = shard.generation(node).freshness == Freshness::Stale
+            || has_old_contents && shard.writers.contains_key(&node);
+        shard.set_freshness(node, if is_lost { Freshness::Stale } else { Freshness::Outdated { has_old_contents } });
+    }
+
+    /// Changes the freshness of a node if it is outdated, and returns whether it was.
+    pub(super) fn set_if_outdated(&self, node: NodeId, freshness: Freshness) -> bool {
+        let mut shard = self.shard(node);
+        let is_outdated = matches!(shard.generation(node).freshness, Freshness::Outdated { .. });
+        if is_outdated {
+            shard.set_freshness(node, freshness);
         }
-        OpenFile::new(shard.generation(node).number, writes)
+        is_outdated
+    }
+
+    pub(super) fn outdated_in(&self, version: Handle) -> Vec<NodeId> {
+        self.collect_in(version, |shard, nodes| {
+            let is_outdated = |generation: &Generation| matches!(generation.freshness, Freshness::Outdated { .. });
+            nodes.extend(shard.generations.iter().filter(|(_, it)| is_outdated(it)).map(|(node, _)| node));
+        })
+    }
+
+    fn collect_in(&self, version: Handle, add: impl Fn(&Shard, &mut Vec<NodeId>)) -> Vec<NodeId> {
+        let mut nodes = Vec::new();
+        self.shards.iter().for_each(|shard| add(&shard.lock(), &mut nodes));
+        nodes.retain(|node| node.handle() == version);
+        nodes
+    }
+
+    /// Refuses a request that comes from an inode that has been cut off.
+    pub(super) fn check(&self, node: NodeId, file: Option<OpenFile>) -> Result<Freshness> {
+        let Generation { number, freshness } = self.shard(node).generation(node);
+        let is_stale = freshness == Freshness::Stale || file.is_some_and(|file| file.generation() != number);
+        if is_stale { Err(stale()) } else { Ok(freshness) }
+    }
+
+    pub(super) fn open(&self, node: NodeId, purpose: Purpose) -> OpenFile {
+        let mut shard = self.shard(node);
+        let handles = shard.handles.entry(node).or_default();
+        handles.all += 1;
+        let flag = match purpose {
+            Purpose::Read => 0,
+            Purpose::Write => {
+                shard.writers.entry(node).or_default().handles += 1;
+                OpenFile::WRITES
+            }
+            Purpose::Execute => {
+                handles.executing += 1;
+                OpenFile::EXECUTES
+            }
+        };
+        OpenFile::new(shard.generation(node).number, OpenFile::COUNTED | flag)
+    }
+
+    /// A handle for the daemon's own use, with which the file does not count as open.
+    pub(super) fn open_uncounted(&self, node: NodeId) -> OpenFile {
+        OpenFile::new(self.shard(node).generation(node).number, 0)
     }
 
     /// Returns what was noted of the file's writing, if this was the last handle that could write.
     pub(super) fn release(&self, node: NodeId, file: OpenFile) -> Option<Writer> {
-        let mut shard = file.writes().then(|| self.shard(node))?;
-        let writer = shard.writers.get_mut(&node)?;
+        let mut shard = file.has(OpenFile::COUNTED).then(|| self.shard(node))?;
+        let handles = shard.handles.get_mut(&node)?;
+        handles.all -= 1;
+        handles.executing -= usize::from(file.has(OpenFile::EXECUTES));
+        if handles.all == 0 {
+            shard.handles.remove(&node);
+        }
+        let writer = shard.writers.get_mut(&node).filter(|_| file.has(OpenFile::WRITES))?;
         writer.handles -= 1;
         if writer.handles == 0 { shard.writers.remove(&node) } else { None }
+    }
+
+    pub(super) fn is_open(&self, node: NodeId) -> bool {
+        self.shard(node).handles.contains_key(&node)
+    }
+
+    pub(super) fn is_executing(&self, node: NodeId) -> bool {
+        self.shard(node).handles.get(&node).is_some_and(|handles| handles.executing > 0)
+    }
+
+    pub(super) fn open_in(&self, version: Handle) -> Vec<NodeId> {
+        self.collect_in(version, |shard, nodes| nodes.extend(shard.handles.keys()))
     }
 
     /// Calls `visit` if `node` is open for writing.
@@ -217,15 +343,15 @@ mod tests {
     }
 
     #[test]
-    fn a_handle_from_before_a_renewal_stays_stale() {
+    fn a_writer_of_replaced_contents_is_cut_off_for_good() {
         let (nodes, node) = (Nodes::new(), NodeId::new(Handle(1), 9));
         let generation = nodes.add_lookup(node);
-        let old = nodes.open(node, true);
-        nodes.renew(node, true);
+        let old = nodes.open(node, Purpose::Write);
+        nodes.outdate(node, true);
         assert!(nodes.check(node, None).is_err());
         assert_ne!(nodes.add_lookup(node), generation);
         assert!(nodes.check(node, None).is_ok());
-        assert!(nodes.check(node, Some(nodes.open(node, false))).is_ok());
+        assert!(nodes.check(node, Some(nodes.open(node, Purpose::Read))).is_ok());
         assert!(nodes.check(node, Some(old)).is_err());
     }
 }

@@ -28,6 +28,26 @@ pub(super) struct Notifier {
     rescuer: OnceLock<Option<Rescuer>>,
 }
 
+/// Sends notifications from a thread that may wait in the kernel.
+#[derive(Clone, Copy)]
+pub(super) struct Kernel<'a>(&'a fuser::Notifier, Ids);
+
+impl Kernel<'_> {
+    /// This also unmounts whatever is mounted on the name or beneath it.
+    pub(super) fn drop_name(self, directory: NodeId, name: &[u8]) -> io::Result<()> {
+        self.0.inval_entry(self.1.kernel_id(directory), OsStr::from_bytes(name))
+    }
+
+    /// Dirty pages are written first. The attributes go too.
+    pub(super) fn drop_pages(self, node: NodeId) -> io::Result<()> {
+        self.0.inval_inode(self.1.kernel_id(node), 0, 0)
+    }
+
+    pub(super) fn expire_attributes(self, node: NodeId) -> io::Result<()> {
+        self.0.inval_inode(self.1.kernel_id(node), -1, 0)
+    }
+}
+
 impl Notifier {
     pub(super) fn new(ids: Ids, health: Health, rescue_command: Option<fn() -> Command>) -> Self {
         Self {
@@ -53,7 +73,7 @@ impl Notifier {
     /// Makes the kernel ask for the attributes of `node` again. This never waits, so any thread may call it.
     pub(super) fn expire_attributes(&self, node: NodeId) {
         if let Some((kernel, _)) = self.connection.get() {
-            log_failure(kernel.inval_inode(self.ids.kernel_id(node), -1, 0).map_err(Into::into));
+            log_failure(Kernel(kernel, self.ids).expire_attributes(node).map_err(Into::into));
         }
     }
 
@@ -63,18 +83,18 @@ impl Notifier {
         names: impl IntoIterator<Item = (NodeId, &'a [u8])> + Send,
         nodes: impl IntoIterator<Item = NodeId> + Send,
     ) -> Result<()> {
+        self.with_kernel(|kernel| {
+            let names = names.into_iter().map(|(directory, name)| kernel.drop_name(directory, name));
+            // One failure must not leave the rest stale.
+            names.chain(nodes.into_iter().map(|node| kernel.drop_pages(node))).fold(Ok(()), io::Result::and)
+        })
+    }
+
+    /// Runs `notify` as [`rescuable`](Self::rescuable) does.
+    pub(super) fn with_kernel(&self, notify: impl FnOnce(Kernel<'_>) -> io::Result<()> + Send) -> Result<()> {
         self.health.check()?;
         let Some((kernel, _)) = self.connection.get() else { return Ok(()) };
-        let drop_name = |(directory, name)| kernel.inval_entry(self.ids.kernel_id(directory), OsStr::from_bytes(name));
-        let drop_node = |node| kernel.inval_inode(self.ids.kernel_id(node), 0, 0);
-        Ok(self.rescuable(|| {
-            // One failure must not leave the rest stale.
-            let mut outcome = Ok(());
-            for next in names.into_iter().map(drop_name).chain(nodes.into_iter().map(drop_node)) {
-                outcome = outcome.and(next);
-            }
-            outcome
-        })?)
+        Ok(self.rescuable(|| notify(Kernel(kernel, self.ids)))?)
     }
 
     /// Makes the kernel write and drop the pages in some ranges of files, each an offset and a length. Then waits for

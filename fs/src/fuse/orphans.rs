@@ -44,12 +44,19 @@ impl Orphans {
     }
 
     fn remove(&self, orphan: Option<NodeId>) {
-        if let Some(orphan) = orphan
-            && !self.mount.health.has_failed()
-            && !self.mount.is_paused()
-            && let Err(error) = self.mount.fs.forget(orphan)
-        {
-            log::warn!("the space of a deleted file returns only at the next mount: {error}");
+        if let Some(orphan) = orphan {
+            let mount = self.mount.clone();
+            self.mount.version_locks.write(orphan.handle(), move || remove_now(&mount, orphan));
         }
+    }
+}
+
+/// Does nothing for a file that has a name.
+pub(super) fn remove_now(mount: &MountState, orphan: NodeId) {
+    if !mount.health.has_failed()
+        && !mount.is_paused()
+        && let Err(error) = mount.fs.forget(orphan)
+    {
+        log::warn!("the space of a deleted file returns only at the next mount: {error}");
     }
 }

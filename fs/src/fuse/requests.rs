@@ -15,16 +15,16 @@ use fuser::{
 };
 
 use super::commands::Commands;
-use super::convert::{self, caller, errno};
+use super::convert::{self, Requester, caller, errno};
 use super::directories::Directories;
 use super::dirty_pages::{DirtyPages, Mtimes};
-use super::files::Files;
+use super::files::{Files, Opened};
 use super::ids::VersionDirectory;
 use super::negotiate::negotiate;
 use super::nodes::OpenFile;
 use super::orphans::Orphans;
 use super::readahead::Readahead;
-use super::reply::Answer;
+use super::reply::{Answer, EntryReply};
 use super::state::MountState;
 use super::tasks::Tasks;
 use super::threads::Pace::{self, Batched, Quick, Serial, Slow};
@@ -39,7 +39,7 @@ const SMALL_WRITE_BYTES: usize = 32 << 10;
 pub(super) struct Dispatcher {
     mount: Arc<MountState>,
     files: Arc<Files>,
-    directories: Directories,
+    directories: Arc<Directories>,
     versions: Arc<VersionDirectories>,
     orphans: Orphans,
     readahead: Readahead,
@@ -69,7 +69,7 @@ impl Dispatcher {
         let versions = Arc::new(VersionDirectories::new(mount.clone(), commands.coherence.clone()));
         Self {
             files: Arc::new(Files::new(mount.clone())),
-            directories: Directories::new(mount.clone(), versions.clone()),
+            directories: Arc::new(Directories::new(mount.clone(), versions.clone())),
             orphans: Orphans::new(mount.clone()),
             readahead: Readahead::new(),
             dirty_pages: commands.dirty_pages.clone(),
@@ -99,10 +99,34 @@ impl Dispatcher {
         }
     }
 
+    /// Serves a request that changes the version of `id`. While that is switching, the thread does not wait for it.
+    fn change<P: Send + Sync + 'static>(
+        &self,
+        pace: Pace,
+        id: INodeNo,
+        part: &Arc<P>,
+        work: impl FnOnce(&P) + Send + 'static,
+    ) {
+        let part = part.clone();
+        self.serve(pace, || self.mount.version_locks.write(self.mount.ids.node(id).handle(), move || work(&part)));
+    }
+
+    fn make(&self, request: &Request, directory: INodeNo, reply: ReplyEntry, make: impl Make) {
+        match self.mount.stand_ins.of(request) {
+            Some(stand_in) => self.serve(Quick, || reply.answer(stand_in.make(&self.mount))),
+            None => self.change(Quick, directory, &self.directories, |directories| reply.answer(make(directories))),
+        }
+    }
+
     fn sync(&self, reply: ReplyEmpty) {
         self.serve(Slow, || reply.answer(self.mount.health.check().and_then(|()| self.mount.fs.sync())));
     }
 }
+
+/// Creates a file, now or later.
+trait Make: FnOnce(&Directories) -> Result<EntryReply> + Send + 'static {}
+
+impl<F: FnOnce(&Directories) -> Result<EntryReply> + Send + 'static> Make for F {}
 
 fn file(handle: FileHandle) -> OpenFile {
     OpenFile(handle.0)
@@ -115,8 +139,14 @@ impl fuser::Filesystem for Dispatcher {
         negotiate(config)
     }
 
-    fn lookup(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve(Quick, || reply.answer(self.directories.lookup(directory, name.as_bytes())));
+    fn lookup(&self, request: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.serve(Quick, || {
+            let unanswered = match self.mount.stand_ins.of(request) {
+                Some(stand_in) => stand_in.lookup(&self.mount, directory, name.as_bytes(), reply),
+                None => Some(reply),
+            };
+            unanswered.into_iter().for_each(|reply| reply.answer(self.directories.lookup(directory, name.as_bytes())));
+        });
     }
 
     /// A batch calls this once for each node, and fuser does not say where one ends. So the thread may not park.
@@ -124,8 +154,11 @@ impl fuser::Filesystem for Dispatcher {
         self.serve(Batched, || self.orphans.forget(id, lookups));
     }
 
-    fn getattr(&self, _: &Request, id: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(Quick, || reply.answer(self.attributes(id, handle)));
+    fn getattr(&self, request: &Request, id: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+        self.serve(Quick, || match self.mount.stand_ins.of(request).filter(|_| VersionDirectory::from_id(id).is_none()) {
+            Some(stand_in) => stand_in.attributes(&self.mount, id, reply),
+            None => reply.answer(self.attributes(id, handle)),
+        });
     }
 
     fn statx(&self, _: &Request, id: INodeNo, handle: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
@@ -138,16 +171,19 @@ impl fuser::Filesystem for Dispatcher {
         _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>,
         clear_set_id: bool, reply: ReplyAttr,
     ) {
-        self.serve(Quick, || {
-            let time = |time| match time {
-                TimeOrNow::SpecificTime(time) => time.into(),
-                TimeOrNow::Now => self.mount.fs.now(),
-            };
-            let (atime, mtime, ctime) = (atime.map(time), mtime.map(time), ctime.map(Into::into));
-            let mode = mode.map(convert::permissions);
-            let change = SetAttributes { mode, uid, gid, size, atime, mtime, ctime, clear_set_id };
-            reply.answer(self.files.set_attributes(request, id, handle.map(file), change));
-        });
+        let time = |time| match time {
+            TimeOrNow::SpecificTime(time) => time.into(),
+            TimeOrNow::Now => self.mount.fs.now(),
+        };
+        let (atime, mtime, ctime) = (atime.map(time), mtime.map(time), ctime.map(Into::into));
+        let (mode, requester) = (mode.map(convert::permissions), Requester::from(request));
+        let change = SetAttributes { mode, uid, gid, size, atime, mtime, ctime, clear_set_id };
+        match self.mount.stand_ins.of(request).filter(|stand_in| !stand_in.passes_on(&self.mount, id, &change)) {
+            Some(stand_in) => self.serve(Quick, || stand_in.set_attributes(&self.mount, id, &change, reply)),
+            None => self.change(Quick, id, &self.files, move |files| {
+                reply.answer(files.set_attributes(requester, id, handle.map(file), change));
+            }),
+        }
     }
 
     fn readlink(&self, _: &Request, id: INodeNo, reply: ReplyData) {
@@ -155,12 +191,12 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     fn mknod(
-        &self, _: &Request, directory: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32, owner: Owner,
+        &self, request: &Request, directory: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.serve(Quick, || {
-            let make = |content| self.directories.make(directory, name.as_bytes(), content, mode, caller(owner, umask));
-            reply.answer(convert::mknod_content(mode, rdev).and_then(make));
+        let (name, caller) = (name.as_bytes().to_vec(), caller(owner, umask));
+        self.make(request, directory, reply, move |directories: &Directories| {
+            directories.make(directory, &name, convert::mknod_content(mode, rdev)?, mode, caller)
         });
     }
 
@@ -168,72 +204,104 @@ impl fuser::Filesystem for Dispatcher {
         &self, request: &Request, directory: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.serve(Quick, || match VersionDirectory::from_id(directory) {
+        let (name, caller) = (name.as_bytes().to_vec(), caller(owner, umask));
+        match VersionDirectory::from_id(directory) {
             Some(which) => {
-                let (versions, uid, name) = (self.versions.clone(), request.uid(), name.as_bytes().to_vec());
-                self.tasks.spawn("mkdir", move || reply.answer(versions.mkdir(uid, which, &name)));
+                let (versions, uid) = (self.versions.clone(), request.uid());
+                self.serve(Quick, || self.tasks.spawn("mkdir", move || reply.answer(versions.mkdir(uid, which, &name))));
             }
-            None => {
-                let caller = caller(owner, umask);
-                reply.answer(self.directories.make(directory, name.as_bytes(), Content::Directory, mode, caller));
-            }
-        });
+            None => self.make(request, directory, reply, move |directories: &Directories| {
+                directories.make(directory, &name, Content::Directory, mode, caller)
+            }),
+        }
     }
 
-    fn symlink(&self, _: &Request, directory: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        let (link, caller) = (Content::Symlink(target.as_os_str().as_bytes()), caller(owner, 0));
-        self.serve(Quick, || reply.answer(self.directories.make(directory, name.as_bytes(), link, 0o777, caller)));
+    fn symlink(
+        &self, request: &Request, directory: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry,
+    ) {
+        let (name, target, caller) = (name.as_bytes().to_vec(), target.as_os_str().as_bytes().to_vec(), caller(owner, 0));
+        self.make(request, directory, reply, move |directories: &Directories| {
+            directories.make(directory, &name, Content::Symlink(&target), 0o777, caller)
+        });
     }
 
     fn create(
         &self, _: &Request, directory: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        let name = Some(name.as_bytes());
-        self.serve(Quick, || reply.answer(self.files.create(directory, name, mode, caller(owner, umask), flags)));
+        let (name, caller) = (name.as_bytes().to_vec(), caller(owner, umask));
+        self.change(Quick, directory, &self.files, move |files| {
+            reply.answer(files.create(directory, Some(&name), mode, caller, flags));
+        });
     }
 
     fn tmpfile(
         &self, _: &Request, directory: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.serve(Quick, || reply.answer(self.files.create(directory, None, mode, caller(owner, umask), flags)));
+        let caller = caller(owner, umask);
+        self.change(Quick, directory, &self.files, move |files| {
+            reply.answer(files.create(directory, None, mode, caller, flags));
+        });
     }
 
     fn link(&self, _: &Request, id: INodeNo, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve(Quick, || reply.answer(self.directories.link(id, directory, name.as_bytes())));
+        let name = name.as_bytes().to_vec();
+        self.change(Quick, directory, &self.directories, move |it| reply.answer(it.link(id, directory, &name)));
     }
 
-    fn unlink(&self, _: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(Quick, || reply.answer(self.directories.unlink(directory, name.as_bytes())));
+    fn unlink(&self, request: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = name.as_bytes().to_vec();
+        match self.mount.stand_ins.of(request) {
+            Some(stand_in) => self.serve(Quick, || reply.answer(stand_in.change_name(&self.mount))),
+            None => self.change(Quick, directory, &self.directories, move |it| reply.answer(it.unlink(directory, &name))),
+        }
     }
 
     fn rmdir(&self, request: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(Quick, || match VersionDirectory::from_id(directory) {
-            Some(which) => {
-                let (versions, uid, name) = (self.versions.clone(), request.uid(), name.as_bytes().to_vec());
-                self.tasks.spawn("rmdir", move || reply.answer(versions.rmdir(uid, which, &name)));
+        let name = name.as_bytes().to_vec();
+        match (self.mount.stand_ins.of(request), VersionDirectory::from_id(directory)) {
+            (Some(stand_in), _) => self.serve(Quick, || reply.answer(stand_in.remove_directory(&self.mount))),
+            (None, Some(which)) => {
+                let (versions, uid) = (self.versions.clone(), request.uid());
+                self.serve(Quick, || self.tasks.spawn("rmdir", move || reply.answer(versions.rmdir(uid, which, &name))));
             }
-            None => reply.answer(self.directories.remove_directory(directory, name.as_bytes())),
-        });
+            (None, None) => self.change(Quick, directory, &self.directories, move |directories| {
+                reply.answer(directories.remove_directory(directory, &name));
+            }),
+        }
     }
 
     fn rename(
         &self, request: &Request, directory: INodeNo, name: &OsStr, new_directory: INodeNo, new_name: &OsStr,
         flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let (name, new_name) = (name.as_bytes(), new_name.as_bytes());
-        self.serve(Quick, || {
-            let rename = |mode| match VersionDirectory::from_id(directory).filter(|_| directory == new_directory) {
-                Some(which) => self.versions.rename(request.uid(), which, (name, new_name), mode),
-                None => self.directories.rename((directory, name), (new_directory, new_name), mode),
-            };
-            reply.answer(convert::rename_mode(flags.bits(), owner).and_then(rename));
-        });
+        let (name, new_name) = (name.as_bytes().to_vec(), new_name.as_bytes().to_vec());
+        let mode = convert::rename_mode(flags.bits(), owner);
+        let versions = VersionDirectory::from_id(directory).filter(|_| directory == new_directory);
+        match (self.mount.stand_ins.of(request), versions) {
+            (Some(stand_in), _) => self.serve(Quick, || reply.answer(stand_in.change_name(&self.mount))),
+            (None, Some(which)) => self.serve(Quick, || {
+                reply.answer(mode.and_then(|mode| self.versions.rename(request.uid(), which, (&name, &new_name), mode)));
+            }),
+            (None, None) => self.change(Quick, directory, &self.directories, move |it| {
+                reply.answer(mode.and_then(|mode| it.rename((directory, &name), (new_directory, &new_name), mode)));
+            }),
+        }
     }
 
-    fn open(&self, _: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.serve(Quick, || reply.answer(self.files.open(id, flags.0)));
+    fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if let Some(stand_in) = self.mount.stand_ins.of(request) {
+            return self.serve(Quick, || reply.answer(stand_in.open(&self.mount, id)));
+        }
+        self.serve(Quick, || match self.files.open(id, flags.0) {
+            Ok(Opened::File(file)) => reply.answer(Ok(file)),
+            Ok(Opened::Outdated(catch_up)) => {
+                let files = self.files.clone();
+                self.tasks.spawn("open", move || reply.answer(files.refresh_and_open(catch_up, id, flags.0)));
+            }
+            Err(error) => reply.error(errno(error)),
+        });
     }
 
     fn read(
@@ -243,8 +311,7 @@ impl fuser::Filesystem for Dispatcher {
         self.serve(Slow, || {
             // Noted first, since reads end in a less regular order than they begin.
             let expected = self.readahead.note_read(self.mount.ids.node(id), offset, size.into());
-            let locked = self.mount.lock(id, Some(file(handle)));
-            reply.answer(locked.and_then(|at| self.mount.fs.read(at.node, offset, size as usize)));
+            reply.answer(self.files.read(id, file(handle), offset, size as usize));
             if let Some(bytes) = expected {
                 self.threads.linger();
                 self.mount.fs.prefetch(self.mount.ids.node(id), bytes);
@@ -258,12 +325,21 @@ impl fuser::Filesystem for Dispatcher {
     ) {
         let ticket = flags.contains(WriteFlags::FUSE_WRITE_CACHE).then(|| self.dirty_pages.barrier.ticket());
         let pace = if data.len() <= SMALL_WRITE_BYTES { Serial } else { Slow };
-        self.serve(pace, || {
-            if pace == Serial && flags == WriteFlags::FUSE_WRITE_CACHE {
-                self.files.write_back(id, file(handle), DelayedWrite { offset, data: data.to_vec(), reply, ticket });
-            } else {
-                reply.answer(self.files.write(id, file(handle), offset, data, flags));
-                drop(ticket);
+        if pace == Serial && flags == WriteFlags::FUSE_WRITE_CACHE {
+            let write = DelayedWrite { offset, data: data.to_vec(), reply, ticket };
+            return self.change(pace, id, &self.files, move |files| files.write_back(id, file(handle), write));
+        }
+        let write = move |files: &Files, data: &[u8]| {
+            reply.answer(files.write(id, file(handle), offset, data, flags));
+            drop(ticket);
+        };
+        // The data is copied only if the request must be set aside.
+        let (locks, version) = (&self.mount.version_locks, self.mount.ids.node(id).handle());
+        self.serve(pace, || match locks.try_write(version) {
+            Some(_writer) => write(&self.files, data),
+            None => {
+                let (files, data) = (self.files.clone(), data.to_vec());
+                locks.write(version, move || write(&files, &data));
             }
         });
     }
@@ -285,7 +361,7 @@ impl fuser::Filesystem for Dispatcher {
 
     fn fsync(&self, _: &Request, id: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
         match self.mount.nodes.check(self.mount.ids.node(id), Some(file(handle))) {
-            Ok(()) => self.sync(reply),
+            Ok(_) => self.sync(reply),
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -307,8 +383,8 @@ impl fuser::Filesystem for Dispatcher {
     fn fallocate(
         &self, _: &Request, id: INodeNo, handle: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty,
     ) {
-        self.serve(Slow, || {
-            let allocate = |mode| self.files.allocate(id, file(handle), offset, length, mode);
+        self.change(Slow, id, &self.files, move |files| {
+            let allocate = |mode| files.allocate(id, file(handle), offset, length, mode);
             reply.answer(convert::allocate_mode(mode).and_then(allocate));
         });
     }
@@ -331,7 +407,7 @@ impl fuser::Filesystem for Dispatcher {
         to_handle: FileHandle, to_offset: u64, length: u64, _: CopyFileRangeFlags, reply: ReplyWrite,
     ) {
         let (from, to) = ((from, file(from_handle), from_offset), (to, file(to_handle), to_offset));
-        self.serve(Slow, || reply.answer(self.files.copy(from, to, length)));
+        self.change(Slow, to.0, &self.files, move |files| reply.answer(files.copy(from, to, length)));
     }
 
     fn opendir(&self, _: &Request, id: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -358,26 +434,42 @@ impl fuser::Filesystem for Dispatcher {
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.mount.stand_ins.of(request).inspect(|stand_in| stand_in.recognise());
         self.serve(Quick, || reply.answer(self.mount.health.check().map(|()| self.mount.fs.statfs())));
     }
 
-    fn getxattr(&self, _: &Request, id: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        self.serve(Quick, || (reply, size).answer(self.files.xattr(id, name.as_bytes())));
+    fn getxattr(&self, request: &Request, id: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        self.serve(Quick, || match self.files.xattr(id, name.as_bytes()) {
+            // A replay passes through directories that no longer exist.
+            Err(_) if self.mount.stand_ins.of(request).is_some() => reply.error(Errno::ENODATA),
+            outcome => (reply, size).answer(outcome),
+        });
     }
 
     fn listxattr(&self, request: &Request, id: INodeNo, size: u32, reply: ReplyXattr) {
-        self.serve(Quick, || (reply, size).answer(self.files.xattr_list(request, id)));
+        self.serve(Quick, || (reply, size).answer(self.files.xattr_list(request.into(), id)));
     }
 
     fn setxattr(
         &self, request: &Request, id: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty,
     ) {
-        self.serve(Quick, || reply.answer(self.files.set_xattr(request, id, name.as_bytes(), value, flags)));
+        let (requester, name, value) = (Requester::from(request), name.as_bytes().to_vec(), value.to_vec());
+        match self.mount.stand_ins.of(request) {
+            Some(_) => self.serve(Quick, || reply.ok()),
+            None => self.change(Quick, id, &self.files, move |files| {
+                reply.answer(files.set_xattr(requester, id, &name, &value, flags));
+            }),
+        }
     }
 
-    fn removexattr(&self, _: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(Quick, || reply.answer(self.files.remove_xattr(id, name.as_bytes())));
+    fn removexattr(&self, request: &Request, id: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = name.as_bytes().to_vec();
+        match self.mount.stand_ins.of(request) {
+            // The kernel removes a file's capabilities when it is truncated.
+            Some(_) => self.serve(Quick, || reply.ok()),
+            None => self.change(Quick, id, &self.files, move |files| reply.answer(files.remove_xattr(id, &name))),
+        }
     }
 
     fn ioctl(

@@ -11,10 +11,9 @@
 
 use std::fs;
 
-use fuser::Request;
 use rustix::thread::CapabilitySet;
 
-use super::convert::refusal;
+use super::convert::{Requester, refusal};
 use crate::{Attributes, Kind, Result, SetAttributes};
 
 pub(super) const SET_ID_BITS: u16 = 0o6000;
@@ -27,7 +26,7 @@ pub(super) fn is_empty(change: &SetAttributes) -> bool {
 }
 
 /// Whether an empty change clears the set-id bits of `file`.
-pub(super) fn empty_change_clears(request: &Request, change: &SetAttributes, file: &Attributes) -> Result<bool> {
+pub(super) fn empty_change_clears(request: Requester, change: &SetAttributes, file: &Attributes) -> Result<bool> {
     if file.kind == Kind::Directory || file.mode & SET_ID_BITS == 0 {
         return Ok(false);
     }
@@ -35,28 +34,28 @@ pub(super) fn empty_change_clears(request: &Request, change: &SetAttributes, fil
     if !is_chown {
         return Ok(!keeps_set_id(request));
     }
-    if request.uid() == Some(0) || request.uid() == Some(file.uid) { Ok(true) } else { Err(refusal(libc::EPERM)) }
+    if request.uid == Some(0) || request.uid == Some(file.uid) { Ok(true) } else { Err(refusal(libc::EPERM)) }
 }
 
 /// A change by someone outside a file's group takes its set-group-id bit, even if the group cannot execute the file.
-pub(super) fn loses_set_gid(request: &Request, file: &Attributes) -> bool {
+pub(super) fn loses_set_gid(request: Requester, file: &Attributes) -> bool {
     file.mode & SET_GID_BIT != 0 && !keeps_set_id(request) && !is_in_group(request, file.gid)
 }
 
 /// Whether the caller is root with `CAP_FSETID`. The capabilities of other users may be those of a user namespace.
-fn keeps_set_id(request: &Request) -> bool {
+fn keeps_set_id(request: Requester) -> bool {
     let capabilities = || u64::from_str_radix(&status_field(request, "CapEff:")?, 16).ok();
-    request.uid() == Some(0) && capabilities().is_none_or(|bits| bits & CapabilitySet::FSETID.bits() != 0)
+    request.uid == Some(0) && capabilities().is_none_or(|bits| bits & CapabilitySet::FSETID.bits() != 0)
 }
 
 /// A request names only the caller's primary group.
-fn is_in_group(request: &Request, gid: u32) -> bool {
-    request.gid() == Some(gid)
+fn is_in_group(request: Requester, gid: u32) -> bool {
+    request.gid == Some(gid)
         || status_field(request, "Groups:").is_some_and(|all| all.split(' ').any(|group| group.parse() == Ok(gid)))
 }
 
 /// There is none if the caller is in a process namespace that we cannot see.
-fn status_field(request: &Request, name: &str) -> Option<String> {
-    let status = fs::read(format!("/proc/{}/status", request.pid())).ok()?;
+fn status_field(request: Requester, name: &str) -> Option<String> {
+    let status = fs::read(format!("/proc/{}/status", request.pid)).ok()?;
     String::from_utf8_lossy(&status).lines().find_map(|line| Some(line.strip_prefix(name)?.trim().to_owned()))
 }

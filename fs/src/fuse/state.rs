@@ -2,11 +2,10 @@
 //! notify the kernel.
 
 use std::path::PathBuf;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use fuser::{FileAttr, INodeNo};
-use parking_lot::RwLockReadGuard;
 use rustix::mount::MountFlags;
 use rustix::process::{getegid, geteuid};
 
@@ -15,9 +14,12 @@ use super::convert::{self, MIN_SECTORS, refusal};
 use super::health::Health;
 use super::ids::{Ids, VersionDirectory};
 use super::mount_table::MountEntry;
-use super::nodes::{Nodes, OpenFile};
+use super::nodes::{Freshness, Nodes, OpenFile};
 use super::notifier::Notifier;
+use super::processes::DeviceNumber;
 use super::reply::EntryReply;
+use super::switch::{CatchUp, StandIns};
+use super::version_locks::{Hold, VersionLocks};
 use crate::{Attributes, Caller, Filesystem, Handle, NodeId, Result};
 
 pub(super) struct MountState {
@@ -27,6 +29,8 @@ pub(super) struct MountState {
     /// The user who mounted it.
     pub(super) owner: Caller,
     pub(super) nodes: Nodes,
+    pub(super) version_locks: Arc<VersionLocks>,
+    pub(super) stand_ins: StandIns,
     pub(super) notifier: Notifier,
     pub(super) health: Health,
     /// The device number, which identifies the mount in the kernel's table even after it has been moved.
@@ -47,7 +51,10 @@ pub(super) struct Flags {
 /// A node whose version is locked against rollback and merge.
 pub(super) struct LockedNode<'a> {
     pub(super) node: NodeId,
-    _version_lock: RwLockReadGuard<'a, ()>,
+    pub(super) freshness: Freshness,
+    /// The version's last switch, if the kernel has not caught up with it.
+    pub(super) catch_up: Option<Arc<CatchUp>>,
+    _hold: Hold<'a>,
 }
 
 impl MountState {
@@ -57,6 +64,8 @@ impl MountState {
             notifier: Notifier::new(ids, health.clone(), options.rescuer),
             owner: Caller { uid: geteuid().as_raw(), gid: getegid().as_raw(), umask: 0 },
             nodes: Nodes::new(),
+            version_locks: Arc::default(),
+            stand_ins: StandIns::default(),
             device: OnceLock::new(),
             flags: Flags {
                 sync: options.has(MountFlags::SYNCHRONOUS).into(),
@@ -73,6 +82,10 @@ impl MountState {
     /// Only root and the mount's owner may run commands, and create, rename or delete versions.
     pub(super) fn check_manager(&self, uid: Option<u32>) -> Result<()> {
         if uid == Some(0) || uid == Some(self.owner.uid) { Ok(()) } else { Err(refusal(libc::EPERM)) }
+    }
+
+    pub(super) fn device_number(&self) -> Option<DeviceNumber> {
+        DeviceNumber::parse(self.device.get()?, 10)
     }
 
     /// This mount and its bind mounts, in the daemon's namespace.
@@ -106,9 +119,9 @@ impl MountState {
             return Err(refusal(libc::EPERM));
         }
         let node = self.ids.node(id);
-        let version_lock = self.nodes.version_lock(node.handle()).read();
-        self.nodes.check(node, file)?;
-        Ok(LockedNode { node, _version_lock: version_lock })
+        let (hold, catch_up) = self.version_locks.enter(node.handle());
+        catch_up.iter().for_each(|catch_up| catch_up.meet(&self.nodes, node));
+        Ok(LockedNode { node, freshness: self.nodes.check(node, file)?, catch_up, _hold: hold })
     }
 
     /// The attributes as the kernel should see them. A file that may have dirty pages never shows 0 blocks, or `tar -S`
@@ -123,6 +136,9 @@ impl MountState {
 
     /// Counts one lookup of a node, so the result must be sent to the kernel.
     pub(super) fn entry_reply(&self, attributes: &Attributes) -> EntryReply {
+        if let Some(catch_up) = self.version_locks.catch_up(attributes.node.handle()) {
+            catch_up.meet(&self.nodes, attributes.node);
+        }
         EntryReply { attr: self.file_attr(attributes), generation: self.nodes.add_lookup(attributes.node) }
     }
 

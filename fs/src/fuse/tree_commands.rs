@@ -5,8 +5,9 @@ use std::io::{BufReader, BufWriter, Write};
 use serde::de::DeserializeOwned;
 
 use super::commands::{Commands, answer};
+use super::switch::{OpenFiles, switch};
 use crate::control::{Bytes, Change, DiffForm, FileStat, Job, PAGE_BYTES};
-use crate::{Handle, Invalidation, RestoreOptions, Result};
+use crate::{Handle, RestoreOptions, Result};
 
 pub(super) fn diff(commands: &Commands, job: &Job, [old, new]: [Handle; 2], form: DiffForm) -> Result<()> {
     let (fs, paths) = (&commands.mount.fs, input::<Vec<Bytes>>(job)?);
@@ -23,17 +24,19 @@ pub(super) fn diff(commands: &Commands, job: &Job, [old, new]: [Handle; 2], form
 pub(super) fn restore(commands: &Commands, job: &Job, [source, branch]: [Handle; 2], keep_times: bool) -> Result<()> {
     let pairs = input::<Vec<(Bytes, Bytes)>>(job)?;
     let pairs: Vec<(&[u8], &[u8])> = pairs.iter().map(|(from, to)| (&**from, &**to)).collect();
-    let allow = |changed: &Invalidation| commands.check_not_written("restore", changed);
     let (options, progress) = (RestoreOptions { keep_times }, |files| job.report(files, 0));
-    let restore = || commands.mount.fs.restore_if([source, branch], &pairs, &options, &allow, &progress);
-    commands.coherence.rewrite(branch, restore, |changed| changed)?;
-    answer(job, ())
+    let Commands { mount, tasks, .. } = commands;
+    let ((), disturbed) = switch(mount, tasks, branch, OpenFiles::ProtectWrites("restore"), |observer| {
+        mount.fs.restore_observed([source, branch], &pairs, &options, observer, &progress)
+    })?;
+    answer(job, disturbed)
 }
 
 pub(super) fn import(commands: &Commands, job: &Job, branch: Handle, path: &[u8]) -> Result<()> {
-    // An import changes no file, so it need not exclude requests. Those of its own client would never be answered.
-    let changed = commands.mount.fs.import(branch, path, &mut { job })?;
-    commands.coherence.rewrite(branch, || Ok(changed), |changed| changed)?;
+    let Commands { mount, tasks, .. } = commands;
+    switch(mount, tasks, branch, OpenFiles::Override, |observer| {
+        mount.fs.import(branch, path, &mut { job }, observer)
+    })?;
     answer(job, ())
 }
 

@@ -5,7 +5,7 @@
 
 use std::ops::{Deref, Range};
 
-use stratafs_engine::{Data, Intent};
+use stratafs_engine::{Data, Intent, Object, View};
 
 use super::extents::{BLOCK, WRITE_STEP_BYTES, end_of, require_file};
 use super::{cleanup, extents, privileges};
@@ -43,11 +43,14 @@ pub struct WriteOptions {
 }
 
 pub(crate) fn read(volume: &Volume, node: NodeId, offset: u64, length: usize) -> Result<FileData> {
-    let view = volume.view(node.handle())?;
-    let inode = view.inode(node.object())?;
+    read_in(&volume.view(node.handle())?, node.object(), offset, length)
+}
+
+pub(crate) fn read_in(view: &View, id: Object, offset: u64, length: usize) -> Result<FileData> {
+    let inode = view.inode(id)?;
     require_file(&inode)?;
     let length = inode.size.saturating_sub(offset).min(MAX_READ_BYTES).min(length as u64) as usize;
-    Ok(FileData((length > 0).then(|| view.read(node.object(), offset, length)).transpose()?))
+    Ok(FileData((length > 0).then(|| view.read(id, offset, length)).transpose()?))
 }
 
 pub(crate) fn prefetch(volume: &Volume, node: NodeId, bytes: Range<u64>) {

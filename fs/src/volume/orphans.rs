@@ -55,6 +55,13 @@ impl OrphanList {
         self.nodes.lock().retain(|node| node.handle() != branch);
     }
 
+    /// Gives a branch that has switched versions its new list.
+    pub(crate) fn replace(&self, branch: Handle, inodes: &[Object]) {
+        let mut nodes = self.nodes.lock();
+        nodes.retain(|node| node.handle() != branch);
+        nodes.extend(inodes.iter().map(|&inode| branch.node(inode)));
+    }
+
     /// Announces, until the guard is dropped, that space is about to come back.
     pub(crate) fn start_freeing(&self) -> RwLockReadGuard<'_, ()> {
         self.freeing.read()

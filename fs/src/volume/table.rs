@@ -23,6 +23,8 @@ pub(crate) struct VersionTable(RwLock<HashMap<Handle, Arc<OpenVersion>>>);
 pub(crate) struct OpenVersion {
     pub(crate) handle: Handle,
     pub(crate) kind: VersionKind,
+    /// Held while a new state is built from this branch. Two builds at once would each make the other start again.
+    pub(crate) rebuilding: Mutex<()>,
     writer: Mutex<()>,
     /// `None` once it is deleted.
     current: RwLock<Option<Version>>,
@@ -48,6 +50,14 @@ impl OpenVersion {
     }
 
     /// Takes the writer lock.
+    /// As [`lock`](Self::lock), unless that would wait.
+    pub(crate) fn try_lock(&self) -> Result<Option<Writer<'_>>> {
+        self.writer
+            .try_lock()
+            .map(|guard| Ok(Writer { open: self, version: self.version()?, _guard: guard }))
+            .transpose()
+    }
+
     pub(crate) fn lock(&self) -> Result<Writer<'_>> {
         let guard = self.writer.lock();
         Ok(Writer { open: self, version: self.version()?, _guard: guard })
@@ -107,7 +117,8 @@ impl VersionTable {
         }
         let (kind, record) = Globals::of(engine)?.record(handle)?.ok_or_else(Error::version_gone)?;
         let current = RwLock::new(Some(record.version));
-        let open = Arc::new(OpenVersion { handle, kind, writer: Mutex::default(), current });
+        let open =
+            Arc::new(OpenVersion { handle, kind, rebuilding: Mutex::default(), writer: Mutex::default(), current });
         let mut table = RwLockUpgradableReadGuard::upgrade(table);
         if table.len() >= TABLE_ENTRIES {
             table.retain(|_, open| Arc::strong_count(open) > 1);

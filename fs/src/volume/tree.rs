@@ -7,9 +7,9 @@ use crate::{Error, Result};
 
 /// A name in a directory.
 #[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
-pub(crate) struct Link {
-    pub(crate) parent: Object,
-    pub(crate) name: Vec<u8>,
+pub struct Link {
+    pub parent: Object,
+    pub name: Vec<u8>,
 }
 
 /// The name and value of each extended attribute, by name.

@@ -148,7 +148,7 @@ fn a_dry_run_only_tells_and_a_real_one_spares_open_orphans() {
         let dry = image.merge(work.handle, main.handle, &with(|options: &mut MergeOptions| options.dry_run = true));
         assert_eq!(main.find("n"), None);
         let real = merge(image, work, main, None);
-        assert_eq!((real.changes, real.invalidation.nodes), (dry.unwrap().changes, vec![main.node("a")]));
+        assert_eq!(real.changes, dry.unwrap().changes);
         assert_eq!(image.xattr_names(main.node("a")).unwrap(), [&b"user.base"[..], b"user.source", b"user.target"]);
         image.attributes(orphans[0]).unwrap();
         image.crash();

@@ -40,10 +40,10 @@ fn an_import_keeps_what_the_branch_changed_meanwhile() {
     on_both(|image| {
         let main = image.main().run("put a 1; ln a b");
         let items = exported(image, main);
-        image.import(main.handle, b"new", &mut Meddler(&items, Some((main, "rm b; put c 2")))).unwrap();
+        image.import(main.handle, b"new", &mut Meddler(&items, Some((main, "rm b; put c 2"))), &()).unwrap();
         assert_eq!(main.show(), "a=1 c=2 new/ new/a=1 new/b=1");
         assert_eq!(main.node("new/a"), main.node("new/b"));
-        let late = image.import(main.handle, b"late", &mut Meddler(&items, Some((main, "put late 3"))));
+        let late = image.import(main.handle, b"late", &mut Meddler(&items, Some((main, "put late 3"))), &());
         assert_eq!((errno(late), main.get("late")), (libc::EEXIST, b"3".to_vec()));
     });
 }
@@ -61,7 +61,7 @@ fn mangled_items_are_refused_whole_or_make_a_sound_tree() {
                 _ => mangled[rng.usize(..items.len())] = rng.u8(..),
             }
             let target = empty.branch(&round.to_string());
-            match image.import(target.handle, b"new", &mut &mangled[..]) {
+            match image.import(target.handle, b"new", &mut &mangled[..], &()) {
                 Ok(_) => assert!(!exported(image, target).windows(8).any(|text| text == b"left out")),
                 Err(_) => {
                     assert_eq!(target.show(), "");

@@ -106,16 +106,13 @@ fn the_tree_shows_each_version_under_the_snapshot_it_comes_from() {
 }
 
 #[test]
-fn a_rollback_keeps_later_snapshots_and_says_what_is_stale() {
+fn a_rollback_keeps_later_snapshots_and_no_orphan() {
     on_both(|image| {
         let main = image.main().run("put same 1; put edited 1; put removed 1");
         let goal = main.snapshot("goal");
         main.run("put edited 2; rm removed; put added 2").snapshot("later");
         let orphan = image.make_unnamed(main.root(), 0, ROOT).unwrap().node;
-        let nodes = [main.node("edited"), main.node("added"), orphan];
-        let stale = image.rollback_invalidating(main.run("put added 3").handle, goal.handle, Some(b"kept")).unwrap();
-        assert_eq!((stale.nodes, stale.directories), (nodes.into(), vec![main.root()]));
-        assert_eq!(stale.entries, ["added", "edited", "removed"].map(|name| (main.root(), name.into())));
+        image.rollback(main.run("put added 3").handle, goal.handle, Some(b"kept")).unwrap();
         assert_eq!(errno(image.attributes(orphan)), ESTALE);
         image.crash();
         let shown = ["main", "later", "kept"].map(|name| image.version(name).show());

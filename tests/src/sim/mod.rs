@@ -6,6 +6,7 @@ mod generate;
 mod observe;
 mod outcomes;
 mod perform;
+mod programs;
 mod script;
 pub mod seal;
 mod setup;

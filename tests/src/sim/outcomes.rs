@@ -1,10 +1,10 @@
 //! Operations whose result the model cannot foresee in full. It checks what they did, and then follows them.
 
 use stratafs_engine::{Compression, IndexKind};
-use stratafs_fs::{Filesystem, Handle, MergeOptions, Side, Timestamp, VersionKind};
+use stratafs_fs::{Filesystem, Handle, MergeOptions, Observer, Side, Timestamp, VersionKind};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::perform::expect_invalidated;
+use super::programs::Programs;
 use super::{Checked, Failure, Setup, StepClock, World, expect_none, observe_tree};
 use crate::device::SimDevice;
 use crate::model::{self, Model, Name, Tree, Verdict, Version, comparable, judge, lost_file};
@@ -70,12 +70,13 @@ pub(super) fn round_trip(
 /// Returns the new state, or `None` if there were conflicts.
 pub(super) fn merge(world: &World, source: Handle, target: Handle, prefer: Option<Side>) -> Checked<Option<Model>> {
     let World { filesystem, model, lineage, .. } = world;
-    let run = |dry_run| {
+    let programs = Programs::on(target, model.tree(target));
+    let run = |dry_run, observer: &dyn Observer| {
         let mut options = MergeOptions::default();
         (options.dry_run, options.prefer) = (dry_run, prefer);
-        filesystem.merge(source, target, &options)
+        filesystem.merge_observed(source, target, &options, observer)
     };
-    let (rehearsal, merge) = (run(true)?, run(false)?);
+    let (rehearsal, merge) = (run(true, &())?, run(false, &programs)?);
     let is_as_foretold = (&rehearsal.changes, &rehearsal.conflicts) == (&merge.changes, &merge.conflicts);
     expect_none((!is_as_foretold).then(|| format!("the dry run said {rehearsal:?}, and then came {merge:?}")))?;
     let (theirs, ours) = (model.tree(source).without_orphans(), model.tree(target).without_orphans());
@@ -103,8 +104,8 @@ pub(super) fn merge(world: &World, source: Handle, target: Handle, prefer: Optio
     for inode in model.tree(target).orphans() {
         merged.0.entry(inode).or_insert(model.tree(target).0[&inode].clone());
     }
-    expect_invalidated(&merge.invalidation, target, model.tree(target), &merged)?;
-    match run(true) {
+    programs.check(filesystem, &merged)?;
+    match run(true, &()) {
         Ok(again) if again.changes.is_empty() && again.conflicts.is_empty() => {}
         Err(error) if error.errno() == libc::ENOSPC => {}
         again => return Err(Failure::wrong(format!("merging again gives {:?}", again?))),

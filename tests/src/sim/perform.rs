@@ -1,12 +1,13 @@
 //! Asks the real filesystem what an [`Op`] describes, and checks the answers that leave no trace in its state.
 
 use stratafs_fs::{
-    Allocate, Caller, Content, Filesystem, Handle, Invalidation, Kind, NodeId, Rename, Result, SetAttributes,
-    WriteOptions, XattrOptions,
+    Allocate, Caller, Content, Filesystem, Handle, Kind, NodeId, Rename, Result, SetAttributes, WriteOptions,
+    XattrOptions,
 };
 
-use super::{Checked, Failure, World, expect_none, outcomes, trees};
-use crate::model::{self, Model, Op, Place, RenameMode, Tree, symlink_target};
+use super::programs::Programs;
+use super::{Checked, World, expect_none, outcomes, trees};
+use crate::model::{self, Model, Op, Place, RenameMode, symlink_target};
 
 /// How an operation succeeded.
 pub(super) enum Done {
@@ -73,8 +74,9 @@ pub(super) fn perform(world: &World, op: &Op) -> Checked<Done> {
         Op::DeleteVersion(version) => filesystem.delete_version(version)?,
         Op::Rollback { branch, snapshot, ref keep } => {
             let keep = keep.as_ref().map(|name| &name.0[..]);
-            let invalidation = filesystem.rollback_invalidating(branch, snapshot, keep)?;
-            expect_invalidated(&invalidation, branch, model.tree(branch), model.tree(snapshot))?;
+            let programs = Programs::on(branch, model.tree(branch));
+            filesystem.rollback_observed(branch, snapshot, keep, &programs)?;
+            programs.check(filesystem, model.tree(snapshot))?;
             let kept = keep.map(|name| filesystem.version_named(name)).transpose()?.flatten();
             return Ok(kept.map_or(Done::Whole, |kept| made(kept.handle)));
         }
@@ -160,22 +162,4 @@ fn expect_orphan(model: &Model, removed: &Place, found: Option<NodeId>) -> Check
     let is_last_name = |&node: &NodeId| model.node(node).is_some_and(|node| node.is_directory() || node.links == 1);
     let expected = occupant(model, removed).filter(is_last_name);
     expect_none((found != expected).then(|| format!("the orphan is {found:?}, not {expected:?}")))
-}
-
-/// Whatever the kernel may have cached of `old` and is no longer true in `new` must be named.
-pub(super) fn expect_invalidated(invalidation: &Invalidation, branch: Handle, old: &Tree, new: &Tree) -> Checked {
-    for (&inode, before) in old.0.iter().filter(|(inode, node)| new.get(**inode) != Some(node)) {
-        let node = NodeId::new(branch, inode);
-        if !invalidation.nodes.contains(&node) && !invalidation.directories.contains(&node) {
-            return Err(Failure::wrong(format!("inode {inode} changed and was not invalidated")));
-        }
-        let Some(after) = new.get(inode) else { continue };
-        for name in before.entries.keys().chain(after.entries.keys()) {
-            let is_stale = before.entries.get(name) != after.entries.get(name);
-            if is_stale && !invalidation.entries.contains(&(node, name.0.to_vec())) {
-                return Err(Failure::wrong(format!("{name:?} in directory {inode} changed and was not invalidated")));
-            }
-        }
-    }
-    Ok(())
 }

@@ -1,8 +1,8 @@
 //! `restore` and `import`, whose inode numbers the model cannot predict. It checks the result, and then adopts it.
 
-use stratafs_fs::{Clock, Handle, Invalidation, RestoreOptions};
+use stratafs_fs::{Clock, Handle, RestoreOptions};
 
-use super::perform::expect_invalidated;
+use super::programs::Programs;
 use super::{Checked, World, expect_none, observe_tree};
 use crate::model::{Graft, Model, Name, Restored};
 
@@ -15,16 +15,18 @@ pub(super) fn restore(
     let paths: Vec<_> = grafts.iter().map(|(from, to)| (&from.0[..], &to.0[..])).collect();
     let mut options = RestoreOptions::default();
     options.keep_times = keep_times;
-    let stale = world.filesystem.restore_if([source, branch], &paths, &options, &|_| Ok(()), &|_| true)?;
-    adopt(world, [source, branch], grafts, keep_times, &stale)
+    let programs = Programs::on(branch, world.model.tree(branch));
+    world.filesystem.restore_observed([source, branch], &paths, &options, &programs, &|_| true)?;
+    adopt(world, [source, branch], grafts, keep_times, programs)
 }
 
 /// Exports a whole version, and imports it at a path.
 pub(super) fn import(world: &World, [source, branch]: [Handle; 2], path: &Name) -> Checked<Model> {
     let mut items = Vec::new();
     world.filesystem.export(source, &mut |item| Ok(item.write_to(&mut items)?))?;
-    let stale = world.filesystem.import(branch, &path.0, &mut &items[..])?;
-    adopt(world, [source, branch], &[(Name::new(""), path.clone())], true, &stale)
+    let programs = Programs::on(branch, world.model.tree(branch));
+    world.filesystem.import(branch, &path.0, &mut &items[..], &programs)?;
+    adopt(world, [source, branch], &[(Name::new(""), path.clone())], true, programs)
 }
 
 fn adopt(
@@ -32,7 +34,7 @@ fn adopt(
     [source, branch]: [Handle; 2],
     grafts: &[Graft],
     keep_times: bool,
-    stale: &Invalidation,
+    programs: Programs<'_>,
 ) -> Checked<Model> {
     let (source, before, now) = (world.model.tree(source), world.model.tree(branch), world.clock.now());
     let mut after = observe_tree(&world.filesystem, branch)?;
@@ -40,7 +42,7 @@ fn adopt(
     for inode in before.orphans() {
         after.0.entry(inode).or_insert(before.0[&inode].clone());
     }
-    expect_invalidated(stale, branch, before, &after)?;
+    programs.check(&world.filesystem, &after)?;
     let mut model = world.model.clone();
     *model.tree_mut(branch) = after;
     Ok(model)

@@ -10,5 +10,6 @@ mod lifecycle;
 mod names;
 mod privileged;
 mod run;
+mod stalls;
 mod terminal;
 mod versions;

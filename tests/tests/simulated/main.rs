@@ -28,3 +28,4 @@ mod model;
 mod newer;
 mod stored;
 mod stress;
+mod switch;

@@ -59,10 +59,12 @@ pub enum Command {
     Delete {
         version: u32,
     },
+    /// Answers [`Disturbed`].
     Rollback {
         branch: u32,
         snapshot: u32,
         keep: Option<Bytes>,
+        if_idle: bool,
     },
     /// Answers a [`Version`].
     Describe {
@@ -313,6 +315,26 @@ pub struct Merged {
     pub changes: Vec<Change>,
     /// Each path, with what is wrong there.
     pub conflicts: Vec<(Bytes, String)>,
+    pub disturbed: Disturbed,
+}
+
+/// What was using the files that a rollback, merge or restore changed.
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct Disturbed {
+    /// How many of them were open or mapped.
+    pub file_count: usize,
+    /// Those of their users that the daemon can see.
+    pub processes: Vec<Process>,
+    /// The mount points that it removed or replaced, and so unmounted.
+    pub unmounted: Vec<Bytes>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Process {
+    pub pid: u32,
+    pub name: Bytes,
+    /// One of the files that it uses.
+    pub path: Bytes,
 }
 
 #[derive(Debug, Deserialize, Serialize)]

@@ -14,5 +14,7 @@ mod status;
 pub use client::{Client, Progress};
 pub(crate) use frame::{Call, IOCTL_CODE, PAGE_BYTES};
 pub(crate) use job::{Conversations, Job};
-pub use messages::{Bytes, Change, Command, DiffForm, FileStat, Listed, Logged, Merged, Remote, Report, Version};
+pub use messages::{
+    Bytes, Change, Command, DiffForm, Disturbed, FileStat, Listed, Logged, Merged, Process, Remote, Report, Version,
+};
 pub use status::{Sections, status};

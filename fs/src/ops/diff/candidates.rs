@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use stratafs_engine::{Object, View};
+use stratafs_engine::{Comparison, Object, View};
 
 use super::file::Scope;
 use crate::Result;
@@ -17,9 +17,15 @@ pub(crate) type Candidates = BTreeMap<Object, Scope>;
 
 /// The caller keeps both versions from changing meanwhile.
 pub(crate) fn between(volume: &Volume, old: &View, new: &View) -> Result<Candidates> {
-    if let Some(changes) = volume.engine.changes(old.version(), new.version())? {
+    from_comparison(volume.engine.compare(old.version(), new.version())?, old, new)
+}
+
+/// The comparison and the views must be of one moment.
+pub(crate) fn from_comparison(comparison: Option<Comparison>, old: &View, new: &View) -> Result<Candidates> {
+    if let Some(comparison) = comparison {
         let scope = |whole, windows| if whole { Scope::Everywhere } else { Scope::Windows(windows) };
-        return Ok(changes.into_iter().map(|(id, change)| (id, scope(change.whole, change.windows))).collect());
+        let changes = comparison.iter().map(|item| item.map(|(id, change)| (id, scope(change.whole, change.windows))));
+        return Ok(changes.collect::<Result<_, _>>()?);
     }
     let mut all = Candidates::new();
     for view in [old, new] {

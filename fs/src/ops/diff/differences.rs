@@ -7,7 +7,7 @@
 use std::collections::HashSet;
 use std::{panic, thread};
 
-use stratafs_engine::{Object, View};
+use stratafs_engine::{Comparison, Object, View};
 
 use super::candidates;
 use super::candidates::Candidates;
@@ -185,9 +185,24 @@ pub(crate) fn are_equal(volume: &Volume, old: Handle, new: Handle) -> Result<boo
 
 /// Views of two versions and their candidates, all of one moment.
 fn comparison(volume: &Volume, old: Handle, new: Handle) -> Result<([View; 2], Candidates)> {
-    let opened = [volume.open_version(old.min(new))?, volume.open_version(old.max(new))?];
-    let _writers = (opened[0].lock()?, (old != new).then(|| opened[1].lock()).transpose()?);
-    let views = [volume.view(old)?, volume.view(new)?];
-    let candidates = candidates::between(volume, &views[0], &views[1])?;
+    let (views, comparison) = capture(volume, old, new)?;
+    let candidates = candidates::from_comparison(comparison, &views[0], &views[1])?;
     Ok((views, candidates))
+}
+
+/// Holds the writer locks of two versions only while it takes their views and their change logs, which needs no I/O.
+fn capture(volume: &Volume, old: Handle, new: Handle) -> Result<([View; 2], Option<Comparison>)> {
+    let opened = [volume.open_version(old)?, volume.open_version(new)?];
+    let [mut first, mut second] = opened.each_ref();
+    loop {
+        // Waiting for one lock while holding the other would hold up the other's writers.
+        let _first = first.lock()?;
+        let both = if old == new { Some(None) } else { second.try_lock()?.map(Some) };
+        if both.is_some() {
+            let views = [volume.view(old)?, volume.view(new)?];
+            let comparison = volume.engine.compare(views[0].version(), views[1].version())?;
+            return Ok((views, comparison));
+        }
+        (first, second) = (second, first);
+    }
 }

@@ -6,6 +6,5 @@
 pub(crate) mod candidates;
 pub(crate) mod differences;
 pub(crate) mod file;
-pub(crate) mod invalidation;
 pub(crate) mod narrow;
 pub(crate) mod paths;

@@ -23,5 +23,5 @@ mod structure;
 mod types;
 
 pub(crate) use pins::MergePins;
-pub(crate) use run::merge_if;
+pub(crate) use run::merge;
 pub use types::{Conflict, ConflictKind, Merge, MergeOptions, Side};

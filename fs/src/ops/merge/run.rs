@@ -9,9 +9,8 @@ use super::{apply, base, doubt, notes, pins};
 use crate::error::require;
 use crate::ops::diff::candidates;
 use crate::ops::diff::differences::differences;
-use crate::ops::diff::invalidation::Invalidation;
 use crate::ops::switch;
-use crate::ops::switch::Built;
+use crate::ops::switch::{Built, Observer};
 use crate::posix::create;
 use crate::volume::Volume;
 use crate::volume::edit::{Edit, METADATA};
@@ -21,13 +20,13 @@ use crate::{Caller, ErrorKind, Handle, Result, VersionKind};
 /// How often planning starts again because reclaim removed a version that it was reading.
 const PLAN_RETRIES: usize = 16;
 
-/// Merges if `allow`, which is shown what would become stale, agrees. The caller syncs.
-pub(crate) fn merge_if(
+/// The caller syncs.
+pub(crate) fn merge(
     volume: &Volume,
     source: Handle,
     target: Handle,
     options: &MergeOptions,
-    allow: &dyn Fn(&Invalidation) -> Result<()>,
+    observer: &dyn Observer,
 ) -> Result<Merge> {
     require(source != target, libc::EINVAL, "a version cannot be merged into itself")?;
     let open_source = volume.open_version(source)?;
@@ -38,12 +37,12 @@ pub(crate) fn merge_if(
     let version = frozen.as_ref().map_or_else(|| open_source.version(), |frozen| Ok(frozen.version))?;
     let source = Source { handle: source, version };
 
-    let (merge, invalidation) = switch::rebuild_branch(volume, target, allow, |draft| {
+    switch::rebuild_branch(volume, target, observer, |draft| {
         let attempt = || plan_merge(volume, source.version, draft.before, options.prefer);
         let is_final = |plan: &Result<Plan>| !matches!(plan, Err(error) if error.kind() == ErrorKind::VersionGone);
         let plan = (0..PLAN_RETRIES).map(|_| attempt()).find(is_final).unwrap_or_else(attempt)?;
         if !plan.conflicts.is_empty() {
-            return Ok(Built { value: Merge { conflicts: plan.conflicts, ..Merge::default() }, switch: false });
+            return Ok(Built::new(Merge { conflicts: plan.conflicts, ..Merge::default() }, false));
         }
         apply::apply(volume, &plan, source.version, draft.result)?;
         if !options.dry_run {
@@ -51,9 +50,8 @@ pub(crate) fn merge_if(
         }
         let (old, new) = (volume.engine.view(draft.before)?, volume.engine.view(draft.result)?);
         let changes = differences(&old, &new, &candidates::between(volume, &old, &new)?)?;
-        Ok(Built { value: Merge { changes, ..Merge::default() }, switch: !options.dry_run })
-    })?;
-    Ok(Merge { invalidation, ..merge })
+        Ok(Built::new(Merge { changes, ..Merge::default() }, !options.dry_run))
+    })
 }
 
 fn plan_merge(volume: &Volume, source: Version, target: Version, prefer: Option<Side>) -> Result<Plan> {

@@ -3,7 +3,6 @@
 use std::fmt;
 
 use crate::ops::diff::differences::Difference;
-use crate::ops::diff::invalidation::Invalidation;
 
 /// One of the two versions that are merged.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -77,7 +76,4 @@ pub struct Merge {
     pub changes: Vec<Difference>,
     /// By path. If there are any, nothing was changed.
     pub conflicts: Vec<Conflict>,
-    /// What became stale in the target.
-    #[doc(hidden)]
-    pub invalidation: Invalidation,
 }

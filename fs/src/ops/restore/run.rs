@@ -8,8 +8,7 @@ pub(crate) use super::draft::Progress;
 use super::draft::Restorer;
 use super::request::{Graft, RestoreOptions, about};
 use super::{fill, prune};
-use crate::ops::diff::invalidation::Invalidation;
-use crate::ops::switch::{self, Built, Draft};
+use crate::ops::switch::{self, Built, Draft, Observer};
 use crate::posix::cleanup;
 use crate::volume::Volume;
 use crate::volume::batch::Batch;
@@ -18,15 +17,15 @@ use crate::volume::hidden::Hidden;
 use crate::volume::walk::resolve;
 use crate::{Handle, Kind, Result, VersionKind};
 
-/// Restores if `allow`, which is shown what would become stale, agrees. The caller syncs.
+/// The caller syncs.
 pub(crate) fn restore(
     volume: &Volume,
     [source, branch]: [Handle; 2],
     paths: &[(&[u8], &[u8])],
     options: &RestoreOptions,
-    allow: &dyn Fn(&Invalidation) -> Result<()>,
+    observer: &dyn Observer,
     progress: &Progress<'_>,
-) -> Result<Invalidation> {
+) -> Result<()> {
     let grafts = Graft::parse_all(paths)?;
     let source = volume.open_version(source)?;
     volume.open_branch(branch)?;
@@ -34,10 +33,8 @@ pub(crate) fn restore(
         .then(|| Hidden::freeze(volume, volume.begin(METADATA)?, &mut source.lock()?))
         .transpose()?;
     let source = frozen.as_ref().map_or_else(|| source.version(), |frozen| Ok(frozen.version))?;
-    let build = |draft| {
-        graft_all(volume, source, draft, &grafts, options, progress).map(|()| Built { value: (), switch: true })
-    };
-    Ok(switch::rebuild_branch(volume, branch, allow, build)?.1)
+    let build = |draft| graft_all(volume, source, draft, &grafts, options, progress).map(|()| Built::new((), true));
+    switch::rebuild_branch(volume, branch, observer, build)
 }
 
 /// Makes paths of a draft as they are in `source`.

@@ -9,10 +9,9 @@ use stratafs_engine::{Version, View};
 
 use super::fill::Filler;
 use super::item::{Item, PIECE_BYTES};
-use crate::ops::diff::invalidation::Invalidation;
 use crate::ops::restore::request::{Graft, RestoreOptions, about};
 use crate::ops::restore::run::graft_all;
-use crate::ops::switch::{self, Built, Draft};
+use crate::ops::switch::{self, Built, Draft, Observer};
 use crate::posix::create::{self, check_new_name};
 use crate::types::ROOT_INODE;
 use crate::volume::Volume;
@@ -24,14 +23,14 @@ use crate::{Caller, Error, ErrorKind, Escaped, Handle, Kind, Result};
 
 const STAGED_NAME: &[u8] = b"tree";
 
-/// Imports if `allow`, which is shown what would become stale, agrees. The caller syncs.
+/// The caller syncs.
 pub(crate) fn import(
     volume: &Volume,
     branch: Handle,
     path: &[u8],
     input: &mut dyn Read,
-    allow: &dyn Fn(&Invalidation) -> Result<()>,
-) -> Result<Invalidation> {
+    observer: &dyn Observer,
+) -> Result<()> {
     let to: Vec<_> = names_in(path).collect();
     free_place(&volume.open_branch(branch)?.view(&volume.engine)?, &to)?;
     let stage = Hidden::leaf(volume, None)?;
@@ -44,9 +43,9 @@ pub(crate) fn import(
     let build = |draft: Draft| {
         free_place(&volume.engine.view(draft.before)?, &graft[0].to)?;
         graft_all(volume, stage.version, draft, &graft, &RestoreOptions { keep_times: true }, &|_| true)?;
-        Ok(Built { value: (), switch: true })
+        Ok(Built::new((), true))
     };
-    Ok(switch::rebuild_branch(volume, branch, allow, build)?.1)
+    switch::rebuild_branch(volume, branch, observer, build)
 }
 
 /// The link that a new file at a path would be.

@@ -93,6 +93,11 @@ impl Daemon {
         self.while_unmounted(|_| Ok(()))
     }
 
+    /// As [`remount`](Self::remount), and measures the peak of memory afresh.
+    pub(crate) fn restart(&mut self) -> Result {
+        self.remount().map(|()| self.earlier_peak_mib = 0.0)
+    }
+
     /// As [`remount`](Self::remount), and returns the milliseconds that a mount takes.
     pub(crate) fn time_mount(&mut self) -> Result<f64> {
         self.while_unmounted(|this| {
@@ -109,7 +114,7 @@ impl Daemon {
         Ok(outcome)
     }
 
-    fn peak_mib(&self) -> Result<f64> {
+    pub(crate) fn peak_mib(&self) -> Result<f64> {
         Ok(peak_resident_mib(self.pid)?.max(self.earlier_peak_mib))
     }
 

@@ -11,6 +11,7 @@ mod files;
 mod images;
 mod pair;
 mod report;
+mod stalls;
 mod steady;
 mod versions;
 
@@ -44,6 +45,9 @@ struct Arguments {
     /// The mount option `cache=`, in MiB
     #[arg(long, default_value_t = 256, value_parser = clap::value_parser!(u64).range(16..=1 << 20))]
     cache_mib: u64,
+    /// How many files the subject `stalls` merges and rolls back
+    #[arg(long, value_name = "COUNT", default_value_t = 200_000, value_parser = clap::value_parser!(u64).range(1..=1 << 24))]
+    switched_files: u64,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -64,6 +68,8 @@ enum Subject {
     Churn,
     /// A directory that is used as a queue
     Queue,
+    /// The waits of others during a large merge and rollback
+    Stalls,
     /// The memory and time that fsck takes
     Fsck,
 }
@@ -73,6 +79,7 @@ struct Run {
     images: Images,
     shrink: u64,
     build_only: bool,
+    switched_files: u64,
 }
 
 impl Run {
@@ -97,19 +104,20 @@ impl Run {
             Subject::Overwrite => steady::measure(self, steady::Load::Overwrite),
             Subject::Churn => steady::measure(self, steady::Load::Churn),
             Subject::Queue => steady::measure(self, steady::Load::Queue),
+            Subject::Stalls => stalls::measure(self),
             Subject::Fsck => files::measure_fsck(self).map(|()| None),
         }
     }
 }
 
 fn run(arguments: Arguments) -> Result {
-    let Arguments { mut subjects, keep, build_only, shrink, cow, cache_mib } = arguments;
+    let Arguments { mut subjects, keep, build_only, shrink, cow, cache_mib, switched_files } = arguments;
     if subjects.is_empty() {
         subjects.extend(Subject::value_variants().iter().filter(|subject| !matches!(subject, Subject::Fsck)));
     }
     subjects.sort_by_key(|&subject| (!matches!(subject, Subject::Fsck), subject as u8));
     subjects.dedup_by_key(|subject| *subject as u8);
-    let run = Run { images: Images::new(keep, cow, cache_mib)?, shrink, build_only };
+    let run = Run { images: Images::new(keep, cow, cache_mib)?, shrink, build_only, switched_files };
     let mut daemons = Vec::new();
     for subject in subjects {
         daemons.extend(run.measure(subject)?);

@@ -1,0 +1,15 @@
+//! Switches a branch to a new state under running programs, for rollback, merge and restore.
+//!
+//! To them it should look like the same changes made by ordinary calls. `docs/design/switching.md` says how.
+
+mod catch_up;
+mod layout;
+mod observer;
+mod plan;
+mod replay;
+mod stand_in;
+mod steps;
+
+pub(super) use catch_up::CatchUp;
+pub(super) use observer::{OpenFiles, switch};
+pub(super) use stand_in::StandIns;

@@ -1,0 +1,61 @@
+//! Making an inode of a draft the same as in another version, apart from its links.
+
+use std::ops::Range;
+
+use stratafs_engine::{Object, Position, Version, View, WINDOW_BYTES};
+
+use crate::ops::diff::file::Scope;
+use crate::posix::extents::{self, BLOCK};
+use crate::posix::xattr_store;
+use crate::volume::batch::Batch;
+use crate::volume::records::{Flags, Inode, Key};
+use crate::volume::tree::Tree;
+use crate::{Kind, MAX_FILE_BYTES, Result};
+
+/// The space to reserve for one step of sharing blocks, which writes only their records.
+const SHARE_STEP_BYTES: u64 = 16 * BLOCK;
+
+/// Where the blocks of a file end.
+fn end_of_blocks(inode: &Inode) -> u64 {
+    let is_unbounded = inode.flags.contains(Flags::RESERVED_PAST_END) || inode.flags.contains(Flags::TRUNCATING);
+    (if is_unbounded { MAX_FILE_BYTES } else { inode.size }).next_multiple_of(BLOCK)
+}
+
+/// Copies the inode `id` from `source`, creating it if need be. Its blocks are shared, within `scope`.
+pub(super) fn copy_inode(batch: &mut Batch<'_>, source: &View, id: Object, scope: &Scope) -> Result<()> {
+    let wanted = source.inode(id)?;
+    let target = (wanted.kind == Kind::Symlink).then(|| source.target(id)).transpose()?;
+    let edit = batch.edit(wanted.xattr_bytes + target.as_ref().map_or(0, |target| target.len() as u64))?;
+    let mut node = match edit.find_node(id)? {
+        Some(node) => node,
+        None => edit.new_node(id, Inode::new(wanted.kind, 0, edit.now)),
+    };
+    target.map(|target| edit.put(Key::Target(id), &target)).transpose()?;
+    xattr_store::replace_all(edit, &mut node, &source.xattrs(id, &wanted)?)?;
+    let end = end_of_blocks(&wanted).max(end_of_blocks(&node));
+    let has_blocks = wanted.allocated_bytes > 0 || node.allocated_bytes > 0;
+    // The size of a directory counts its entries, which come and go with the links.
+    let size = if wanted.is_directory() { node.size } else { wanted.size };
+    *node = Inode { links: node.links, allocated_bytes: node.allocated_bytes, size, ..wanted };
+    edit.store(&mut node)?;
+    match scope {
+        _ if !has_blocks => Ok(()),
+        Scope::Everywhere => share(batch, source.version(), id, 0..end),
+        Scope::Windows(indexes) => indexes.iter().try_for_each(|&index| {
+            let start = index.saturating_mul(WINDOW_BYTES);
+            share(batch, source.version(), id, start..end.min(start.saturating_add(WINDOW_BYTES)))
+        }),
+    }
+}
+
+fn share(batch: &mut Batch<'_>, version: Version, object: Object, bytes: Range<u64>) -> Result<()> {
+    let mut offset = bytes.start;
+    while offset < bytes.end {
+        let edit = batch.edit(SHARE_STEP_BYTES)?;
+        let mut node = edit.node(object)?;
+        offset +=
+            extents::share_step(edit, Position { version, object, offset }, &mut node, offset, bytes.end - offset)?;
+        edit.store(&mut node)?;
+    }
+    Ok(())
+}
