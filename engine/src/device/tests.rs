@@ -73,6 +73,25 @@ fn only_a_plain_image_shows_what_it_holds() {
 }
 
 #[test]
+fn a_large_batch_reads_back_and_equal_blocks_are_stored_differently() {
+    let stored = Arc::new(MemoryDevice::new(MIN_IMAGE_BYTES));
+    let device = Image::create(stored.clone(), &encrypted()).unwrap().device();
+    let (mut long, same) = (AlignedBuf::zeroed((4 << 20) + BLOCK_BYTES), AlignedBuf::zeroed(BLOCK_BYTES));
+    fastrand::Rng::with_seed(1).fill(&mut long);
+    device.write(&[(1 << 20, &same), (2 << 20, &long), (9 << 20, &[]), (10 << 20, &same)]).unwrap();
+
+    let mut read = AlignedBuf::zeroed(long.len());
+    device.read(&mut [(2 << 20, &mut read)]).unwrap();
+    assert!(read[..] == long[..]);
+    let both = |device: &dyn Device| [256, 2560].map(|number| read_block(device, number).unwrap().to_vec());
+    assert_eq!(both(&*device), [same.to_vec(), same.to_vec()]);
+    let [first, second] = both(&*stored);
+    assert_ne!(first, second);
+    assert!(device.write(&[(1 << 20, &same), (MIN_IMAGE_BYTES - (2 << 20), &long)]).is_err());
+    assert!(device.write(&[(1 << 20, &same[..100])]).is_err());
+}
+
+#[test]
 fn without_its_passphrase_an_image_is_refused_and_unchanged() {
     let device = formatted(&encrypted());
     let before = contents(&device);

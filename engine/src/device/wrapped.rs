@@ -9,8 +9,12 @@ use std::sync::Arc;
 
 use super::encryption::Cipher;
 use super::header::{COPIES, Header};
-use super::{AlignedBuf, Device, check_aligned};
+use super::{AlignedBuf, Device, check_aligned, parallel};
 use crate::BLOCK_BYTES;
+
+/// A larger batch of writes is cut into parts of this size, so that one is encrypted while another is being written.
+const PART_BYTES: usize = 2 << 20;
+const MAX_THREADS: usize = 3;
 
 pub(super) struct WrappedDevice {
     pub(super) device: Arc<dyn Device>,
@@ -23,6 +27,18 @@ impl WrappedDevice {
     fn transforms(&self, offset: u64, length_bytes: usize) -> bool {
         let range = offset..offset.saturating_add(length_bytes as u64);
         self.cipher.is_some() || COPIES.iter().any(|number| range.contains(&(number * BLOCK_BYTES as u64)))
+    }
+
+    fn encode_and_write(&self, requests: &[(u64, &[u8])]) -> io::Result<()> {
+        let mut buffer = AlignedBuf::for_overwrite(requests.iter().map(|(_, plain)| plain.len()).sum());
+        let (mut rest, mut encoded) = (&mut buffer[..], Vec::with_capacity(requests.len()));
+        for &(offset, plain) in requests {
+            let stored;
+            (stored, rest) = rest.split_at_mut(plain.len());
+            self.encode(offset, plain, stored)?;
+            encoded.push((offset, &*stored));
+        }
+        self.device.write(&encoded)
     }
 
     /// Fills `stored` with what the device is to hold for `plain`.
@@ -50,6 +66,25 @@ impl WrappedDevice {
     }
 }
 
+/// Groups requests into parts of at most [`PART_BYTES`], and cuts those that are longer.
+fn split<'a>(requests: &[(u64, &'a [u8])]) -> Vec<Vec<(u64, &'a [u8])>> {
+    let (mut parts, mut room_bytes) = (Vec::<Vec<_>>::new(), 0);
+    for &(start, bytes) in requests {
+        for (index, piece) in (0..).zip(bytes.chunks(PART_BYTES)) {
+            let request = (start.saturating_add(index * PART_BYTES as u64), piece);
+            match parts.last_mut() {
+                Some(part) if piece.len() <= room_bytes => part.push(request),
+                _ => {
+                    parts.push(vec![request]);
+                    room_bytes = PART_BYTES;
+                }
+            }
+            room_bytes -= piece.len();
+        }
+    }
+    parts
+}
+
 fn numbered_blocks(offset: u64, buffer: &mut [u8]) -> impl Iterator<Item = (u64, &mut [u8])> {
     (offset / BLOCK_BYTES as u64..).zip(buffer.chunks_mut(BLOCK_BYTES))
 }
@@ -71,15 +106,8 @@ impl Device for WrappedDevice {
         if !requests.iter().any(|(offset, plain)| self.transforms(*offset, plain.len())) {
             return self.device.write(requests);
         }
-        let mut buffer = AlignedBuf::for_overwrite(requests.iter().map(|(_, plain)| plain.len()).sum());
-        let (mut rest, mut encoded) = (&mut buffer[..], Vec::with_capacity(requests.len()));
-        for &(offset, plain) in requests {
-            let stored;
-            (stored, rest) = rest.split_at_mut(plain.len());
-            self.encode(offset, plain, stored)?;
-            encoded.push((offset, &*stored));
-        }
-        self.device.write(&encoded)
+        let parts = split(requests);
+        parallel::try_for_each(parts.iter(), parts.len().min(MAX_THREADS), |part| self.encode_and_write(part))
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -50,7 +50,7 @@ pub struct Setup {
     pub discards: bool,
     pub paranoid: bool,
     pub background: bool,
-    /// The master key is random, so the stored bytes differ from run to run. The requests do not.
+    /// The master key is random, so the stored bytes differ from run to run.
     pub encrypted: bool,
 }
 
