@@ -3,6 +3,7 @@
 
 use std::fs::File;
 use std::io::{self, Read, Write};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -33,8 +34,9 @@ impl KeyFile {
 
 pub(crate) fn read_file(path: &Path) -> Outcome<Passphrase> {
     let failure = |cause: &dyn std::fmt::Display| Failure::new(format!("key file {}: {cause}", shown(path)));
-    let source: Box<dyn Read> =
-        if path == "-" { Box::new(io::stdin()) } else { Box::new(File::open(path).map_err(|it| failure(&it))?) };
+    // Not through `Stdin`, whose buffer would keep a copy.
+    let source = if path == "-" { io::stdin().as_fd().try_clone_to_owned().map(File::from) } else { File::open(path) };
+    let source = source.map_err(|it| failure(&it))?;
     let mut bytes = Zeroizing::new(Vec::with_capacity(LINE_BYTES));
     source.take(MAX_PASSPHRASE_BYTES as u64 + 1).read_to_end(&mut bytes).map_err(|it| failure(&it))?;
     if bytes.len() > MAX_PASSPHRASE_BYTES {

@@ -69,9 +69,10 @@ impl Device for GuardedDevice {
         self.lease.device.size_bytes()
     }
 
-    /// What was read after the lease ended may be blocks that another host has reused.
     fn read(&self, requests: &mut [(u64, &mut [u8])]) -> io::Result<()> {
+        self.lease.check()?;
         self.lease.device.read(requests)?;
+        // If the lease ended meanwhile, another host may have reused these blocks.
         self.lease.check()
     }
 
