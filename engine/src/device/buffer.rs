@@ -1,7 +1,8 @@
 //! Buffers aligned for direct I/O.
 //!
-//! Each is an anonymous mapping whose size is a power of two. Mapping and faulting cost more than the I/O that a
-//! buffer serves, so dropped buffers wait in a pool of bounded size.
+//! Each buffer is an anonymous mapping whose size is a power of two. Creating a mapping and faulting its pages in costs
+//! more than the I/O that it is used for, so dropped buffers are kept for reuse. The pool has a free list for each size
+//! class, and a limit on their total size.
 
 use std::alloc::{Layout, handle_alloc_error};
 use std::ops::{Deref, DerefMut};
@@ -29,7 +30,7 @@ impl Pool {
         Some(map)
     }
 
-    /// Returns what does not fit, for the caller to unmap outside the lock.
+    /// Adds a mapping to the pool. Returns any mapping that has to go, for the caller to unmap outside the lock.
     fn give(&mut self, map: MmapMut) -> Option<MmapMut> {
         if map.len() > LARGEST_POOLED_BYTES {
             return Some(map);
@@ -39,7 +40,7 @@ impl Pool {
         if self.size_bytes <= POOL_LIMIT_BYTES {
             return None;
         }
-        // The class that holds most gives way, so that one past workload cannot keep the whole pool.
+        // Evict from the class that holds the most bytes, so that sizes which are out of use cannot fill the pool.
         let fullest = (0..CLASS_COUNT).max_by_key(|&class| self.classes[class].len() << class)?;
         self.take(1 << fullest)
     }
@@ -53,7 +54,7 @@ pub struct AlignedBuf {
 }
 
 impl AlignedBuf {
-    /// A buffer of `length` bytes, rounded up to blocks, that holds whatever its last user left in it.
+    /// A buffer of `length` bytes, rounded up to blocks. It is not zeroed, and may hold an earlier buffer's data.
     pub fn for_overwrite(length: usize) -> Self {
         let length = length.next_multiple_of(BLOCK_BYTES);
         let capacity = length.next_power_of_two().max(BLOCK_BYTES);

@@ -1,7 +1,7 @@
 //! An image file or a block device.
 //!
-//! I/O bypasses the host's page cache wherever the host allows that. Errors state a cause but not the path, which the
-//! caller knows better how to show.
+//! *Host* here means the filesystem or driver that stores the image. I/O is direct (`O_DIRECT`) if the host allows
+//! that, and buffered otherwise. Errors do not include the image's path: the caller adds it.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Seek};
@@ -18,27 +18,28 @@ use super::transfer::{self, Batch};
 use super::{AlignedBuf, Device, block, lock, past_the_end};
 use crate::BLOCK_BYTES;
 
-/// How much is read or cleared at a time. Other filesystems keep their signatures within this much of either end.
+/// `create` reads and zeroes in pieces of this size. Zeroing one at each end of a device erases the signatures of other
+/// filesystems.
 const SCAN_BYTES: u64 = 1 << 20;
-/// A block device cannot say where its data is, so only this much of each end is searched.
+/// A block device has no `SEEK_DATA`, so `create` searches only this much of each end for existing data.
 const DEVICE_SCAN_BYTES: u64 = 64 << 20;
 
 /// An image file or a block device, locked against other processes until it is dropped.
 pub struct FileDevice {
     file: File,
-    /// For a block device: an exclusive open, which keeps kernel filesystems off it.
-    claim: Option<OwnedFd>,
+    /// For a block device: a second descriptor with `O_EXCL`, which stops the kernel from mounting it.
+    exclusive_open: Option<OwnedFd>,
     size_bytes: AtomicU64,
     direct: bool,
     /// Why io_uring is not in use, if it is not.
-    without_ring: Option<String>,
+    no_ring_reason: Option<String>,
     polling: Polling,
 }
 
 impl FileDevice {
-    /// Opens an existing image. Waits briefly for an owner that is leaving, then fails with `ResourceBusy`.
+    /// Opens an existing image. If another process has it, this waits briefly, then fails with `ResourceBusy`.
     pub fn open(path: impl AsRef<Path>, read_only: bool) -> io::Result<Self> {
-        Self::lock(path.as_ref(), File::options().read(true).write(!read_only)).map(Self::prefer_direct)
+        Self::open_locked(path.as_ref(), File::options().read(true).write(!read_only)).map(Self::prefer_direct)
     }
 
     /// Prepares an empty image: a sparse file, made if it does not exist, or a block device.
@@ -51,15 +52,15 @@ impl FileDevice {
         if is_new {
             check_size(size_bytes.unwrap_or(0))?;
         }
-        // The image holds every file in it, whatever their modes, so it is as private as the most private of them.
-        let device = Self::lock(path, File::options().read(true).write(true).create_new(is_new).mode(0o600))?;
+        // Whoever can read the image can read every file in it, so only its owner may.
+        let device = Self::open_locked(path, File::options().read(true).write(true).create_new(is_new).mode(0o600))?;
         let outcome = device.clear(size_bytes.unwrap_or(device.size_bytes()), force);
         if is_new && outcome.is_err() {
             fs::remove_file(path)?;
         }
         outcome?;
-        // The name must be as durable as what is later synced under it. A directory that cannot be read cannot be
-        // synced.
+        // Sync the directory, or a power cut could lose the new file along with data that was synced in it. A directory
+        // without read permission cannot be opened for that, and is skipped.
         if is_new && let Some(Ok(directory)) = fs::canonicalize(path)?.parent().map(File::open) {
             directory.sync_all()?;
         }
@@ -69,11 +70,11 @@ impl FileDevice {
     /// Uses `pread` and `pwrite` even where io_uring is allowed.
     #[must_use]
     pub fn without_io_uring(mut self) -> Self {
-        self.without_ring = Some("turned off".into());
+        self.no_ring_reason = Some("turned off".into());
         self
     }
 
-    /// Tells processes that wait for the image that it will be free once the last commit ends, however long that is.
+    /// Signals that the image is being closed, so that other processes wait for its last commit instead of failing.
     #[doc(hidden)]
     pub fn announce_closing(&self) {
         lock::announce_closing(&self.file);
@@ -85,7 +86,7 @@ impl FileDevice {
         self.is_block_device() && block::is_write_protected(&self.file)
     }
 
-    fn lock(path: &Path, options: &fs::OpenOptions) -> io::Result<Self> {
+    fn open_locked(path: &Path, options: &fs::OpenOptions) -> io::Result<Self> {
         // Checked before opening, which would block on a FIFO.
         let kind = fs::metadata(path).map(|metadata| metadata.file_type()).ok();
         if kind.is_some_and(|kind| kind.is_dir()) {
@@ -96,15 +97,18 @@ impl FileDevice {
         }
         let mut file = options.open(path)?;
         lock::acquire(&file)?;
-        let claim = || rustix::fs::open(path, OFlags::RDONLY | OFlags::EXCL | OFlags::CLOEXEC, Mode::empty());
-        let claim =
-            kind.is_some_and(|kind| kind.is_block_device()).then(|| lock::wait_for(&file, claim)).transpose()?;
+        let open_exclusively =
+            || rustix::fs::open(path, OFlags::RDONLY | OFlags::EXCL | OFlags::CLOEXEC, Mode::empty());
+        let exclusive_open = kind
+            .is_some_and(|kind| kind.is_block_device())
+            .then(|| lock::wait_for(&file, open_exclusively))
+            .transpose()?;
         let size_bytes = AtomicU64::new(file.seek(io::SeekFrom::End(0))?);
-        let without_ring = transfer::probe_ring().err().map(|error| error.to_string());
-        Ok(Self { file, claim, size_bytes, direct: false, without_ring, polling: Polling::new() })
+        let no_ring_reason = transfer::probe_ring().err().map(|error| error.to_string());
+        Ok(Self { file, exclusive_open, size_bytes, direct: false, no_ring_reason, polling: Polling::new() })
     }
 
-    /// Some hosts accept the flag and then refuse the reads, so one is tried.
+    /// Turns on `O_DIRECT` if it works. Some hosts accept the flag and then fail every read, so this tries one.
     fn prefer_direct(mut self) -> Self {
         self.direct = rustix::fs::fcntl_setfl(&self.file, OFlags::DIRECT).is_ok();
         let probe = rustix::io::pread(&self.file, &mut AlignedBuf::for_overwrite(BLOCK_BYTES)[..], BLOCK_BYTES as u64);
@@ -115,7 +119,7 @@ impl FileDevice {
     }
 
     fn is_block_device(&self) -> bool {
-        self.claim.is_some()
+        self.exclusive_open.is_some()
     }
 
     fn clear(&self, size_bytes: u64, force: bool) -> io::Result<()> {
@@ -123,7 +127,7 @@ impl FileDevice {
         if !force && self.holds_data()? {
             return Err(io::Error::new(ErrorKind::AlreadyExists, "already holds data; use --force to erase it"));
         }
-        // Growing comes first, so that a size which the host refuses costs no data.
+        // Grow before erasing, so that the old contents survive if the host refuses the size.
         self.grow(size_bytes)?;
         if self.resize(0)? {
             self.file.set_len(size_bytes)?;
@@ -136,8 +140,8 @@ impl FileDevice {
         self.file.sync_all()
     }
 
-    /// Returns false where the size is fixed: for a block device, and for a file that stands for one, as an export
-    /// does.
+    /// Sets the file's length. Returns false if that is fixed: for a block device, and for a file that represents one,
+    /// such as an export attached by `nbdfuse`.
     fn resize(&self, size_bytes: u64) -> io::Result<bool> {
         if self.is_block_device() {
             return Ok(false);
@@ -148,7 +152,7 @@ impl FileDevice {
             Err((kind @ (ErrorKind::FileTooLarge | ErrorKind::InvalidInput), _)) => {
                 Err(io::Error::new(kind, format!("{size_bytes} bytes is too large a file for the host filesystem")))
             }
-            Err((_, error)) => Err(blame_host(error)),
+            Err((_, error)) => Err(explain_full_host(error)),
         }
     }
 
@@ -179,15 +183,15 @@ impl FileDevice {
         if batch.end() > self.size_bytes() {
             return Err(past_the_end());
         }
-        let ring = self.without_ring.is_none().then_some(&self.polling);
-        batch.transfer(&self.file, ring).map_err(blame_host)
+        let ring = self.no_ring_reason.is_none().then_some(&self.polling);
+        batch.transfer(&self.file, ring).map_err(explain_full_host)
     }
 }
 
 impl Drop for FileDevice {
     fn drop(&mut self) {
-        // The exclusive open goes first, so that whoever gets the lock next can have that too.
-        self.claim = None;
+        // Closed before the lock is released, so that the next owner does not find the device busy.
+        self.exclusive_open = None;
         lock::release(&self.file);
     }
 }
@@ -200,8 +204,8 @@ fn check_size(size_bytes: u64) -> io::Result<()> {
     crate::check_image_size(size_bytes).map_err(|error| invalid(error.to_string()))
 }
 
-/// A bare "no space left" would send the user to look for room in the wrong filesystem.
-fn blame_host(error: io::Error) -> io::Error {
+/// Says that it is the host that is full. A bare "no space left" would seem to be about the mounted filesystem.
+fn explain_full_host(error: io::Error) -> io::Error {
     match error.kind() {
         kind @ (ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
             io::Error::new(kind, format!("the host filesystem that holds the image is full: {error}"))
@@ -224,7 +228,7 @@ impl Device for FileDevice {
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.file.sync_data().map_err(blame_host)
+        self.file.sync_data().map_err(explain_full_host)
     }
 
     fn discard(&self, offset: u64, length_bytes: u64) -> io::Result<()> {
@@ -237,14 +241,14 @@ impl Device for FileDevice {
             rustix::fs::fallocate(&self.file, punch, offset, length_bytes)
         };
         match outcome {
-            // A discard is advice, which not every host can take. Splitting an extent may even need space.
+            // A discard is only a hint, and not every host supports it. Punching a hole can even need space.
             Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::NOTTY | Errno::NOSPC) => Ok(()),
             outcome => Ok(outcome?),
         }
     }
 
-    /// A write into a hole makes the next flush commit the host's own metadata, and so does one into `fallocate`d
-    /// space.
+    /// Writes zeros over the hole at the start of the range. Each write into a hole makes the next flush commit the
+    /// host's journal, which is slow. `fallocate` would not help, since writing to its unwritten extents does the same.
     fn provision(&self, offset: u64, length_bytes: u64) -> io::Result<()> {
         let hole_bytes = match rustix::fs::seek(&self.file, SeekFrom::Data(offset)) {
             Ok(data) => data.saturating_sub(offset).min(length_bytes),
@@ -273,7 +277,7 @@ impl Device for FileDevice {
 
     fn backend(&self) -> String {
         let caching = if self.direct { "direct" } else { "buffered" };
-        match &self.without_ring {
+        match &self.no_ring_reason {
             None => format!("io_uring, {caching}"),
             Some(reason) => format!("pread/pwrite, {caching} (io_uring: {reason})"),
         }
@@ -302,7 +306,7 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         let create = |name| FileDevice::create(directory.path().join(name), SIZE, false).unwrap();
         for device in [create("ring"), create("calls").without_io_uring()] {
-            // More runs than a ring holds, and one run of more buffers than a call takes.
+            // More runs than a ring has entries, and one run with more buffers than `IOV_MAX`.
             let mut blocks: Vec<u64> = (0..300).map(|run| run * 2).chain(1000..2100).collect();
             rng.shuffle(&mut blocks);
             let offsets = || blocks.iter().map(|block| block * BLOCK_BYTES as u64);

@@ -1,8 +1,12 @@
-//! Decides whether to wait for a small transfer awake.
+//! Adaptive polling: decides whether a thread spins or sleeps while it waits for a small transfer.
 //!
-//! Waking a thread takes a good part of the time that a fast device needs, so it pays to poll, giving way to any other
-//! thread that wants the CPU. It does not pay on a slow device, nor where that other thread keeps the CPU for its whole
-//! turn. So polling lives on *credit*: a prompt completion earns what it saved, and a late one costs what it took.
+//! On a fast device, waking a sleeping thread is a large part of a request's latency. So the thread polls for the
+//! completion, yielding the CPU between polls. That wastes time if the device is slow, or if another thread takes the
+//! CPU for a whole time slice at each yield.
+//!
+//! A running balance, the *credit*, tracks whether polling pays. A quick completion adds the time that a wake-up would
+//! have taken, and a slow one subtracts the time spent polling. While the credit is negative, transfers sleep, and each
+//! adds a little so that polling is eventually tried again.
 
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::thread;
@@ -10,14 +14,16 @@ use std::time::{Duration, Instant};
 
 /// A larger transfer takes so long that the wake-up does not matter.
 const SMALL_TRANSFER_BYTES: usize = 64 << 10;
+/// After polling for this long, a thread goes to sleep.
 const POLL_TIME: Duration = Duration::from_micros(250);
+/// The estimated cost of a wake-up, which a successful poll saves.
 const SAVED_MICROS: i64 = 20;
-/// What a transfer that sleeps pays off, so that polling is tried again in time.
-const FORGIVEN_MICROS: i64 = 1;
+/// Added to a negative credit by each transfer that sleeps.
+const RECOVERY_MICROS: i64 = 1;
 const CREDIT_LIMIT_MICROS: i64 = 10_000;
 
 pub(super) struct Polling {
-    /// With one CPU, the thread is never woken from another.
+    /// The cost that polling avoids is that of a wake-up from another CPU, so with one CPU it gains nothing.
     has_several_cpus: bool,
     credit_micros: AtomicI64,
 }
@@ -29,18 +35,18 @@ impl Polling {
     }
 
     /// Whether the next transfer should poll.
-    pub(super) fn is_worth(&self, transfer_bytes: usize) -> bool {
+    pub(super) fn should_poll(&self, transfer_bytes: usize) -> bool {
         if !self.has_several_cpus || transfer_bytes > SMALL_TRANSFER_BYTES {
             return false;
         }
-        let is_in_debt = self.credit_micros.load(Relaxed) < 0;
-        if is_in_debt {
-            self.credit_micros.fetch_add(FORGIVEN_MICROS, Relaxed);
+        let is_negative = self.credit_micros.load(Relaxed) < 0;
+        if is_negative {
+            self.credit_micros.fetch_add(RECOVERY_MICROS, Relaxed);
         }
-        !is_in_debt
+        !is_negative
     }
 
-    /// Returns true as soon as `is_done` does, or false when it is time to sleep.
+    /// Polls `is_done` for at most [`POLL_TIME`], updates the credit, and returns the last answer.
     pub(super) fn poll(&self, mut is_done: impl FnMut() -> bool) -> bool {
         let start = Instant::now();
         let mut done = is_done();
@@ -48,15 +54,15 @@ impl Polling {
             thread::yield_now();
             done = is_done();
         }
-        self.settle(start.elapsed());
+        self.record_wait(start.elapsed());
         done
     }
 
-    fn settle(&self, waited: Duration) {
+    fn record_wait(&self, waited: Duration) {
         let cost_micros = i64::try_from(waited.as_micros()).unwrap_or(i64::MAX);
         let change = if waited < POLL_TIME { SAVED_MICROS } else { -cost_micros };
         let credit = self.credit_micros.load(Relaxed).saturating_add(change);
-        // A change that is lost in a race only delays a decision.
+        // Not atomic as a whole: an update that is lost in a race only makes the heuristic a little slower to react.
         self.credit_micros.store(credit.clamp(-CREDIT_LIMIT_MICROS, CREDIT_LIMIT_MICROS), Relaxed);
     }
 }
@@ -69,9 +75,9 @@ mod tests {
     fn polled(wait_micros: impl Fn(u64) -> u64) -> u64 {
         let polling = Polling { has_several_cpus: true, ..Polling::new() };
         (0..100_000).fold(0, |count, _| {
-            let polls = polling.is_worth(4096);
+            let polls = polling.should_poll(4096);
             if polls {
-                polling.settle(Duration::from_micros(wait_micros(count)));
+                polling.record_wait(Duration::from_micros(wait_micros(count)));
             }
             count + u64::from(polls)
         })

@@ -1,10 +1,12 @@
-//! Moves a batch of buffers to or from a file.
+//! Reads or writes a batch of buffers, with io_uring or with `preadv` and `pwritev`.
 //!
-//! Requests that are adjacent on the device join into one vectored run. Several runs go through io_uring together;
-//! each thread has its own ring, so no lock is held across I/O. So does a lone read that is worth polling for. Any
-//! other lone run uses a plain system call, which costs less, and so does whatever the ring leaves of a short transfer.
+//! 1. Requests that are adjacent on the device are merged into *runs*. A run is one vectored request.
+//! 2. If there are several runs, they are submitted to io_uring together. A single read goes there too if the thread is
+//!    to [poll](super::polling) for it. Each thread has its own ring, so no lock is held during I/O.
+//! 3. Plain system calls do the rest: any other single run, for which they are cheaper, and whatever remains of a short
+//!    transfer.
 //!
-//! Invariant: no function returns while the kernel can still touch a buffer.
+//! Invariant: no function returns while the kernel can still access a buffer.
 #![allow(unsafe_code)]
 
 use std::cell::RefCell;
@@ -28,7 +30,8 @@ thread_local! {
 }
 
 fn new_ring() -> io::Result<IoUring> {
-    // Deferred completions spare the thread an interrupt for each request, but need Linux 6.1.
+    // With `DEFER_TASKRUN` the kernel posts completions when the thread asks for them, instead of interrupting it for
+    // each one. It needs Linux 6.1.
     IoUring::builder()
         .setup_single_issuer()
         .setup_defer_taskrun()
@@ -37,7 +40,7 @@ fn new_ring() -> io::Result<IoUring> {
         .or_else(|_| IoUring::new(RING_ENTRIES))
 }
 
-/// Submits what is queued, and returns whether something has completed before it was time to sleep.
+/// Submits the queued entries and polls. Returns false if nothing completed within the time limit for polling.
 fn poll(ring: &mut IoUring, polling: &Polling) -> bool {
     let is_queued = !ring.submission().is_empty();
     let is_submitted = !is_queued || ring.submit().is_ok();
@@ -48,7 +51,7 @@ fn poll(ring: &mut IoUring, polling: &Polling) -> bool {
         })
 }
 
-/// Says why this process may not use io_uring, if it may not.
+/// Fails, with the reason, if this process cannot use io_uring.
 pub(super) fn probe_ring() -> io::Result<()> {
     new_ring().map(drop)
 }
@@ -59,7 +62,7 @@ enum Direction {
     Write,
 }
 
-/// What remains to be moved of some buffers that are adjacent on the device.
+/// Buffers that are adjacent on the device. It shrinks from the front as bytes are transferred.
 struct Run {
     offset: u64,
     length_bytes: usize,
@@ -84,7 +87,7 @@ impl Run {
     }
 }
 
-/// Requests in one direction, which borrow their buffers for `'a`: exclusively, if they are reads.
+/// A batch of reads or a batch of writes. It borrows the buffers for `'a`, and reads borrow them exclusively.
 pub(super) struct Batch<'a> {
     direction: Direction,
     runs: SmallVec<[Run; 2]>,
@@ -124,14 +127,14 @@ impl<'a> Batch<'a> {
         self.runs.iter().map(Run::end).max().unwrap_or(0)
     }
 
-    /// Moves every byte, or returns the first error. Without a way to wait for the `ring`, it is not used.
+    /// Transfers every byte, or returns the first error. If `ring` is `None`, io_uring is not used.
     pub(super) fn transfer(mut self, file: &File, ring: Option<&Polling>) -> io::Result<()> {
-        // The ring would hand a lone write into a hole to a kernel worker.
-        let is_lone = self.runs.len() <= 1;
-        if let Some(polling) = ring.filter(|_| !is_lone || self.direction == Direction::Read) {
-            let polling = polling.is_worth(self.runs.iter().map(|run| run.length_bytes).sum()).then_some(polling);
-            if !is_lone || polling.is_some() {
-                // A thread that is exiting, or has no memory for a ring, still has plain system calls.
+        // A single write bypasses the ring, which would hand a write into a hole to a worker thread of the kernel.
+        let is_single = self.runs.len() <= 1;
+        if let Some(polling) = ring.filter(|_| !is_single || self.direction == Direction::Read) {
+            let polling = polling.should_poll(self.runs.iter().map(|run| run.length_bytes).sum()).then_some(polling);
+            if !is_single || polling.is_some() {
+                // If the thread is exiting or cannot create a ring, the system calls below do all the work.
                 RING.try_with(|ring| self.transfer_by_ring(file, &mut ring.borrow_mut(), polling)).unwrap_or(Ok(()))?;
             }
         }
@@ -156,7 +159,7 @@ impl<'a> Batch<'a> {
         Ok(())
     }
 
-    /// Gives each run one try, and advances it by what was moved.
+    /// Submits each run once, and advances it by the bytes that were transferred.
     fn transfer_by_ring(
         &mut self,
         file: &File,
@@ -183,14 +186,14 @@ impl<'a> Batch<'a> {
                 if ring.submit_and_wait(if polling.is_some() { 1 } else { pending }).is_err()
                     && ring.submission().len() == pending
                 {
-                    // The kernel holds none of the entries, and dropping the ring keeps it so.
+                    // None of the pending entries was submitted. Dropping the ring ensures that none ever is.
                     return outcome;
                 }
                 for completion in ring.completion() {
                     pending -= 1;
                     match completion.result() {
                         moved @ 0.. => runs[completion.user_data() as usize].advance(moved as usize),
-                        // These mean that nothing was tried. A real failure is never retried.
+                        // The request was not attempted, so a system call may repeat it. A real error is not retried.
                         error if matches!(-error, libc::EAGAIN | libc::EINTR | libc::ECANCELED) => {}
                         error => outcome = outcome.and(Err(io::Error::from_raw_os_error(-error))),
                     }
