@@ -49,7 +49,7 @@ fn a_repair_replays_all_but_the_keys_of_the_lost_node() {
     let open = || Engine::open(Arc::clone(&crashed), &OPTIONS.open_options(false));
     assert!(matches!(open(), Err(Error::Damaged(_))));
 
-    check::repair(&crashed, &OPTIONS, &survey(&crashed)).unwrap();
+    check::repair(&crashed, &OPTIONS, &survey(&crashed), &[]).unwrap();
     assert_eq!(survey(&crashed).problems.listed, [""; 0]);
     let engine = open().unwrap();
     let values = [hurt, sound].map(|version| engine.view(version).unwrap().get(b"key").unwrap());
