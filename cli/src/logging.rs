@@ -1,4 +1,7 @@
-//! The daemon's log: standard error while it has one, and syslog afterwards. `STRATAFS_LOG` sets the level.
+//! The daemon's log: standard error while it has one, and syslog afterwards.
+//!
+//! `STRATAFS_LOG` sets the level. `stratafs=LEVEL` sets it for this project's crates alone, which leaves out the line
+//! that the FUSE library logs for every request.
 #![allow(unsafe_code)]
 
 use std::ffi::CString;
@@ -9,13 +12,17 @@ use log::{Level, LevelFilter, Log, Metadata, Record};
 
 struct Logger {
     uses_syslog: AtomicBool,
+    /// Whether other crates stay at the default level.
+    quiets_libraries: AtomicBool,
 }
 
-static LOGGER: Logger = Logger { uses_syslog: AtomicBool::new(false) };
+static LOGGER: Logger = Logger { uses_syslog: AtomicBool::new(false), quiets_libraries: AtomicBool::new(false) };
 
 pub(crate) fn start() {
-    let level = std::env::var("STRATAFS_LOG").ok().and_then(|level| level.parse().ok());
-    log::set_max_level(level.unwrap_or(LevelFilter::Info));
+    let setting = std::env::var("STRATAFS_LOG").unwrap_or_default();
+    let own_level = setting.strip_prefix("stratafs=");
+    LOGGER.quiets_libraries.store(own_level.is_some(), Ordering::Relaxed);
+    log::set_max_level(own_level.unwrap_or(&setting).parse().unwrap_or(LevelFilter::Info));
     log::set_logger(&LOGGER).ok();
 }
 
@@ -27,10 +34,14 @@ pub(crate) fn switch_to_syslog() {
 
 impl Log for Logger {
     fn enabled(&self, metadata: &Metadata) -> bool {
-        metadata.level() <= log::max_level()
+        let is_quieted = self.quiets_libraries.load(Ordering::Relaxed) && !metadata.target().starts_with("stratafs");
+        metadata.level() <= if is_quieted { log::max_level().min(LevelFilter::Info) } else { log::max_level() }
     }
 
     fn log(&self, record: &Record) {
+        if !self.enabled(record.metadata()) {
+            return;
+        }
         let message = record.args().to_string().replace(['\n', '\0'], " ");
         if !self.uses_syslog.load(Ordering::Acquire) {
             writeln!(io::stderr(), "stratafs: {}: {message}", record.level().as_str().to_lowercase()).ok();

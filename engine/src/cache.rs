@@ -4,7 +4,9 @@
 //! CLOCK; if not, it goes and leaves a fingerprint, so that it enters the main queue directly should it come back soon.
 //! A scan therefore displaces only entries on probation. Nothing depends on time or chance.
 
+use std::any::Any;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
@@ -33,6 +35,28 @@ pub(crate) struct CacheStats {
     pub(crate) misses: u64,
 }
 
+/// The one cache of an open image.
+pub(crate) type BlockCache = Cache<Cached>;
+
+/// A verified block.
+#[derive(Clone)]
+pub(crate) enum Cached {
+    /// A block of data, or a leaf that is searched in place.
+    Bytes(Arc<[u8]>),
+    /// A structure that the index has decoded.
+    Decoded(Arc<dyn Any + Send + Sync>),
+}
+
+impl Cached {
+    pub(crate) fn bytes(self) -> Option<Arc<[u8]>> {
+        if let Self::Bytes(bytes) = self { Some(bytes) } else { None }
+    }
+
+    pub(crate) fn decoded<T: Any + Send + Sync>(self) -> Option<Arc<T>> {
+        if let Self::Decoded(decoded) = self { decoded.downcast().ok() } else { None }
+    }
+}
+
 pub(crate) struct Cache<V> {
     shards: Box<[Mutex<Shard<V>>]>,
 }
@@ -44,6 +68,14 @@ impl<V: Clone> Cache<V> {
     }
 
     pub(crate) fn get(&self, key: CacheKey) -> Option<V> {
+        let mut shard = self.shard(key).lock();
+        let value = shard.get(key);
+        *if value.is_some() { &mut shard.hits } else { &mut shard.misses } += 1;
+        value
+    }
+
+    /// As [`get`](Self::get), but left out of the counts of hits and misses, which are the index's.
+    pub(crate) fn get_uncounted(&self, key: CacheKey) -> Option<V> {
         self.shard(key).lock().get(key)
     }
 
@@ -131,11 +163,7 @@ impl<V: Clone> Shard<V> {
     }
 
     fn get(&mut self, key: CacheKey) -> Option<V> {
-        let Some(entry) = self.index.get_mut(&index_key(key)) else {
-            self.misses += 1;
-            return None;
-        };
-        self.hits += 1;
+        let entry = self.index.get_mut(&index_key(key))?;
         entry.uses = MAX_USES.min(entry.uses + 1);
         Some(entry.value.clone())
     }
@@ -152,6 +180,8 @@ impl<V: Clone> Shard<V> {
         self.queues[standing as usize].push(key, &entry);
         self.index.insert(&index_key(key), entry);
         while self.bytes() > self.capacity_bytes && self.turn_clock().is_some() {}
+        debug_assert_eq!(self.index.len(), self.queues.iter().map(|queue| queue.keys.len()).sum());
+        debug_assert!(self.bytes() <= self.capacity_bytes || self.index.is_empty());
     }
 
     fn remove(&mut self, key: CacheKey) -> Option<Standing> {
@@ -202,8 +232,6 @@ impl Queue {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use super::*;
 
     const BLOCK: usize = 4096;

@@ -13,7 +13,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[non_exhaustive]
 pub enum Error {
     /// The device failed.
-    #[error("{0}")]
+    #[error(transparent)]
     Io(Arc<io::Error>),
     /// Stored bytes fail their checksum or make no sense, and cannot be healed.
     #[error("damaged {0}")]
@@ -28,6 +28,7 @@ pub enum Error {
     #[error("the image is read-only")]
     ReadOnly,
     /// A write or flush failed earlier, so no more changes are accepted.
+    /// [`Engine::failure_cause`](crate::Engine::failure_cause) has the original error.
     #[error("the image turned read-only: {0}")]
     Failed(String),
     /// The version does not exist, or has been retired.

@@ -59,6 +59,7 @@ mod runtime;
 mod store;
 mod transaction;
 mod types;
+mod units;
 mod versions;
 mod view;
 mod wal;

@@ -147,7 +147,7 @@ impl FormatOptions {
 pub struct OpenOptions {
     /// Whether to leave the device unwritten. The log is then replayed in memory only.
     pub read_only: bool,
-    /// Memory for the index: its cache and its write buffer together.
+    /// Memory for the index's write buffer, and for the cache that the index and the data of objects share.
     pub cache_bytes: usize,
     /// The write buffer's share of that. The default is a quarter.
     #[doc(hidden)]
@@ -168,6 +168,10 @@ pub struct OpenOptions {
     /// The features of the format that the caller understands. An image that uses any other is refused, or opens for
     /// reading only, as the feature's [`Compatibility`](crate::Compatibility) says.
     pub features: &'static [Feature],
+    /// A retired version with several children or a pin keeps the data of objects up to this size, which is rounded up
+    /// to windows, until a write would be refused for lack of space. See [`View::read_if_kept`](crate::View).
+    #[doc(hidden)]
+    pub keep_bases_bytes: u64,
 }
 
 impl Default for OpenOptions {
@@ -182,6 +186,7 @@ impl Default for OpenOptions {
             salvage: false,
             unlogged: false,
             features: &[],
+            keep_bases_bytes: 0,
         }
     }
 }

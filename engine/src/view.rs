@@ -10,7 +10,7 @@ use crate::index::{Entry, Reader, Scan};
 use crate::keys::{Table, numbers, plain_key, prefix_range};
 use crate::runtime::Core;
 use crate::store::EpochGuard;
-use crate::versions::VersionTree;
+use crate::versions::{VersionTree, is_allocated};
 use crate::{Data, Error, Object, Result, Version, WINDOW_BYTES, Window};
 
 /// One version as it was at one moment, whatever is committed later.
@@ -116,7 +116,27 @@ impl View {
     /// Reads up to 64 MiB of an object. An object has no end: what was never written reads as zeros.
     pub fn read(&self, object: Object, offset: u64, length: usize) -> Result<Data> {
         self.require_held()?;
-        self.core.source(&[]).read(offset, length, |index| self.window(object, index))
+        self.core.cached_source().read(offset, length, |index| self.window(object, index))
+    }
+
+    /// As [`read`](Self::read), in a version that may be retired. `None` if any of the blocks has been freed.
+    #[doc(hidden)]
+    pub fn read_if_kept(&self, object: Object, offset: u64, length: usize) -> Result<Option<Data>> {
+        if !self.held {
+            // What is allocated now is not reused before this view ends its epoch.
+            let (tree, globals) = Self::of_accounting(&self.core)?;
+            if tree.record(self.version).is_err() {
+                return Ok(None);
+            }
+            for range in split_by_window(offset, length)? {
+                for blocks in self.window(object, range.index)?.references_in(range.blocks()) {
+                    if !is_allocated(&tree, &*globals.reader, self.version, blocks)? {
+                        return Ok(None);
+                    }
+                }
+            }
+        }
+        self.core.cached_source().read(offset, length, |index| self.window(object, index)).map(Some)
     }
 
     /// Brings part of an object into memory for reads that are expected soon, and returns when it is there.
@@ -126,7 +146,7 @@ impl View {
         if self.held && split_by_window(range.start, length).is_ok() {
             let windows = self.windows(object, range.start / WINDOW_BYTES..range.end.div_ceil(WINDOW_BYTES));
             let blocks = |(index, window)| (window, WindowRange::new(index, &range).blocks());
-            self.core.source(&[]).prefetch(windows.map_while(Result::ok).map(blocks));
+            self.core.cached_source().prefetch(windows.map_while(Result::ok).map(blocks));
         }
     }
 

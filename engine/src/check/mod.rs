@@ -150,7 +150,6 @@ pub fn open(device: &Arc<dyn Device>, options: &Options<'_>) -> Result<(Engine, 
     let (mut survey, read_only) = (Survey::default(), options.open_options(true));
     let engine = match Engine::open(Arc::clone(device), &read_only) {
         Err(Error::Damaged(cause)) => {
-            survey.log_is_cut = cause.starts_with("log");
             survey.must_rebuild_accounting = true;
             survey.problems.push(Error::Damaged(cause));
             let engine = Engine::open_damaged(Arc::clone(device), &read_only, &[])?;
@@ -160,8 +159,8 @@ pub fn open(device: &Arc<dyn Device>, options: &Options<'_>) -> Result<(Engine, 
         }
         outcome => outcome?,
     };
-    let healed = engine.core.store.disk.error_stats().recent.into_iter();
-    survey.notes.extend(healed.filter(|note| note.starts_with("healed: log")));
+    survey.log_is_cut = engine.core.recovery.is_truncated;
+    survey.notes.extend(engine.core.recovery.healed.iter().map(|what| format!("healed: {what}")));
     Ok((engine, survey))
 }
 

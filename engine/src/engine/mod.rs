@@ -135,6 +135,12 @@ impl Engine {
         self.core.store.is_writable()
     }
 
+    /// The error that turned the image read-only, if one did: the cause of every [`Error::Failed`] since. After a
+    /// failed write or flush it is the device's [`Error::Io`].
+    pub fn failure_cause(&self) -> Option<Error> {
+        self.core.store.disk.failure_cause()
+    }
+
     /// One version, unless it has been reclaimed or never was.
     pub fn version(&self, version: Version) -> Option<VersionInfo> {
         self.core.tree.read().record(version).ok().map(VersionInfo::from)

@@ -35,6 +35,10 @@ pub struct Stats {
     pub read_only: bool,
     /// Whether retired versions are still being taken apart.
     pub reclaiming: bool,
+    /// Data of small objects that retired versions keep for merges, and give up when space runs out. Held versions
+    /// may see some of it too. Reclaim counts it, so it is 0 for the first seconds after an open.
+    #[doc(hidden)]
+    pub kept_base_bytes: u64,
 }
 
 impl Engine {
@@ -62,6 +66,7 @@ impl Engine {
             compression: core.compression,
             read_only: !core.store.is_writable(),
             reclaiming,
+            kept_base_bytes: core.kept_base_bytes.load(Relaxed),
         }
     }
 }

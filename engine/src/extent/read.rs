@@ -4,6 +4,7 @@ use std::ops::{Deref, Range};
 
 use super::compress::decompress;
 use super::{Form, Readahead, Run, Slot, Staging, WINDOW_BYTES, Window};
+use crate::cache::{BlockCache, CacheKey, Cached};
 use crate::device::AlignedBuf;
 use crate::store::Disk;
 use crate::types::{Extent, checksum};
@@ -13,6 +14,15 @@ use crate::{BLOCK_BYTES, Error, Result};
 const TRANSFER_LIMIT_BYTES: usize = 64 << 20;
 /// Adjacent extents are fetched ahead in one request of up to this many blocks.
 const FETCH_BLOCKS: u64 = 256;
+
+/// Reads within this much of an object's start fill the cache. Further on, copying a stream into it would only slow
+/// the stream down,
+const CACHED_START_BYTES: u64 = 8 << 20;
+/// so there only reads of up to this size do, such as a database makes.
+const SMALL_READ_BYTES: usize = 32 << 10;
+
+/// The counts of an `Arc`, and the heap's own header.
+const ALLOCATION_BYTES: usize = 32;
 
 /// Bytes that were read and verified.
 pub struct Data {
@@ -102,6 +112,20 @@ impl Piece<'_> {
         self.verify(out)
     }
 
+    /// The keys of its blocks, as they are after decompression. A key includes the checksum, so when a block of the
+    /// device is reused, its old entry is simply never asked for again.
+    fn cache_keys(&self) -> impl Iterator<Item = CacheKey> {
+        self.slots.iter().flatten().map(|slot| (slot.location(), slot.checksum))
+    }
+
+    /// Fills `out`, if the cache has every block.
+    fn read_cached(&self, cache: &BlockCache, out: &mut [u8]) -> bool {
+        self.cache_keys().zip(out.chunks_mut(BLOCK_BYTES)).all(|(key, block)| {
+            let cached = cache.get_uncounted(key).and_then(Cached::bytes).filter(|bytes| bytes.len() == BLOCK_BYTES);
+            cached.map(|bytes| block.copy_from_slice(&bytes)).is_some()
+        })
+    }
+
     fn verify(&self, out: &[u8]) -> Result<()> {
         let mut blocks = self.slots.iter().flatten().zip(out.chunks(BLOCK_BYTES));
         match blocks.find(|(slot, block)| checksum(block) != slot.checksum) {
@@ -118,6 +142,10 @@ pub(crate) struct Source<'a> {
     pub(crate) uncommitted: &'a [Run],
     pub(crate) staging: &'a Staging,
     pub(crate) readahead: &'a Readahead,
+    /// `None` for a reader that wants to know what the device holds.
+    pub(crate) cache: Option<&'a BlockCache>,
+    /// Whether what comes from the device is put in the cache.
+    pub(crate) fills_cache: bool,
     pub(crate) disk: &'a Disk,
 }
 
@@ -133,7 +161,8 @@ impl Source<'_> {
         let windows: Vec<_> = windows.collect::<Result<_>>()?;
         let skipped = if length == 0 { 0 } else { offset as usize % BLOCK_BYTES };
         let mut buffer = AlignedBuf::for_overwrite(skipped + length);
-        self.read_blocks(windows.iter().map(|(window, blocks)| (window, blocks.clone())), &mut buffer)?;
+        let source = Self { fills_cache: offset < CACHED_START_BYTES || length <= SMALL_READ_BYTES, ..self };
+        source.read_blocks(windows.iter().map(|(window, blocks)| (window, blocks.clone())), &mut buffer)?;
         Ok(Data { buffer, range: skipped..skipped + length })
     }
 
@@ -173,22 +202,46 @@ impl Source<'_> {
                 Some(stored) => piece.decode(&stored, target),
                 None => piece.verify(target),
             };
-            outcome.inspect_err(|error| self.disk.note_damage(&error.to_string()))
+            outcome.inspect_err(|error| self.disk.note_damage(&error.to_string()))?;
+            self.remember(&piece, target);
+            Ok(())
         })
     }
 
     fn read_from_memory(self, piece: &Piece<'_>, out: &mut [u8]) -> bool {
+        if self.cache.is_some_and(|cache| piece.read_cached(cache, out)) {
+            return true;
+        }
         let mut serves = |run: &Run| run.part(piece.extent).is_some_and(|stored| piece.decode(stored, out).is_ok());
-        self.uncommitted.iter().any(&mut serves)
+        if self.uncommitted.iter().any(&mut serves)
             || self.staging.find(piece.extent.start).is_some_and(|run| serves(&run))
-            || self.readahead.take(piece.extent).is_some_and(|run| serves(&run))
+        {
+            return true;
+        }
+        let was_read_ahead = self.readahead.take(piece.extent).is_some_and(|run| serves(&run));
+        if was_read_ahead {
+            self.remember(piece, out);
+        }
+        was_read_ahead
+    }
+
+    /// Puts the verified blocks of a piece in the cache.
+    fn remember(self, piece: &Piece<'_>, blocks: &[u8]) {
+        if let Some(cache) = self.cache.filter(|_| self.fills_cache) {
+            for (key, block) in piece.cache_keys().zip(blocks.chunks(BLOCK_BYTES)) {
+                cache.insert(key, Cached::Bytes(block.into()), BLOCK_BYTES + ALLOCATION_BYTES);
+            }
+        }
     }
 
     /// Reads blocks of windows into memory, for reads that are expected soon.
     pub(crate) fn prefetch(self, windows: impl Iterator<Item = (Window, Range<usize>)>) {
+        let is_missing =
+            |piece: &Piece<'_>| !self.cache.is_some_and(|cache| piece.cache_keys().all(|key| cache.contains(key)));
         let mut extents: Vec<Extent> = Vec::new();
         for (window, blocks) in windows {
-            for Piece { extent, .. } in pieces(&window.slots[blocks]).filter_map(|(_, piece)| piece) {
+            for Piece { extent, .. } in pieces(&window.slots[blocks]).filter_map(|(_, piece)| piece).filter(is_missing)
+            {
                 match extents.last_mut() {
                     Some(last) if last.end() == extent.start && last.blocks + extent.blocks <= FETCH_BLOCKS => {
                         last.blocks += extent.blocks;

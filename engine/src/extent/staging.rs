@@ -49,7 +49,11 @@ impl Staging {
     pub(crate) fn add(&self, runs: Vec<Run>) {
         if !runs.is_empty() {
             self.size_bytes.fetch_add(runs.iter().map(|run| run.extent.len_bytes()).sum(), Relaxed);
-            self.runs.write().extend(runs.into_iter().map(|run| (run.extent.start, run)));
+            let mut staged = self.runs.write();
+            for run in runs {
+                let replaced = staged.insert(run.extent.start, run);
+                debug_assert!(replaced.is_none(), "a block was allocated twice");
+            }
         }
     }
 
@@ -68,7 +72,8 @@ impl Staging {
         let mut runs = self.runs.write();
         for run in &batch {
             runs.remove(&run.extent.start);
-            self.size_bytes.fetch_sub(run.extent.len_bytes(), Relaxed);
+            let before = self.size_bytes.fetch_sub(run.extent.len_bytes(), Relaxed);
+            debug_assert!(before >= run.extent.len_bytes());
         }
         Ok(())
     }

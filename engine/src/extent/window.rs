@@ -66,6 +66,12 @@ impl Slot {
         }
     }
 
+    /// A number that two slots have in common if their blocks are stored in the same place.
+    pub(super) fn location(&self) -> u64 {
+        let within = if matches!(self.form, Form::Compressed { .. }) { self.index } else { 0 };
+        self.extent().start.0.wrapping_mul(WINDOW_BLOCKS as u64) | u64::from(within)
+    }
+
     fn mask(&self) -> Mask {
         match self.form {
             Form::Plain | Form::Unwritten => 1 << self.index,
@@ -172,10 +178,7 @@ impl Window {
 
     /// A number that two blocks have in common if they are stored in the same place. Holes and inline data have none.
     pub fn location(&self, index: usize) -> Option<u64> {
-        self.slot(index).map(|slot| {
-            let within = if matches!(slot.form, Form::Compressed { .. }) { slot.index } else { 0 };
-            slot.extent().start.0.wrapping_mul(WINDOW_BLOCKS as u64) | u64::from(within)
-        })
+        self.slot(index).map(Slot::location)
     }
 
     /// Whether two blocks are known to hold the same bytes without reading them.
@@ -217,6 +220,11 @@ impl Window {
     /// Each reference once, with all that the window holds of it.
     pub(crate) fn references(&self) -> SmallVec<[RefBlocks; 4]> {
         gather_references(self.inline.as_ref(), self.slots.iter().flatten())
+    }
+
+    /// The references that reading these blocks of the window takes.
+    pub(crate) fn references_in(&self, blocks: std::ops::Range<usize>) -> SmallVec<[RefBlocks; 4]> {
+        gather_references(None, self.slots[blocks].iter().flatten())
     }
 
     /// What this window holds and `other`, an earlier or later state of it, does not.

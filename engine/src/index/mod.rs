@@ -13,6 +13,7 @@ use std::time::Duration;
 
 pub(crate) use batch::{Batch, Op};
 
+use crate::cache::BlockCache;
 use crate::store::{Checkpoint, Store};
 use crate::types::Extent;
 use crate::{IndexKind, Result, Version};
@@ -44,7 +45,7 @@ pub(crate) fn open(
     kind: IndexKind,
     store: &Arc<Store>,
     config: IndexConfig,
-    catalog: &[(Vec<u8>, Vec<u8>)],
+    catalog: &[Entry<'_>],
 ) -> Result<Box<dyn Index>> {
     match kind {
         IndexKind::Stratified => stratified::open(Arc::clone(store), config, catalog),
@@ -75,6 +76,12 @@ pub(crate) trait Index: Send + Sync {
 
     /// Every version, in no order, with its parent if it has one and the index keeps track of that.
     fn lineage(&self) -> Vec<(Version, Option<Version>)>;
+
+    /// How many versions there are.
+    fn version_count(&self) -> usize;
+
+    /// The cache, which file data shares with the index so that whichever is in use gets the memory.
+    fn cache(&self) -> &BlockCache;
 
     /// Captures everything applied so far for a checkpoint. Writers wait for this call, so it does no I/O.
     fn freeze(&self) -> Box<dyn Frozen + '_>;
@@ -181,9 +188,9 @@ pub struct IndexStats {
     pub stored_bytes: u64,
     /// Memory taken by changes that no checkpoint has written.
     pub buffered_bytes: u64,
-    /// Memory taken by the cache.
+    /// Memory taken by the cache, which also holds the data of objects.
     pub cached_bytes: u64,
-    /// Lookups that the cache answered.
+    /// Lookups of the index's blocks that the cache answered.
     pub cache_hits: u64,
     /// Lookups that went to the device.
     pub cache_misses: u64,

@@ -16,20 +16,20 @@ use std::{mem, ptr};
 
 use super::node::{Generation, Header, Kind, Leaf, Link, NODE_ALIGN};
 use super::pool::Pool;
-use super::revision::Revision;
 
 /// The stamp of a leaf's cell while it holds no value.
 const VACANT: Generation = 0;
 
-struct Snapshot<V> {
+struct Snapshot<H> {
     generation: Generation,
     /// Never upgraded: it only tells whether anyone still holds the snapshot.
-    holders: Weak<Revision<V>>,
+    holders: Weak<H>,
     /// What no newer version reaches, youngest first.
     garbage: BinaryHeap<(Generation, Link)>,
 }
 
-pub(super) struct Arena<V> {
+/// The memory of trees with values of type `V`. A snapshot exists for as long as its `Arc<H>` does.
+pub(super) struct Arena<V, H> {
     nodes: Pool,
     leaves: Pool,
     generation: Generation,
@@ -38,13 +38,13 @@ pub(super) struct Arena<V> {
     /// What is not younger than this may be in use by another version. 0 if nothing is.
     frozen: Generation,
     /// Oldest first.
-    snapshots: Vec<Snapshot<V>>,
+    snapshots: Vec<Snapshot<H>>,
     /// Garbage on its way to being freed. Empty between sweeps, and kept for its capacity.
     unreachable: Vec<(Generation, Link)>,
     values: PhantomData<V>,
 }
 
-impl<V> Arena<V> {
+impl<V, H> Arena<V, H> {
     pub(super) fn new(inherited: Generation) -> Self {
         Self {
             nodes: Pool::new(NODE_ALIGN),
@@ -85,7 +85,7 @@ impl<V> Arena<V> {
     }
 
     /// Leaves the current generation to `holders`, and starts the next.
-    pub(super) fn freeze(&mut self, holders: Weak<Revision<V>>) {
+    pub(super) fn freeze(&mut self, holders: Weak<H>) {
         self.snapshots.push(Snapshot { generation: self.generation, holders, garbage: BinaryHeap::new() });
         self.frozen = self.generation;
         self.generation += 1;
@@ -200,7 +200,7 @@ impl<V> Arena<V> {
     }
 }
 
-impl<V> Drop for Arena<V> {
+impl<V, H> Drop for Arena<V, H> {
     /// Reads the leaves in address order, which is far quicker than a walk of the tree.
     fn drop(&mut self) {
         if !mem::needs_drop::<V>() {

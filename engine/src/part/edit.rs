@@ -26,18 +26,18 @@ impl Tree {
 /// The root of the edited tree, or a slot in one of its nodes that no other version reaches.
 type Slot = *mut Link;
 
-pub(super) struct Editor<'a, V> {
+pub(super) struct Editor<'a, V, H> {
     root: Slot,
     len: &'a mut usize,
     bytes: &'a mut usize,
-    arena: &'a mut Arena<V>,
+    arena: &'a mut Arena<V, H>,
 }
 
-impl<'a, V: Clone> Editor<'a, V> {
+impl<'a, V: Clone, H> Editor<'a, V, H> {
     /// # Safety
     /// `tree` is the newest version of `arena`, and has no other holder.
     #[inline]
-    pub(super) unsafe fn new(tree: &'a mut Tree, arena: &'a mut Arena<V>) -> Self {
+    pub(super) unsafe fn new(tree: &'a mut Tree, arena: &'a mut Arena<V, H>) -> Self {
         Self { root: &raw mut tree.root, len: &mut tree.len, bytes: &mut tree.bytes, arena }
     }
 

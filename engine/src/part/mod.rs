@@ -145,7 +145,7 @@ impl<V: Clone> Part<V> {
     }
 
     #[inline]
-    fn edit(&mut self) -> Editor<'_, V> {
+    fn edit(&mut self) -> Editor<'_, V, Revision<V>> {
         Revision::edit(self.revision.get_or_insert_with(Revision::empty))
     }
 }

@@ -24,7 +24,7 @@ const SLACK_BYTES: usize = 256 << 10;
 const SWEEP_RATIO: usize = 8;
 
 struct Lineage<V> {
-    arena: UnsafeCell<Arena<V>>,
+    arena: UnsafeCell<Arena<V, Revision<V>>>,
     newest: AtomicU32,
     /// Versions dropped since the last sweep.
     dropped: AtomicUsize,
@@ -50,7 +50,7 @@ impl<V> Revision<V> {
         Self::start_lineage(Tree::EMPTY, Arena::new(0), None)
     }
 
-    fn start_lineage(tree: Tree, arena: Arena<V>, base: Option<Arc<Self>>) -> Arc<Self> {
+    fn start_lineage(tree: Tree, arena: Arena<V, Self>, base: Option<Arc<Self>>) -> Arc<Self> {
         let (generation, bases) = base.as_ref().map_or((1, 0), |base| (base.generation + 1, base.lineage.bases + 1));
         let lineage = Lineage { arena: arena.into(), newest: generation.into(), dropped: 0.into(), bases, _base: base };
         Arc::new(Self { tree: tree.into(), generation, lineage: Arc::new(lineage) })
@@ -72,7 +72,7 @@ impl<V> Revision<V> {
 impl<V: Clone> Revision<V> {
     /// Makes `this` the sole holder of a line's newest version, and lends out the means to change it.
     #[inline]
-    pub(super) fn edit(this: &mut Arc<Self>) -> Editor<'_, V> {
+    pub(super) fn edit(this: &mut Arc<Self>) -> Editor<'_, V, Self> {
         let alone = Arc::strong_count(this) == 1;
         // Pairs with the release by which the other holders let go, so that we see whether one moved the line on.
         fence(Ordering::Acquire);

@@ -42,7 +42,8 @@ pub(crate) struct Reservation {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.core.reserved_blocks.fetch_sub(self.blocks, Relaxed);
+        let before = self.core.reserved_blocks.fetch_sub(self.blocks, Relaxed);
+        debug_assert!(before >= self.blocks, "more blocks are given back than were reserved");
     }
 }
 
@@ -57,10 +58,14 @@ impl Core {
         let mut reservation = self.reserve(intent);
         let commits = self.commit_count();
         if reservation.is_none() && *exhausted_at != Some(commits) {
-            self.free_garbage(&mut || {
+            let mut try_to_reserve = || {
                 reservation = reservation.take().or_else(|| self.reserve(intent));
                 reservation.is_some()
-            })?;
+            };
+            self.free_garbage(&mut try_to_reserve)?;
+            if !try_to_reserve() {
+                self.give_up_bases(&mut try_to_reserve)?;
+            }
             let is_final = reservation.is_none() && !self.store.is_waiting_for_readers();
             *exhausted_at = is_final.then_some(commits);
         }

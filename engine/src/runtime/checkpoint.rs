@@ -2,11 +2,13 @@
 
 use std::mem;
 use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use super::{CommitState, Core, LastCheckpoint};
 use crate::index::Frozen;
 use crate::options::check_image_size;
 use crate::store::{Checkpoint, Store};
+use crate::units::Size;
 use crate::wal::SpaceChange;
 use crate::{BLOCK_BYTES, Error, Result};
 
@@ -81,10 +83,28 @@ impl Core {
         last_checkpoint: &mut LastCheckpoint,
         frozen: PendingCheckpoint<'_>,
     ) -> Result<()> {
-        let log_position = frozen.log_position;
+        let (started, log_position) = (Instant::now(), frozen.log_position);
+        let buffered_bytes = self.index.buffered().memory_bytes as u64;
+        let (mut written_bytes, mut released_bytes) = (0, 0);
+        for change in &frozen.space {
+            match change {
+                SpaceChange::Written(extent, _) | SpaceChange::Reserved(extent) => {
+                    written_bytes += extent.len_bytes() as u64
+                }
+                SpaceChange::Released(extent) => released_bytes += extent.len_bytes() as u64,
+            }
+        }
         self.write_staged()?;
         frozen.publish(&self.store, last_checkpoint).map_err(|error| self.fail("a checkpoint failed", error))?;
         self.log.truncate(log_position);
+        log::debug!(
+            "checkpoint {}: {} of write buffer, {} of new data, {} of data released, in {:.1?}",
+            last_checkpoint.superblock.generation,
+            Size(buffered_bytes),
+            Size(written_bytes),
+            Size(released_bytes),
+            started.elapsed()
+        );
         self.store.set_checkpoint_bytes(self.index.buffered().device_bytes);
         self.signals.workers.raise();
         self.signals.timer.raise();

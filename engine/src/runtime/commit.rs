@@ -39,13 +39,18 @@ impl Core {
         loop {
             let mut commit_state = self.commit_state.lock();
             self.store.disk.check_writable()?;
-            let (AccountingOutcome { record: bookkeeping, records }, ceilings) = {
+            let (AccountingOutcome { record: bookkeeping, records, miscounted }, ceilings) = {
                 let tree = self.tree.read();
                 let mut accounting = Accounting::new(&tree, &*self.index);
                 account(&mut accounting)?;
                 let ceilings = self.counters.cover(commit_state.ceilings, &mut accounting);
                 (accounting.finish(), ceilings)
             };
+            if let Some(version) = miscounted {
+                self.store.note_damage(&format!(
+                    "the totals of version {version} are wrong; `stratafs fsck -y` corrects them"
+                ));
+            }
             if record.is_empty() && bookkeeping.is_empty() && records.is_empty() {
                 return Ok(());
             }
@@ -108,6 +113,6 @@ impl Core {
 
     /// Turns the image read-only, because what is in memory can no longer be brought to the device.
     pub(super) fn fail(&self, what: &str, error: Error) -> Error {
-        self.store.disk.fail(format!("{what}: {error}"))
+        self.store.disk.fail_because(what, error)
     }
 }

@@ -6,10 +6,7 @@ use std::time::Duration;
 
 use super::Core;
 use crate::index::{Effort, Progress};
-use crate::store::Watermark;
-use crate::versions::reclaim;
-use crate::wal::Record;
-use crate::{Error, Result, Version};
+use crate::{Result, Version};
 
 /// How often, a millisecond apart, a writer that needs space looks whether readers have let go of it.
 const READER_WAIT_COUNT: usize = 2000;
@@ -19,42 +16,6 @@ const LEAST_STEP_COUNT: u64 = 64;
 const STEP_BYTES: u64 = 256 << 10;
 
 impl Core {
-    /// Makes every retired version that may have garbage due, and returns whether there is any.
-    pub(super) fn promote_garbage(&self) -> bool {
-        let reclaim_queue = &mut self.commit_state.lock().reclaim_queue;
-        reclaim_queue.promote();
-        reclaim_queue.has_due()
-    }
-
-    /// Takes a retired version one step further apart, and returns whether there was one.
-    pub(super) fn reclaim_step(&self) -> Result<bool> {
-        let _turn = self.reclaiming.lock();
-        let Some((version, resume)) = self.commit_state.lock().reclaim_queue.next() else { return Ok(false) };
-        self.relieve_memory()?;
-        // Moving entries takes space until the index has dropped the old ones.
-        let is_below = |watermark| self.store.headroom().above(watermark).is_none();
-        if is_below(Watermark::Reclaim) {
-            self.free_index_garbage(&mut || !is_below(Watermark::Shrinking))?;
-        }
-        let mut next = None;
-        let outcome = self.commit(Record::default(), Vec::new(), |accounting| {
-            next = reclaim(accounting, version, resume.clone())?;
-            if is_below(Watermark::Moving) && !accounting.frees_space(version) { Err(Error::NoSpace) } else { Ok(()) }
-        });
-        let reclaim_queue = &mut self.commit_state.lock().reclaim_queue;
-        match outcome {
-            Ok(()) => reclaim_queue.advance(&self.tree.read(), version, next),
-            Err(Error::NoSpace) => reclaim_queue.park(version),
-            Err(error) => {
-                self.store.disk.check_writable()?;
-                // Damage in one version's books must not keep the others from being reclaimed.
-                self.store.note_damage(&format!("version {version} cannot be reclaimed: {error}"));
-                reclaim_queue.park(version);
-            }
-        }
-        Ok(true)
-    }
-
     /// Gives the index one step, and returns whether it used it.
     pub(super) fn work_on_index(&self, effort: Effort) -> Result<bool> {
         self.store.disk.check_writable()?;
@@ -108,7 +69,8 @@ impl Core {
         Ok(())
     }
 
-    fn free_index_garbage(&self, enough: &mut dyn FnMut() -> bool) -> Result<()> {
+    /// Compacts the index until that is `enough`, or it has no garbage left.
+    pub(super) fn free_index_garbage(&self, enough: &mut dyn FnMut() -> bool) -> Result<()> {
         self.checkpoint()?;
         let (commits, mut steps) = (self.commit_count(), 0);
         let step_limit = LEAST_STEP_COUNT + self.index.stats().stored_bytes / STEP_BYTES;

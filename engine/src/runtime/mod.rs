@@ -17,6 +17,7 @@ mod commit;
 mod counters;
 mod maintenance;
 mod open;
+mod reclaim;
 mod signals;
 
 use std::sync::Arc;
@@ -35,8 +36,8 @@ use crate::extent::{Readahead, RefId, Run, Source, Staging};
 use crate::feature::{Feature, FeatureSet};
 use crate::index::{Index, IndexConfig};
 use crate::store::{Catalog, Store, Superblock};
-use crate::versions::{ReclaimQueue, VersionTree};
-use crate::wal::{Log, SpaceChange, Syncs};
+use crate::versions::{KeptBases, ReclaimQueue, VersionTree};
+use crate::wal::{Log, Recovery, SpaceChange, Syncs};
 use crate::{Compression, Result};
 
 /// After this many syncs since the clock's last tick, the device is readied for more.
@@ -63,7 +64,13 @@ pub(crate) struct Core {
     /// The checkpoint lock.
     pub(crate) last_checkpoint: Mutex<LastCheckpoint>,
     /// Held for a step of reclaim, which may have to take a checkpoint.
-    reclaiming: Mutex<()>,
+    reclaiming: Mutex<KeptBases>,
+    /// A copy of their total, which can be read during a step.
+    pub(crate) kept_base_bytes: AtomicU64,
+    /// Set while a writer that has found no other space has reclaim free what merge bases keep.
+    gives_up_bases: AtomicBool,
+    /// What replaying the log found when the image was opened.
+    pub(crate) recovery: Recovery,
     /// Shared by the threads that are in a step of index work.
     index_work: RwLock<()>,
     /// Held by a writer that is looking for space. It is the count of commits at which there was none to find.
@@ -101,7 +108,13 @@ impl Core {
     }
 
     pub(crate) fn source<'a>(&'a self, uncommitted: &'a [Run]) -> Source<'a> {
-        Source { uncommitted, staging: &self.staging, readahead: &self.readahead, disk: &self.store.disk }
+        let (staging, readahead, disk) = (&self.staging, &self.readahead, &self.store.disk);
+        Source { uncommitted, staging, readahead, cache: None, fills_cache: false, disk }
+    }
+
+    /// Where a view reads from.
+    pub(crate) fn cached_source(&self) -> Source<'_> {
+        Source { cache: Some(self.index.cache()), ..self.source(&[]) }
     }
 
     pub(crate) fn stored_reference_ceiling(&self) -> RefId {

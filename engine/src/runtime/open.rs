@@ -1,6 +1,7 @@
 //! Formatting an image, and bringing one back to life.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -13,7 +14,7 @@ use crate::keys::Table;
 use crate::options::check_image_size;
 use crate::store::{Catalog, Disk, FIXED_EXTENTS, LogStart, Mirror, Store, Superblock};
 use crate::types::Extent;
-use crate::versions::{ReclaimQueue, VersionTree};
+use crate::versions::{KeptBases, ReclaimQueue, VersionTree};
 use crate::wal::{self, Log, Record, SpaceChange};
 use crate::{BLOCK_BYTES, Error, FormatOptions, OpenOptions, Result, Version};
 
@@ -71,11 +72,12 @@ pub(crate) fn repair_key() -> Vec<u8> {
 
 /// For repair, `in_use` has blocks to take whatever the free-space map says, and what can be derived may be damaged.
 pub(crate) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Option<&[Extent]>) -> Result<Core> {
+    let started = Instant::now();
     let disk = Disk::new(device, options.read_only);
     let (superblock, behind) = Superblock::read(&disk, options.features)?;
     let store = Arc::new(Store::new(disk, superblock.total_blocks));
     let catalog = Catalog::load(&store, superblock.catalog)?;
-    let mut records = wal::recover(&store.disk, &superblock, options.salvage)?;
+    let (mut records, recovery) = wal::recover(&store.disk, &superblock, options.salvage)?;
     if let Some(in_use) = in_use {
         overrule_space(&store, &mut records, in_use)?;
     }
@@ -89,7 +91,8 @@ pub(crate) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Optio
     let index = index::open(superblock.format.index, &store, config, &catalog.index_entries())?;
     // Before anything is written: the older copy may lead to blocks that the newer has released.
     behind.map_or(Ok(()), |index| superblock.catch_up(&store.disk, index))?;
-    let replayed = !records.is_empty() || in_use.is_some();
+    let record_count = records.len();
+    let replayed = record_count > 0 || in_use.is_some();
     let (mut commit_state, tree) = replay(&store, &*index, records, in_use.is_some())?;
     if !options.read_only && in_use.is_none() && index.reader(Version::GLOBAL)?.get(&repair_key())?.is_some() {
         return Err(Error::damaged("image: a repair was interrupted; run `stratafs fsck -y` again"));
@@ -99,6 +102,7 @@ pub(crate) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Optio
         begin_incarnation(&store, &*index, &mut commit_state, &mut last_checkpoint, replayed)?;
     }
     store.set_checkpoint_bytes(index.buffered().device_bytes);
+    log::debug!("opened: {} versions, {record_count} log records replayed, in {:.1?}", tree.len(), started.elapsed());
     Ok(Core {
         compression: options.compression.unwrap_or(last_checkpoint.superblock.format.compression),
         declared_features: options.features,
@@ -115,7 +119,10 @@ pub(crate) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Optio
         last_checkpoint: Mutex::new(last_checkpoint),
         staging: Default::default(),
         readahead: Default::default(),
-        reclaiming: Default::default(),
+        reclaiming: Mutex::new(KeptBases::new(options.keep_bases_bytes)),
+        kept_base_bytes: Default::default(),
+        gives_up_bases: Default::default(),
+        recovery,
         index_work: Default::default(),
         shortage: Default::default(),
         commits: Default::default(),

@@ -3,9 +3,11 @@
 //! The catalog is the small map from which everything else is reached. It holds a summary of each region that has
 //! blocks in use, and whatever the index keeps there.
 
+use std::collections::BTreeSet;
 use std::mem;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::space::by_region;
 use super::{Mirror, Store, Superblock};
 use crate::Result;
 use crate::codec::{Decoder, Encode};
@@ -35,8 +37,8 @@ impl Catalog {
     }
 
     /// What the index has put in the catalog, in order.
-    pub(crate) fn index_entries(&self) -> Vec<(Vec<u8>, Vec<u8>)> {
-        self.0.prefix(&[INDEX_PREFIX]).map(|(key, value)| (key[1..].to_vec(), value.to_vec())).collect()
+    pub(crate) fn index_entries(&self) -> Vec<(&[u8], &[u8])> {
+        self.0.prefix(&[INDEX_PREFIX]).map(|(key, value)| (&key[1..], value)).collect()
     }
 }
 
@@ -83,6 +85,7 @@ impl<'a> Checkpoint<'a> {
     pub(crate) fn publish(mut self, superblock: &mut Superblock) -> Result<()> {
         let store = self.pages.store;
         let mut released = Vec::new();
+        load_regions_of(store, self.changes.iter().map(|&(extent, _)| extent));
         for (extent, used) in mem::take(&mut self.changes) {
             store.space.lock().record(&store.disk, extent, used)?;
             released.extend((!used).then_some(extent));
@@ -90,6 +93,7 @@ impl<'a> Checkpoint<'a> {
         self.save_regions()?;
         superblock.catalog = self.catalog.0.save(&mut self.pages)?.into();
         self.pages.submit()?;
+        load_regions_of(store, self.pages.replaced.iter().flat_map(|page| page.copies.map(Extent::block)));
         for page in self.pages.replaced {
             store.space.lock().release_page(&store.disk, page)?;
             released.extend(page.copies.map(Extent::block));
@@ -99,7 +103,8 @@ impl<'a> Checkpoint<'a> {
         superblock.write(&store.disk)?;
         store.deferred_free.defer(released);
         store.collect();
-        store.released_blocks.fetch_sub(self.released_data_blocks, Relaxed);
+        let noted_blocks = store.released_blocks.fetch_sub(self.released_data_blocks, Relaxed);
+        debug_assert!(noted_blocks >= self.released_data_blocks, "data was released without being noted");
         store.space.lock().evict();
         Ok(())
     }
@@ -126,6 +131,13 @@ impl<'a> Checkpoint<'a> {
     }
 }
 
+/// Reads in batches the bitmaps that changing these extents would otherwise read one by one, under the lock. They stay
+/// in memory until the checkpoint ends.
+fn load_regions_of(store: &Store, extents: impl Iterator<Item = Extent>) {
+    let indexes: BTreeSet<_> = extents.flat_map(by_region).map(|(index, _)| index).collect();
+    store.load_regions(&Vec::from_iter(indexes));
+}
+
 /// Reads pages while an image is opened, and writes them in a checkpoint.
 struct PageIo<'a> {
     store: &'a Store,
@@ -149,7 +161,7 @@ impl Pages for PageIo<'_> {
     fn write(&mut self, page: &[u8]) -> Result<PageRef> {
         let mut bytes = AlignedBuf::zeroed(1);
         bytes[..page.len()].copy_from_slice(page);
-        let copies = self.store.space.lock().allocate_page(&self.store.disk)?;
+        let copies = self.store.allocate_page()?;
         let mirror = Mirror { copies, checksum: checksum(&bytes) };
         self.unwritten.push((mirror, bytes));
         if self.unwritten.len() == PAGE_BATCH {

@@ -94,14 +94,14 @@ impl Disk {
         }
         self.writes.fetch_add(requests.len() as u64, Relaxed);
         self.written_bytes.fetch_add(requests.iter().map(|(_, buffer)| buffer.len() as u64).sum(), Relaxed);
-        self.device.write(requests).map_err(|error| self.fail(format!("a write failed: {error}")))
+        self.device.write(requests).map_err(|error| self.fail_because("a write failed", error.into()))
     }
 
     pub(crate) fn flush(&self) -> Result<()> {
         let _turn = self.flushing.lock();
         self.check_writable()?;
         self.flushes.fetch_add(1, Relaxed);
-        self.device.flush().map_err(|error| self.fail(format!("a flush failed: {error}")))
+        self.device.flush().map_err(|error| self.fail_because("a flush failed", error.into()))
     }
 
     /// A device that cannot discard loses nothing by it.
@@ -137,7 +137,16 @@ impl Disk {
 
     /// Turns the image read-only, and returns the error that says so.
     pub(crate) fn fail(&self, cause: String) -> Error {
-        self.health.fail(cause)
+        self.health.fail(cause, None)
+    }
+
+    /// As [`fail`](Self::fail), and keeps the error that was the cause.
+    pub(crate) fn fail_because(&self, what: &str, cause: Error) -> Error {
+        self.health.fail(format!("{what}: {cause}"), Some(cause))
+    }
+
+    pub(crate) fn failure_cause(&self) -> Option<Error> {
+        self.health.failure_cause()
     }
 
     pub(crate) fn note_healed(&self, what: &str) {

@@ -25,7 +25,8 @@ pub struct ErrorStats {
 
 pub(super) struct Health {
     read_only: AtomicBool,
-    failure: OnceLock<String>,
+    /// Why the image turned read-only: in words, and as the error that caused it, if one did.
+    failure: OnceLock<(String, Option<Error>)>,
     errors: Mutex<ErrorStats>,
 }
 
@@ -36,7 +37,7 @@ impl Health {
 
     pub(super) fn check_writable(&self) -> Result<()> {
         match self.failure.get() {
-            Some(cause) => Err(Error::Failed(cause.clone())),
+            Some((why, _)) => Err(Error::Failed(why.clone())),
             None if self.read_only.load(Ordering::Acquire) => Err(Error::ReadOnly),
             None => Ok(()),
         }
@@ -47,12 +48,16 @@ impl Health {
     }
 
     /// The first cause stands: later failures are its consequences.
-    pub(super) fn fail(&self, cause: String) -> Error {
-        let first = self.failure.get_or_init(|| {
-            log::error!("the image is now read-only: {cause}");
-            cause
+    pub(super) fn fail(&self, why: String, cause: Option<Error>) -> Error {
+        let (first, _) = self.failure.get_or_init(|| {
+            log::error!("the image is now read-only: {why}");
+            (why, cause)
         });
         Error::Failed(first.clone())
+    }
+
+    pub(super) fn failure_cause(&self) -> Option<Error> {
+        self.failure.get()?.1.clone()
     }
 
     pub(super) fn note(&self, message: String, count: impl FnOnce(&mut ErrorStats)) {
@@ -68,6 +73,6 @@ impl Health {
     }
 
     pub(super) fn stats(&self) -> ErrorStats {
-        ErrorStats { failure: self.failure.get().cloned(), ..self.errors.lock().clone() }
+        ErrorStats { failure: self.failure.get().map(|(why, _)| why.clone()), ..self.errors.lock().clone() }
     }
 }

@@ -33,6 +33,16 @@ impl Mirror {
         })
     }
 
+    /// As [`read`](Self::read) for each page, with one batch of reads unless a first copy is damaged.
+    pub(crate) fn read_many(pages: &[Self], disk: &Disk) -> Vec<Result<AlignedBuf>> {
+        let placements: Vec<_> = pages.iter().map(|page| Extent::block(page.copies[0]).into()).collect();
+        let mut copies = disk.read_many(&placements).unwrap_or_default().into_iter();
+        let read = |page: &Self| {
+            copies.next().filter(|copy| checksum(copy) == page.checksum).map_or_else(|| page.read(disk), Ok)
+        };
+        pages.iter().map(read).collect()
+    }
+
     /// Reads both copies, and returns whether one had to be healed from the other.
     pub(crate) fn verify(self, disk: &Disk) -> Result<bool> {
         match self.copies.map(|copy| self.read_copy(disk, copy)) {

@@ -4,6 +4,7 @@
 //! *released* when none does any more. It is free again when a checkpoint without it is durable and every reader
 //! that began before then has finished. So nothing that a crash can bring back is ever overwritten.
 
+mod allocate;
 mod bitmap;
 mod checkpoint;
 mod deferred_free;
@@ -20,6 +21,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 
+pub(crate) use allocate::Purpose;
 pub(crate) use bitmap::REGION_BLOCKS;
 pub(crate) use checkpoint::{Catalog, Checkpoint};
 use deferred_free::DeferredFree;
@@ -36,7 +38,7 @@ pub(crate) use superblock::{FIXED_EXTENTS, LogStart, Superblock};
 
 use crate::device::AlignedBuf;
 use crate::types::Extent;
-use crate::{BLOCK_BYTES, Error, Result};
+use crate::{BLOCK_BYTES, Result};
 
 const BLOCKS_PER_MIB: u64 = (1 << 20) / BLOCK_BYTES as u64;
 /// Discards in one step of trimming.
@@ -45,17 +47,6 @@ const TRIM_RUN_LIMIT: usize = 256;
 const LONG_RUN_BLOCKS: usize = 64;
 /// How much is provisioned at a time: 512 KiB.
 pub(crate) const PROVISION_BLOCKS: u64 = 128;
-
-/// What blocks are wanted for, which decides how far into the reserve they may reach.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) enum Purpose {
-    /// Data of a transaction that has been admitted.
-    Data,
-    /// Merges, which can wait.
-    Background,
-    /// A checkpoint, which must not fail.
-    Checkpoint,
-}
 
 pub(crate) struct Store {
     pub(crate) disk: Disk,
@@ -111,23 +102,6 @@ impl Store {
         self.headroom().above(Watermark::Allocation).unwrap_or(0)
     }
 
-    pub(crate) fn allocate(&self, blocks: u64, purpose: Purpose) -> Result<Placement> {
-        self.collect();
-        let mut space = self.space.lock();
-        if purpose != Purpose::Checkpoint && blocks > self.headroom_in(&space).above(Watermark::Allocation).unwrap_or(0)
-        {
-            return Err(Error::NoSpace);
-        }
-        match purpose {
-            Purpose::Data => space.allocate_in_stream(&self.disk, blocks),
-            Purpose::Background | Purpose::Checkpoint => space.allocate(&self.disk, blocks),
-        }
-    }
-
-    pub(crate) fn allocate_run(&self, blocks: u64) -> Option<Extent> {
-        self.space.lock().allocate_run(&self.disk, blocks)
-    }
-
     /// Allocates the blocks that a log record names, or that have a fixed place.
     pub(crate) fn occupy(&self, extent: Extent) -> Result<()> {
         self.space.lock().occupy(&self.disk, extent)
@@ -146,7 +120,12 @@ impl Store {
     pub(crate) fn collect(&self) {
         self.deferred_free.drain(|extents| {
             let mut space = self.space.lock();
-            extents.into_iter().for_each(|extent| space.free(extent));
+            for extent in extents {
+                // A damaged image can cause this too, so it is reported and not asserted.
+                if !space.free(extent) {
+                    self.note_damage(&format!("{} blocks at {} were freed twice", extent.blocks, extent.start.0));
+                }
+            }
         });
     }
 

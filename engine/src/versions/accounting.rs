@@ -8,7 +8,7 @@ use std::collections::btree_map::Entry;
 
 use super::VersionTree;
 use super::overlay::Overlay;
-use super::record::{VersionRecord, adjust};
+use super::record::VersionRecord;
 use crate::index::{Batch, Index, Op};
 use crate::keys::Table;
 use crate::types::Extent;
@@ -21,17 +21,20 @@ pub(crate) struct Accounting<'a> {
     /// `None` for a node that is removed.
     records: BTreeMap<Version, Option<VersionRecord>>,
     pub(super) released: Vec<Extent>,
+    /// A version whose stored totals have proved not to match its lists.
+    pub(super) miscounted: Option<Version>,
 }
 
 /// What an [`Accounting`] comes to.
 pub(crate) struct AccountingOutcome {
     pub(crate) record: Record,
     pub(crate) records: Vec<(Version, Option<VersionRecord>)>,
+    pub(crate) miscounted: Option<Version>,
 }
 
 impl<'a> Accounting<'a> {
     pub(crate) fn new(tree: &'a VersionTree, index: &'a dyn Index) -> Self {
-        Self { tree, overlay: Overlay::new(index), records: BTreeMap::new(), released: Vec::new() }
+        Self { tree, overlay: Overlay::new(index), records: BTreeMap::new(), released: Vec::new(), miscounted: None }
     }
 
     pub(super) fn record(&self, version: Version) -> Result<VersionRecord> {
@@ -47,6 +50,26 @@ impl<'a> Accounting<'a> {
             Entry::Vacant(entry) => entry.insert(Some(*self.tree.record(version)?)),
         };
         record.as_mut().ok_or(Error::NoSuchVersion(version))
+    }
+
+    /// Moves one of a version's totals from counting `old` to counting `new`.
+    ///
+    /// Totals come from the image, so one that leaves its range is damage if it is not a bug, and cannot be asserted.
+    /// Failing would keep a damaged version from being deleted. So the total is clamped, and the commit reports it.
+    pub(super) fn adjust(
+        &mut self,
+        version: Version,
+        total: fn(&mut VersionRecord) -> &mut u64,
+        old: impl Into<u64>,
+        new: impl Into<u64>,
+    ) -> Result<()> {
+        let total = total(self.record_mut(version)?);
+        let exact = i128::from(*total) + i128::from(new.into()) - i128::from(old.into());
+        *total = exact.clamp(0, u64::MAX.into()) as u64;
+        if i128::from(*total) != exact {
+            self.miscounted = Some(version);
+        }
+        Ok(())
     }
 
     pub(super) fn remove_record(&mut self, version: Version) {
@@ -68,10 +91,12 @@ impl<'a> Accounting<'a> {
     }
 
     pub(crate) fn create(&mut self, version: Version) {
+        debug_assert!(self.record(version).is_err(), "the number of version {version} is new");
         self.records.insert(version, Some(VersionRecord::root(version)));
     }
 
     pub(crate) fn clone_version(&mut self, parent: Version, child: Version) -> Result<()> {
+        debug_assert!(parent < child && self.record(child).is_err(), "the number of version {child} is new");
         self.require_held(parent)?;
         let origin = self.record_mut(parent)?;
         origin.children += 1;
@@ -91,30 +116,36 @@ impl<'a> Accounting<'a> {
 
     /// A node that reclaim may have begun to take apart cannot be pinned.
     pub(crate) fn pin(&mut self, version: Version) -> Result<()> {
-        let record = self.record_mut(version)?;
-        if record.is_removable() {
+        if self.record(version)?.is_removable() {
             return Err(Error::NoSuchVersion(version));
         }
-        adjust(&mut record.pins, false, true);
-        Ok(())
+        self.adjust(version, |record| &mut record.pins, false, true)
     }
 
     /// A pinned leaf is dropped all the same, so the version may be gone.
     pub(crate) fn unpin(&mut self, version: Version) {
-        if let Ok(record) = self.record_mut(version) {
-            adjust(&mut record.pins, true, false);
+        if let Ok(record @ VersionRecord { pins: 1.., .. }) = self.record_mut(version) {
+            record.pins -= 1;
         }
     }
 
     pub(crate) fn add_logical_bytes(&mut self, version: Version, bytes: i64) -> Result<()> {
-        let record = self.record_mut(version)?;
-        record.logical_bytes = record.logical_bytes.saturating_add_signed(bytes);
-        Ok(())
+        self.adjust(
+            version,
+            |record| &mut record.logical_bytes,
+            bytes.min(0).unsigned_abs(),
+            bytes.max(0).unsigned_abs(),
+        )
     }
 
-    /// Whether this edit frees blocks, or works towards a version's going with nothing put in its place.
-    pub(crate) fn frees_space(&self, version: Version) -> bool {
-        !self.released.is_empty() || self.tree.record(version).is_ok_and(|record| record.children == 0)
+    /// The size of the blocks that this commit frees.
+    pub(crate) fn released_bytes(&self) -> u64 {
+        self.released.iter().map(|extent| extent.len_bytes() as u64).sum()
+    }
+
+    /// Whether a version had no children before this commit.
+    pub(crate) fn is_leaf(&self, version: Version) -> bool {
+        self.tree.record(version).is_ok_and(|record| record.children == 0)
     }
 
     /// Sets a record of the unversioned tables.
@@ -141,6 +172,6 @@ impl<'a> Accounting<'a> {
         }
         self.overlay.write_to(&mut batch);
         let space = self.released.into_iter().map(SpaceChange::Released).collect();
-        AccountingOutcome { record: Record { batch, space }, records }
+        AccountingOutcome { record: Record { batch, space }, records, miscounted: self.miscounted }
     }
 }

@@ -5,7 +5,7 @@
 //! parent to differ from, and keeps no marks at all.
 
 use super::Accounting;
-use super::record::{ChangeLog, adjust};
+use super::record::ChangeLog;
 use crate::codec::Decoder;
 use crate::keys::{Table, WindowId};
 use crate::{Object, Result, Version};
@@ -27,7 +27,7 @@ pub enum Touch {
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) struct ChangeEntry {
-    before: bool,
+    pub(super) before: bool,
     after: bool,
     pub(crate) whole: bool,
 }
@@ -48,7 +48,7 @@ impl ChangeEntry {
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self> {
         match *bytes {
             [bits @ ..8] => Ok(Self { before: bits & 1 != 0, after: bits & 2 != 0, whole: bits & 4 != 0 }),
-            _ => Err(Decoder::new(bytes, "change record").malformed()),
+            _ => Err(Decoder::new(bytes, "change log entry").malformed()),
         }
     }
 }
@@ -110,9 +110,8 @@ impl Accounting<'_> {
         new: Option<ChangeEntry>,
     ) -> Result<()> {
         if old != new {
-            let change_log = &mut self.record_mut(version)?.change_log;
-            adjust(&mut change_log.count, old.is_some(), new.is_some());
-            let key = change_log.key(subject);
+            self.adjust(version, |record| &mut record.change_log.count, old.is_some(), new.is_some())?;
+            let key = self.record(version)?.change_log.key(subject);
             self.overlay.set(key, new.map(ChangeEntry::encode));
         }
         Ok(())

@@ -5,7 +5,9 @@
 //! Everything that compares versions or frees their space runs from these books, so it costs what the change costs.
 
 mod accounting;
+mod bases;
 mod change_log;
+mod hoist;
 mod overlay;
 mod rebuild;
 mod reclaim;
@@ -17,10 +19,11 @@ mod tree;
 mod usage;
 
 pub(crate) use accounting::{Accounting, AccountingOutcome};
+pub(crate) use bases::{KeptBases, is_allocated};
 pub use change_log::Touch;
 pub(crate) use change_log::{ChangeEntry, OBJECT_PART};
 pub(crate) use rebuild::Rebuilder;
-pub(crate) use reclaim::{ReclaimCursor, reclaim};
+pub(crate) use reclaim::{ReclaimCursor, ReclaimStep};
 pub(crate) use reclaim_queue::ReclaimQueue;
 pub(crate) use record::{ChangeLog, ListId, VersionRecord};
 pub(crate) use shares::{GROUP_BLOCKS, ShareCounts, shared_blocks};

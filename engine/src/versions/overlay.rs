@@ -12,7 +12,7 @@ struct Cell {
 }
 
 pub(super) struct Overlay<'a> {
-    index: &'a dyn Index,
+    pub(super) index: &'a dyn Index,
     /// Made when first needed, since most commits read nothing.
     reader: Option<Box<dyn Reader>>,
     cells: BTreeMap<Vec<u8>, Cell>,

@@ -2,7 +2,7 @@
 
 use super::Accounting;
 use super::change_log::{ChangeEntry, OBJECT_PART};
-use super::reclaim::ReclaimCursor;
+use super::reclaim::{ReclaimCursor, ReclaimStep};
 use super::record::{ListId, VersionRecord};
 use crate::extent::{Place, RefBlocks, RefId, WINDOW_BLOCKS};
 use crate::keys::Table;
@@ -57,13 +57,12 @@ impl<'a, 'b> Rebuilder<'a, 'b> {
                     continue;
                 }
                 self.accounting.set_entry(version, side, ref_blocks.only(0), ref_blocks.mask)?;
-                let record = self.accounting.record_mut(version)?;
+                let bytes = ref_blocks.stored_bytes();
+                let (lost, gained) = if side == Table::Livelist { (0, bytes) } else { (bytes, 0) };
+                self.accounting.adjust(version, |record| &mut record.stored_bytes, lost, gained)?;
                 if side == Table::Livelist {
                     // References arrive in no order here.
-                    record.ref_lists.oldest_live = RefId(0);
-                    record.stored_bytes = record.stored_bytes.saturating_add(ref_blocks.stored_bytes());
-                } else {
-                    record.stored_bytes = record.stored_bytes.saturating_sub(ref_blocks.stored_bytes());
+                    self.set_oldest_live(version, RefId(0))?;
                 }
             }
         }
@@ -90,7 +89,7 @@ impl<'a, 'b> Rebuilder<'a, 'b> {
         version: Version,
         resume: ReclaimCursor,
     ) -> Result<Option<ReclaimCursor>> {
-        let resume = super::reclaim(self.accounting, version, resume)?;
+        let resume = ReclaimStep::plan(self.accounting, version, resume, None)?.apply(self.accounting)?;
         self.accounting.released.clear();
         Ok(resume)
     }
@@ -99,6 +98,6 @@ impl<'a, 'b> Rebuilder<'a, 'b> {
     pub(crate) fn set_share_counts(&mut self, extent: Extent, count: u64) -> Result<()> {
         let mask = u32::MAX >> (WINDOW_BLOCKS as u64 - extent.blocks);
         let blocks = RefBlocks { reference: RefId(0), place: Place::Blocks(extent.start), mask };
-        self.accounting.update_share_counts(blocks, |_, extra| *extra = count)
+        self.accounting.update_share_counts(blocks, |_, stored| *stored = count)
     }
 }

@@ -10,62 +10,113 @@
 //! stand. So a step needs no state to survive a crash, and the child may be written, cloned or retired between steps.
 
 use super::Accounting;
+use super::bases::KeptBases;
 use super::change_log::{ChangeEntry, OBJECT_PART};
+use super::hoist::Hoist;
 use super::record::{ListId, VersionRecord};
 use crate::codec::successor;
+use crate::extent::RefId;
 use crate::keys::{Table, numbers};
 use crate::{Object, Result, Version};
 
 /// About how many records one step moves.
 const STEP_RECORDS: usize = 256;
 
-/// The last keys that a step looked at. The next starts there, and does not wade through what has been deleted.
+/// Where the next step starts. Without it, each step would scan past the tombstones of all earlier ones.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct ReclaimCursor {
-    held: Vec<u8>,
-    lost: Vec<u8>,
+    /// The last key that was taken from each list.
+    livelist: Vec<u8>,
+    deadlist: Vec<u8>,
     change_log: Vec<u8>,
+    /// The first reference that hoisting has not considered.
+    hoist_from: RefId,
 }
 
-/// Does one step of reclaim for a retired version. Returns where the next step starts, unless this was the last.
-pub(crate) fn reclaim(
-    accounting: &mut Accounting<'_>,
-    version: Version,
-    mut resume: ReclaimCursor,
-) -> Result<Option<ReclaimCursor>> {
-    let Ok(record) = accounting.record(version) else { return Ok(None) };
-    let first_child = accounting.tree.children(version).next();
-    let mut reclaimer = Reclaimer { accounting };
-    let done = match first_child {
-        _ if record.held => true,
-        _ if !record.is_removable() => reclaimer.hoist(version, &mut resume.lost)?,
-        Some(child) => reclaimer.fold(version, child, &mut resume)?,
-        None => reclaimer.drop_leaf(version, &mut resume)?,
-    };
-    Ok((!done).then_some(resume))
+/// One step of reclaim for one retired version.
+pub(crate) enum ReclaimStep {
+    /// Part of dropping or folding it.
+    Remove(Version, ReclaimCursor),
+    Hoist(Hoist),
+}
+
+impl ReclaimStep {
+    /// Does the part of a step that needs no commit lock. `snapshot` is only read.
+    pub(crate) fn plan(
+        snapshot: &mut Accounting<'_>,
+        version: Version,
+        cursor: ReclaimCursor,
+        mut bases: Option<&mut KeptBases>,
+    ) -> Result<Self> {
+        if !snapshot.record(version).is_ok_and(|record| !record.held && !record.is_removable()) {
+            bases.into_iter().for_each(|bases| bases.forget(version));
+            return Ok(Self::Remove(version, cursor));
+        }
+        if let Some(bases) = bases.as_mut().filter(|_| cursor.hoist_from == RefId(0)) {
+            // An earlier pass may have been cut short.
+            bases.end_pass(version);
+        }
+        let keeper = bases.as_mut().and_then(|bases| bases.keeper(snapshot.overlay.index, version));
+        let hoist = Hoist::plan(snapshot, version, cursor.hoist_from, keeper)?;
+        bases.into_iter().filter(|_| hoist.next.is_none()).for_each(|bases| bases.end_pass(version));
+        Ok(Self::Hoist(hoist))
+    }
+
+    /// Whether [`apply`](Self::apply) changes anything, and so has to be part of a commit.
+    pub(crate) fn needs_commit(&self) -> bool {
+        !matches!(self, Self::Hoist(hoist) if hoist.is_empty())
+    }
+
+    /// What it does, for the log.
+    pub(crate) fn describe(&self, accounting: &Accounting<'_>) -> &'static str {
+        match *self {
+            Self::Remove(version, _) if accounting.is_leaf(version) => "dropping it",
+            Self::Remove(..) => "folding it into its child",
+            Self::Hoist(_) => "hoisting its children's deadlists",
+        }
+    }
+
+    /// Makes the step's changes. Returns where the next step starts, unless this was the last.
+    pub(crate) fn apply(&self, accounting: &mut Accounting<'_>) -> Result<Option<ReclaimCursor>> {
+        match *self {
+            Self::Hoist(ref hoist) => {
+                hoist.apply(accounting)?;
+                Ok(hoist.next.map(|hoist_from| ReclaimCursor { hoist_from, ..ReclaimCursor::default() }))
+            }
+            Self::Remove(version, _) if !accounting.record(version).is_ok_and(|record| record.is_removable()) => {
+                Ok(None)
+            }
+            Self::Remove(version, ref cursor) => {
+                let (mut cursor, only_child) = (cursor.clone(), accounting.tree.children(version).next());
+                let mut remover = Remover { accounting };
+                let is_done = match only_child {
+                    Some(child) => remover.fold(version, child, &mut cursor)?,
+                    None => remover.drop_leaf(version, &mut cursor)?,
+                };
+                Ok((!is_done).then_some(cursor))
+            }
+        }
+    }
 }
 
 /// One step of reclaim, which makes its changes in the accounting of one commit.
-struct Reclaimer<'a, 'b> {
+struct Remover<'a, 'b> {
     accounting: &'a mut Accounting<'b>,
 }
 
-impl Reclaimer<'_, '_> {
-    /// The next keys of a book, from where the last step stopped if that was in this book.
+impl Remover<'_, '_> {
+    /// The next keys of a list: from where the last step stopped, or else from its start. None means that it is empty.
     fn next_keys(&mut self, table: Table, list: ListId, resume: &mut Vec<u8>) -> Result<Vec<Vec<u8>>> {
-        let mut range = table.range(&[list.0]);
-        if range.contains(resume) {
-            range.start = successor(resume);
+        let (all, overlay) = (table.range(&[list.0]), &mut self.accounting.overlay);
+        let mut keys = Vec::new();
+        if all.contains(resume) {
+            keys = overlay.keys(&(successor(resume)..all.end.clone()), STEP_RECORDS)?;
         }
-        let keys = self.accounting.overlay.keys(&range, STEP_RECORDS)?;
+        if keys.is_empty() {
+            keys = overlay.keys(&all, STEP_RECORDS)?;
+        }
         *resume = keys.last().cloned().unwrap_or_default();
         Ok(keys)
-    }
-
-    /// As [`next_keys`](Self::next_keys), but starts again at the end. No keys means that the book is empty.
-    fn any_keys(&mut self, table: Table, list: ListId, resume: &mut Vec<u8>) -> Result<Vec<Vec<u8>>> {
-        let keys = self.next_keys(table, list, resume)?;
-        if keys.is_empty() { self.next_keys(table, list, resume) } else { Ok(keys) }
     }
 
     /// Takes some entries out of a ledger, and passes them to `to` or to nobody. Returns whether it is now empty.
@@ -74,10 +125,10 @@ impl Reclaimer<'_, '_> {
         let mut sides = [(Table::Deadlist, ref_lists.dead_count), (Table::Livelist, ref_lists.live_count)].into_iter();
         // A child that is being written adds to both sides, so a step that empties the first goes on to the second.
         while let Some((side, _)) = sides.find(|&(_, count)| count > 0) {
-            let keys = self.any_keys(
+            let keys = self.next_keys(
                 side,
                 ref_lists.list,
-                if side == Table::Livelist { &mut resume.held } else { &mut resume.lost },
+                if side == Table::Livelist { &mut resume.livelist } else { &mut resume.deadlist },
             )?;
             for key in &keys {
                 let Some(entry) = self.accounting.entry_at(key)? else { continue };
@@ -94,6 +145,7 @@ impl Reclaimer<'_, '_> {
             if keys.is_empty() {
                 // A total that is too high, which only damage causes, must not keep reclaim going for ever.
                 *count = 0;
+                self.accounting.miscounted = Some(from);
             } else if *count > 0 {
                 return Ok(false);
             }
@@ -108,12 +160,13 @@ impl Reclaimer<'_, '_> {
         if change_log.count == 0 {
             return Ok(true);
         }
-        let keys = self.any_keys(Table::ChangeLog, change_log.list, resume)?;
+        let keys = self.next_keys(Table::ChangeLog, change_log.list, resume)?;
         if keys.is_empty() {
             self.accounting.record_mut(from)?.change_log.count = 0;
+            self.accounting.miscounted = Some(from);
         }
         for key in keys {
-            let [_book, object, part] = numbers(&key)?;
+            let [_list, object, part] = numbers(&key)?;
             let subject = (Object(object), part);
             let change = self.accounting.change(from, subject)?;
             if let Some(to) = to {
@@ -143,7 +196,7 @@ impl Reclaimer<'_, '_> {
         let keys = self.accounting.overlay.keys(&range, STEP_RECORDS)?;
         let mut removed_count = 0;
         for key in &keys {
-            let [_book, _object, part] = numbers(key)?;
+            let [_list, _object, part] = numbers(key)?;
             let change = self.accounting.change(version, (object, part))?;
             self.accounting.set_change(version, (object, part), change, None)?;
             removed_count += usize::from(change.is_some());
@@ -157,7 +210,9 @@ impl Reclaimer<'_, '_> {
         {
             return Ok(false);
         }
-        if let Some(parent) = self.accounting.record(version)?.parent {
+        let record = self.accounting.record(version)?;
+        debug_assert_eq!((record.children, record.ref_lists.count(), record.change_log.count), (0, 0, 0));
+        if let Some(parent) = record.parent {
             self.accounting.record_mut(parent)?.children -= 1;
         }
         self.accounting.remove_record(version);
@@ -166,11 +221,13 @@ impl Reclaimer<'_, '_> {
 
     fn fold(&mut self, version: Version, child: Version, resume: &mut ReclaimCursor) -> Result<bool> {
         let (upper, lower) = (self.accounting.record(version)?, self.accounting.record(child)?);
+        debug_assert_eq!((upper.children, lower.parent), (1, Some(version)));
         let direction = |up: bool| if up { (child, version) } else { (version, child) };
         let (from, to) = direction(lower.ref_lists.count() <= upper.ref_lists.count());
         if !self.drain_ref_lists(from, Some(to), resume)? {
             return Ok(false);
         }
+        debug_assert_eq!(self.accounting.record(from)?.ref_lists.count(), 0);
         let ref_lists = self.accounting.record(to)?.ref_lists;
 
         // The child is about to be a root if the parent is one, and roots keep no marks.
@@ -183,41 +240,5 @@ impl Reclaimer<'_, '_> {
         *self.accounting.record_mut(child)? = VersionRecord { parent: upper.parent, ref_lists, change_log, ..lower };
         self.accounting.remove_record(version);
         Ok(true)
-    }
-
-    fn hoist(&mut self, version: Version, resume: &mut Vec<u8>) -> Result<bool> {
-        let tree = self.accounting.tree;
-        let mut smallest = None::<VersionRecord>;
-        for child in tree.children(version) {
-            let child = *tree.record(child)?;
-            if child.ref_lists.dead_count == 0 {
-                return Ok(true);
-            }
-            smallest =
-                smallest.filter(|record| record.ref_lists.dead_count <= child.ref_lists.dead_count).or(Some(child));
-        }
-        let Some(smallest) = smallest else { return Ok(true) };
-        let keys = self.next_keys(Table::Deadlist, smallest.ref_lists.list, resume)?;
-        for key in &keys {
-            let Some(mut common) = self.accounting.entry_at(key)? else { continue };
-            for child in tree.children(version) {
-                common = common.only(self.accounting.entry(child, Table::Deadlist, common)?.mask);
-                if common.mask == 0 {
-                    break;
-                }
-            }
-            if common.mask != 0 {
-                for child in tree.children(version) {
-                    let lost = self.accounting.entry(child, Table::Deadlist, common)?;
-                    self.accounting.set_entry(child, Table::Deadlist, lost, lost.mask & !common.mask)?;
-                }
-                self.accounting.add_to_deadlist(version, common)?;
-            }
-            if self.accounting.overlay.touched_count() > 4 * STEP_RECORDS {
-                resume.clone_from(key);
-                return Ok(false);
-            }
-        }
-        Ok(keys.len() < STEP_RECORDS)
     }
 }

@@ -18,7 +18,9 @@ pub(crate) struct ReclaimQueue {
 impl ReclaimQueue {
     pub(crate) fn of(tree: &VersionTree) -> Self {
         let mut reclaim_queue = Self::default();
-        tree.records().for_each(|(version, _)| reclaim_queue.consider(tree, version));
+        tree.records()
+            .filter(|(_, record)| !record.held)
+            .for_each(|(version, _)| reclaim_queue.consider(tree, version));
         reclaim_queue
     }
 
@@ -30,7 +32,8 @@ impl ReclaimQueue {
         }
     }
 
-    fn consider(&mut self, tree: &VersionTree, version: Version) {
+    /// Queues a version if it is retired.
+    pub(crate) fn consider(&mut self, tree: &VersionTree, version: Version) {
         match tree.record(version) {
             Ok(record) if record.is_removable() => drop(self.due.entry(version).or_default()),
             Ok(record) if !record.held => drop(self.waiting.insert(version)),

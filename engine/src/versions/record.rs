@@ -20,8 +20,8 @@ pub(crate) struct RefLists {
 }
 
 impl RefLists {
-    pub(super) fn count(&self) -> u64 {
-        self.live_count.saturating_add(self.dead_count)
+    pub(super) fn count(&self) -> u128 {
+        u128::from(self.live_count) + u128::from(self.dead_count)
     }
 
     pub(super) fn may_be_live(&self, reference: RefId) -> bool {
@@ -110,9 +110,4 @@ impl VersionRecord {
         };
         decoder.finish().map(|()| record)
     }
-}
-
-/// Moves a total from counting `old` to counting `new`. Totals come from the image, so this must not overflow.
-pub(super) fn adjust(total: &mut u64, old: impl Into<u64>, new: impl Into<u64>) {
-    *total = total.saturating_add(new.into()).saturating_sub(old.into());
 }

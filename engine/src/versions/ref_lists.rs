@@ -4,8 +4,10 @@
 //! sees it has *lost* it. A version sees what it and its ancestors hold, less what they have lost. When the holder
 //! itself drops a block, no version can see it, and the reference lets go of it.
 
+use std::ops::Range;
+
 use super::Accounting;
-use super::record::{RefLists, adjust};
+use super::record::RefLists;
 use crate::codec::{Decoder, Encode};
 use crate::extent::{Mask, Place, RefBlocks, RefId};
 use crate::keys::{Table, numbers};
@@ -26,8 +28,8 @@ impl RefBlocks {
 
     /// Decodes a record of [`Table::Livelist`] or [`Table::Deadlist`].
     pub(crate) fn decode(key: &[u8], value: &[u8]) -> Result<Self> {
-        let [_book, reference] = numbers(key)?.map(RefId);
-        let mut decoder = Decoder::new(value, "ledger record");
+        let [_list, reference] = numbers(key)?.map(RefId);
+        let mut decoder = Decoder::new(value, "livelist or deadlist entry");
         let ref_blocks = match decoder.narrow::<Mask>()? {
             0 => Self { reference, place: Place::Inline { stored_bytes: decoder.narrow()? }, mask: 1 },
             mask => Self { reference, place: Place::Blocks(BlockAddr(decoder.varint()?)), mask },
@@ -41,6 +43,11 @@ impl RefLists {
         side.key(&[self.list.0, reference.0])
     }
 
+    /// The keys of the deadlist's entries for `start` and all newer references.
+    pub(super) fn deadlist_from(&self, start: RefId) -> Range<Vec<u8>> {
+        self.key(Table::Deadlist, start)..Table::Deadlist.range(&[self.list.0]).end
+    }
+
     /// The key of a reference on one side, unless the totals show that there is no such record.
     pub(crate) fn possible_key(&self, side: Table, reference: RefId) -> Option<Vec<u8>> {
         let possible = if side == Table::Livelist { self.may_be_live(reference) } else { self.dead_count > 0 };
@@ -51,16 +58,18 @@ impl RefLists {
 impl Accounting<'_> {
     /// A version sees a new reference. Unless it is `fresh`, another reference has its blocks too.
     pub(crate) fn gain(&mut self, version: Version, ref_blocks: RefBlocks, fresh: bool) -> Result<()> {
+        debug_assert!(ref_blocks.mask != 0);
         if !fresh {
             self.share_blocks(ref_blocks)?;
         }
-        adjust(&mut self.record_mut(version)?.stored_bytes, 0u64, ref_blocks.stored_bytes());
+        self.adjust(version, |record| &mut record.stored_bytes, 0u64, ref_blocks.stored_bytes())?;
         self.set_entry(version, Table::Livelist, ref_blocks.only(0), ref_blocks.mask)
     }
 
     /// A version no longer sees part of a reference.
     pub(crate) fn lose(&mut self, version: Version, ref_blocks: RefBlocks) -> Result<()> {
-        adjust(&mut self.record_mut(version)?.stored_bytes, ref_blocks.stored_bytes(), 0u64);
+        debug_assert!(ref_blocks.mask != 0);
+        self.adjust(version, |record| &mut record.stored_bytes, ref_blocks.stored_bytes(), 0u64)?;
         self.add_to_deadlist(version, ref_blocks)
     }
 
@@ -77,41 +86,42 @@ impl Accounting<'_> {
 
     /// Replaces the entry `old` by one with another mask.
     pub(super) fn set_entry(&mut self, version: Version, side: Table, old: RefBlocks, mask: Mask) -> Result<()> {
+        debug_assert!(matches!(side, Table::Livelist | Table::Deadlist));
         let new = RefBlocks { mask, ..old };
         let ref_lists = &mut self.record_mut(version)?.ref_lists;
+        let key = ref_lists.key(side, new.reference);
         if side == Table::Livelist {
             if !ref_lists.may_be_live(new.reference) {
                 ref_lists.oldest_live = new.reference;
             }
-            adjust(&mut ref_lists.live_count, old.mask != 0, mask != 0);
-            adjust(&mut ref_lists.live_bytes, old.stored_bytes(), new.stored_bytes());
+            self.adjust(version, |record| &mut record.ref_lists.live_count, old.mask != 0, mask != 0)?;
+            self.adjust(version, |record| &mut record.ref_lists.live_bytes, old.stored_bytes(), new.stored_bytes())?;
         } else {
-            adjust(&mut ref_lists.dead_count, old.mask != 0, mask != 0);
+            self.adjust(version, |record| &mut record.ref_lists.dead_count, old.mask != 0, mask != 0)?;
         }
-        let key = ref_lists.key(side, new.reference);
         self.overlay.set(key, (mask != 0).then(|| new.encode()));
         Ok(())
     }
 
     /// Enters a loss in a version's ledger, where it cancels what the version holds.
     pub(super) fn add_to_deadlist(&mut self, version: Version, loss: RefBlocks) -> Result<()> {
-        let held = self.entry(version, Table::Livelist, loss)?;
-        if held.mask != 0 {
-            self.set_entry(version, Table::Livelist, held, held.mask & !loss.mask)?;
-            return self.drop_blocks(held.only(loss.mask));
+        let live = self.entry(version, Table::Livelist, loss)?;
+        if live.mask != 0 {
+            self.set_entry(version, Table::Livelist, live, live.mask & !loss.mask)?;
+            return self.drop_blocks(live.only(loss.mask));
         }
-        let lost = self.entry(version, Table::Deadlist, loss)?;
-        self.set_entry(version, Table::Deadlist, lost, lost.mask | loss.mask)
+        let dead = self.entry(version, Table::Deadlist, loss)?;
+        self.set_entry(version, Table::Deadlist, dead, dead.mask | loss.mask)
     }
 
-    /// Enters a holding of a version's parent or child in its ledger, where it cancels what the version lost.
+    /// Enters a holding of a version's parent or child in its ledger, where it cancels what the version dead.
     pub(super) fn add_to_livelist(&mut self, version: Version, ref_blocks: RefBlocks) -> Result<()> {
-        let lost = self.entry(version, Table::Deadlist, ref_blocks)?;
-        if lost.mask != 0 {
-            self.set_entry(version, Table::Deadlist, lost, 0)?;
-            self.drop_blocks(ref_blocks.only(lost.mask))?;
+        let dead = self.entry(version, Table::Deadlist, ref_blocks)?;
+        if dead.mask != 0 {
+            self.set_entry(version, Table::Deadlist, dead, 0)?;
+            self.drop_blocks(ref_blocks.only(dead.mask))?;
         }
-        match ref_blocks.mask & !lost.mask {
+        match ref_blocks.mask & !dead.mask {
             0 => Ok(()),
             kept => self.set_entry(version, Table::Livelist, ref_blocks.only(0), kept),
         }

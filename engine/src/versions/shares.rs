@@ -22,7 +22,7 @@ impl ShareCounts {
 
     /// Pairs of a run's length and its count, or nothing if all are zero.
     pub(crate) fn encode(&self) -> Option<Vec<u8>> {
-        self.0.iter().any(|&extra| extra > 0).then(|| {
+        self.0.iter().any(|&count| count > 0).then(|| {
             let mut out = Vec::new();
             for run in self.0.chunk_by(|a, b| a == b) {
                 out.put_u8(run.len() as u8);
@@ -38,7 +38,10 @@ impl ShareCounts {
         let mut decoder = Decoder::new(bytes, "share counts");
         while !decoder.is_empty() {
             let run = rest.split_off_mut(..usize::from(decoder.u8()?)).ok_or_else(|| decoder.malformed())?;
-            run.fill(decoder.varint()?);
+            let count = decoder.varint()?;
+            // No image has that many references, so counting up from a stored count cannot overflow.
+            decoder.require(count < 1 << 62)?;
+            run.fill(count);
         }
         Ok(Self(counts))
     }
@@ -62,14 +65,14 @@ pub(crate) fn shared_blocks(globals: &dyn Reader, window: &Window) -> Result<u32
 
 impl Accounting<'_> {
     pub(super) fn share_blocks(&mut self, ref_blocks: RefBlocks) -> Result<()> {
-        self.update_share_counts(ref_blocks, |_, extra| *extra = extra.saturating_add(1))
+        self.update_share_counts(ref_blocks, |_, count| *count += 1)
     }
 
     /// Takes one reference from each block, and releases those that had no other.
     pub(super) fn drop_blocks(&mut self, ref_blocks: RefBlocks) -> Result<()> {
         let mut released = std::mem::take(&mut self.released);
-        self.update_share_counts(ref_blocks, |block, extra| match (extra, released.last_mut()) {
-            (extra @ 1.., _) => *extra -= 1,
+        self.update_share_counts(ref_blocks, |block, count| match (count, released.last_mut()) {
+            (count @ 1.., _) => *count -= 1,
             (_, Some(last)) if last.end() == block && last.blocks < Extent::MAX_BLOCKS => last.blocks += 1,
             _ => released.push(Extent::block(block)),
         })?;

@@ -73,7 +73,7 @@ impl VersionTree {
             tree.push(version, record)?;
         }
         // An interrupted repair may have dropped an unreadable record, and not yet have replaced it.
-        if tree.len() + 1 != index.lineage().len() {
+        if tree.len() + 1 != index.version_count() {
             return Err(Error::damaged("version tree: it does not have the versions that the index has"));
         }
         Ok(tree)

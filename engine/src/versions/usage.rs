@@ -11,7 +11,7 @@ use super::VersionTree;
 use crate::extent::{Mask, RefBlocks, RefId};
 use crate::index::Reader;
 use crate::keys::{Table, numbers};
-use crate::{Result, Version};
+use crate::{Error, Result, Version};
 
 /// A set of held versions, of which only the size and the member of a set of one can be told.
 #[derive(Clone, Copy, Default)]
@@ -73,14 +73,19 @@ fn deadlists(globals: &dyn Reader) -> Result<BTreeMap<u64, Vec<Loss>>> {
     Ok(lists)
 }
 
+fn miscounted() -> Error {
+    Error::damaged("version record: its totals do not match its livelist")
+}
+
 /// For each held version, the bytes of the references that no other held version sees.
 pub(crate) fn exclusive_bytes(tree: &VersionTree, globals: &dyn Reader) -> Result<HashMap<Version, u64>> {
     let mut exclusive: HashMap<_, u64> =
         tree.records().filter(|(_, record)| record.held).map(|(v, _)| (v, 0)).collect();
     let mut credit = |viewers: Viewers, bytes: u64| {
         if let Some(total) = viewers.only().and_then(|version| exclusive.get_mut(&version)) {
-            *total = total.saturating_add(bytes);
+            *total = total.checked_add(bytes).ok_or_else(miscounted)?;
         }
+        Ok::<_, Error>(())
     };
     let mut lists = deadlists(globals)?;
     let mut subtrees = HashMap::<Version, Subtree>::new();
@@ -92,31 +97,31 @@ pub(crate) fn exclusive_bytes(tree: &VersionTree, globals: &dyn Reader) -> Resul
         }
         viewers_under.push(subtree.viewers);
 
-        let (mut unlost_bytes, mut held_elsewhere) = (ref_lists.live_bytes, Vec::new());
+        let (mut unlost_bytes, mut live_elsewhere) = (ref_lists.live_bytes, Vec::new());
         while ref_lists.live_count > 0
             && let Some(reference) = subtree.pop_newest(ref_lists.oldest_live, &mut group)
         {
             let key = ref_lists.key(Table::Livelist, reference);
             let Some(value) = globals.get(&key)? else {
-                held_elsewhere.append(&mut group);
+                live_elsewhere.append(&mut group);
                 continue;
             };
             let ref_blocks = RefBlocks::decode(&key, &value)?;
-            unlost_bytes = unlost_bytes.saturating_sub(ref_blocks.stored_bytes());
+            unlost_bytes = unlost_bytes.checked_sub(ref_blocks.stored_bytes()).ok_or_else(miscounted)?;
             for block in (0..Mask::BITS).map(|bit| ref_blocks.only(1 << bit)).filter(|block| block.mask != 0) {
                 let losers = group.iter().filter(|loss| loss.mask & block.mask != 0);
                 let blind = losers.map(|loss| viewers_under[loss.loser as usize]);
-                credit(blind.fold(subtree.viewers, Viewers::without), block.stored_bytes());
+                credit(blind.fold(subtree.viewers, Viewers::without), block.stored_bytes())?;
             }
         }
-        credit(subtree.viewers, unlost_bytes);
+        credit(subtree.viewers, unlost_bytes)?;
 
         let Some(parent) = record.parent else { continue };
         let mut own = lists.remove(&ref_lists.list.0).filter(|_| subtree.viewers.count > 0).unwrap_or_default();
         own.iter_mut().for_each(|loss| loss.loser = place);
         let above = subtrees.entry(parent).or_default();
         above.viewers = above.viewers.with(subtree.viewers);
-        for mut losses in [subtree.losses, held_elsewhere.into(), own.into()] {
+        for mut losses in [subtree.losses, live_elsewhere.into(), own.into()] {
             above.losses.append(&mut losses);
         }
     }

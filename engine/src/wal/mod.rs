@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 use group::{Ring, group_blocks};
 pub(crate) use record::{Record, SpaceChange, digest};
-pub(crate) use replay::recover;
+pub(crate) use replay::{Recovery, recover};
 
 use crate::Result;
 use crate::device::AlignedBuf;
@@ -105,7 +105,9 @@ impl Log {
 
     /// Appends a record that [fits](Self::fit). It fits as a group of its own, so a sync may come between.
     pub(crate) fn append(&self, record: &Record) {
-        record.encode(&mut self.tail.lock().open);
+        let mut tail = self.tail.lock();
+        record.encode(&mut tail.open);
+        debug_assert!(tail.sealed_end() - tail.start <= self.ring.blocks(), "the log would overwrite its own start");
     }
 
     pub(crate) fn is_half_full(&self) -> bool {
@@ -121,6 +123,7 @@ impl Log {
     /// A checkpoint made at `boundary` is durable.
     pub(crate) fn truncate(&self, boundary: u64) {
         let mut tail = self.tail.lock();
+        debug_assert!((tail.start..=tail.end).contains(&boundary));
         tail.start = boundary;
         tail.sealed.retain(|&(position, _)| position >= boundary);
     }
@@ -148,6 +151,7 @@ impl Log {
         let requests = groups.iter().flat_map(|(position, blocks)| self.ring.requests(*position, blocks));
         submit(&requests.collect::<Vec<_>>())?;
         disk.flush()?;
+        debug_assert!(head.flushed <= end);
         head.flushed = end;
         if pace == Syncs::Frequent && end >= head.provisioned {
             head.provisioned = self.provision(disk, end);
@@ -158,7 +162,7 @@ impl Log {
     /// Readies the free blocks from `position` on, where nothing has been written, and returns where they end.
     fn provision(&self, disk: &Disk, position: u64) -> u64 {
         let (slot, free_end) = (position % self.ring.blocks(), self.tail.lock().start + self.ring.blocks());
-        let blocks = PROVISION_BLOCKS.min(self.ring.blocks() - slot).min(free_end.saturating_sub(position));
+        let blocks = PROVISION_BLOCKS.min(self.ring.blocks() - slot).min(free_end - position);
         disk.provision(Extent { start: self.ring.extent.start.plus(slot), blocks });
         position + blocks
     }

@@ -12,57 +12,70 @@ use crate::store::{Disk, Superblock};
 use crate::types::{Extent, checksum};
 use crate::{BLOCK_BYTES, Error, Result};
 
+/// What replay had to get round.
+#[derive(Debug, Default)]
+pub(crate) struct Recovery {
+    /// Whether salvage ended the log at damage, so that records which were synced may be lost.
+    pub(crate) is_truncated: bool,
+    /// The groups that parity restored, in words.
+    pub(crate) healed: Vec<String>,
+}
+
 /// The records to apply to the checkpoint that `superblock` names. With `salvage`, damage ends the log.
-pub(crate) fn recover(disk: &Disk, superblock: &Superblock, salvage: bool) -> Result<Vec<Record>> {
-    let mut records = Vec::new();
+pub(crate) fn recover(disk: &Disk, superblock: &Superblock, salvage: bool) -> Result<(Vec<Record>, Recovery)> {
+    let (mut records, mut recovery) = (Vec::new(), Recovery::default());
     if superblock.clean {
-        return Ok(records);
+        return Ok((records, recovery));
     }
     let ring = Ring::of(superblock);
-    let blocks = read_ring(disk, ring.extent, salvage)?;
+    // Meets damage that ends the log. Only salvage goes on, with the records before it.
+    let mut truncate = |error: Error| {
+        recovery.is_truncated = true;
+        if salvage { Ok(()) } else { Err(error) }
+    };
+    let (blocks, failure) = read_ring(disk, ring.extent);
+    failure.map_or(Ok(()), |error| truncate(unreadable(&error)))?;
     let positions = superblock.log.position..superblock.log.position + ring.blocks();
     let headers = positions.clone().filter_map(|position| ring.block(&blocks, position));
     let flushed = headers.map(|(header, _)| header.flushed).max().unwrap_or(0);
 
     let mut position = positions.start;
     while let Some(group) = ring.group(&blocks, position) {
-        let decoded = match decode_group(&group.payload) {
-            Err(_) if salvage => break,
-            decoded => decoded?,
-        };
-        match if position < flushed { Ok(true) } else { data_is_whole(disk, &decoded) } {
-            Ok(true) => {}
-            Err(error) if !salvage => return Err(unreadable(&error)),
-            Ok(false) | Err(_) => break,
-        }
+        let intact = decode_group(&group.payload).and_then(|decoded| {
+            let is_whole = position < flushed || data_is_whole(disk, &decoded).map_err(|error| unreadable(&error))?;
+            Ok(is_whole.then_some(decoded))
+        });
+        let Some(decoded) = intact.or_else(|error| truncate(error).map(|()| None))? else { break };
         if position < flushed && group.healed {
-            disk.note_healed(&format!("log group at position {position}, from parity"));
+            let what = format!("log group at position {position}, from parity");
+            disk.note_healed(&what);
+            recovery.healed.push(what);
         }
         records.extend(decoded);
         position += group_blocks(group.payload.len());
     }
-    if position < flushed && !salvage {
-        return Err(Error::damaged(
-            "log: changes that were synced are lost; `stratafs fsck -y` keeps those before them",
-        ));
+    if position < flushed {
+        truncate(Error::damaged("log: changes that were synced are lost; `stratafs fsck -y` keeps those before them"))?;
     }
-    Ok(records)
+    Ok((records, recovery))
 }
 
-/// An unreadable block may have been the last that was synced, so only salvage goes on without it.
-fn read_ring(disk: &Disk, ring: Extent, salvage: bool) -> Result<AlignedBuf> {
-    disk.read_extent(ring).or_else(|error| {
-        let mut blocks = AlignedBuf::zeroed(ring.len_bytes());
-        let mut lost_count = 0;
-        for (index, block) in (0..).zip(blocks.chunks_mut(BLOCK_BYTES)) {
-            if disk.read(&mut [(ring.start.plus(index).offset_bytes(), block)]).is_err() {
-                block.fill(0);
-                lost_count += 1;
-            }
+/// Reads the ring, with zeros for the blocks that cannot be read. Parity makes up for one such block. If there are more,
+/// they may have been the last that were synced, so this also returns the device's error.
+fn read_ring(disk: &Disk, ring: Extent) -> (AlignedBuf, Option<Error>) {
+    let error = match disk.read_extent(ring) {
+        Ok(blocks) => return (blocks, None),
+        Err(error) => error,
+    };
+    let mut blocks = AlignedBuf::zeroed(ring.len_bytes());
+    let mut lost_count = 0;
+    for (index, block) in (0..).zip(blocks.chunks_mut(BLOCK_BYTES)) {
+        if disk.read(&mut [(ring.start.plus(index).offset_bytes(), block)]).is_err() {
+            block.fill(0);
+            lost_count += 1;
         }
-        // Parity makes up for one.
-        if lost_count <= 1 || salvage { Ok(blocks) } else { Err(unreadable(&error)) }
-    })
+    }
+    (blocks, (lost_count > 1).then_some(error))
 }
 
 fn unreadable(cause: &Error) -> Error {

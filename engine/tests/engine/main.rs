@@ -1,7 +1,9 @@
 //! Tests of the engine through its public API.
 #![cfg(test)]
 
+mod bases;
 mod damaged_replay;
+mod data_cache;
 mod features;
 mod library;
 mod objects;

@@ -370,13 +370,16 @@ fn prefetched_data_is_read_from_the_device_once_in_whatever_order_it_is_taken() 
     const SIZE_BYTES: u64 = 4 << 20;
     const PART_BYTES: usize = 64 << 10;
     let (device, engine, version) = create(IndexKind::Stratified, Compression::None, 64 << 20);
-    fill(&engine, version, 1, SIZE_BYTES >> 20);
+    // The start of an object would stay in the cache.
+    const START: u64 = 8 << 20;
+    fill(&engine, version, 1, (START + SIZE_BYTES) >> 20);
     engine.close().unwrap();
     drop(engine);
     let engine = open(&device);
     let view = engine.view(version).unwrap();
-    let mut offsets: Vec<u64> = (0..SIZE_BYTES).step_by(PART_BYTES).collect();
+    let mut offsets: Vec<u64> = (START..START + SIZE_BYTES).step_by(PART_BYTES).collect();
     Rng::with_seed(1).shuffle(&mut offsets);
+    view.windows(Object(1), 0..u64::MAX).for_each(drop);
     let bytes_read_for_all = || {
         let before = engine.stats().io.read_bytes;
         for &offset in &offsets {
@@ -384,7 +387,7 @@ fn prefetched_data_is_read_from_the_device_once_in_whatever_order_it_is_taken() 
         }
         engine.stats().io.read_bytes - before
     };
-    view.prefetch(Object(1), 0..SIZE_BYTES);
+    view.prefetch(Object(1), START..START + SIZE_BYTES);
     assert_eq!(bytes_read_for_all(), 0);
     assert_eq!(bytes_read_for_all(), SIZE_BYTES, "what has been taken is not kept");
 }

@@ -86,6 +86,8 @@ pub fn check_model(script: &Script) -> Checked {
     let settle = |world: &mut World, op| {
         world.step(&op)?;
         world.compare()?;
+        // A count that leaves its range is reported as damage, since on a real image it may be. Here it is a bug.
+        expect_none(world.filesystem.engine().stats().errors.recent.pop())?;
         fsck(world.setup.unlock(world.setup.device(world.device.disk().into()))?)
     };
     settle(&mut world, Op::Sync).map_err(|failure| failure.during("at the end"))?;

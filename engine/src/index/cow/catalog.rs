@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::link::Pointer;
+use super::pointer::Pointer;
 use crate::codec::{Decoder, Encode};
+use crate::index::Entry;
 use crate::{Result, Version};
 
 const COUNTS: u8 = b'c';
@@ -64,7 +65,7 @@ pub(super) struct Catalog {
 }
 
 impl Catalog {
-    pub(super) fn decode(entries: &[(Vec<u8>, Vec<u8>)]) -> Result<Self> {
+    pub(super) fn decode(entries: &[Entry<'_>]) -> Result<Self> {
         let mut catalog = Self::default();
         let mut garbage = BTreeMap::new();
         for (key, value) in entries {

@@ -7,8 +7,10 @@
 
 use std::sync::Arc;
 
-use super::link::{Link, Meter, Pointer};
+use super::link::Meter;
+use super::node::Link;
 use super::pager::Pager;
+use super::pointer::Pointer;
 use super::scan::TreeScan;
 use super::tree::{self, TreeEditor};
 use crate::codec::{Decoder, Encode};
@@ -72,6 +74,7 @@ fn encode_key(node: BlockAddr) -> Vec<u8> {
 fn decode_count(value: &[u8]) -> Result<u64> {
     let mut decoder = Decoder::new(value, "reference count");
     let count = decoder.varint()?;
-    decoder.require(count > 1)?;
+    // The upper bound keeps sums of counts from overflowing.
+    decoder.require((2..1 << 62).contains(&count))?;
     decoder.finish().map(|()| count)
 }

@@ -7,7 +7,7 @@ use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap};
 use std::mem;
 
-use super::link::Link;
+use super::node::Link;
 use super::tree::TreeEditor;
 use crate::index::{Batch, Op};
 use crate::{Error, Result, Version};

@@ -9,53 +9,14 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::RwLock;
 
-use super::node::Node;
-use super::pager::Pager;
-use crate::codec::{Decoder, Encode};
+use super::pointer::Pointer;
+use crate::Result;
 use crate::index::Buffered;
-use crate::store::Placement;
-use crate::types::BlockAddr;
-use crate::{BLOCK_BYTES, Error, Result};
 
-/// Bounds every recursion over a tree.
-const LEVEL_LIMIT: u8 = 48;
-/// Far above the largest node, whose children may all lie in single blocks.
-const NODE_BLOCK_LIMIT: u64 = 256;
-
-/// A node on the device.
-#[derive(Clone)]
-pub(super) struct Pointer {
-    /// Known here so that a leaf can be freed without being read.
-    pub(super) level: u8,
-    pub(super) checksum: u64,
-    pub(super) placement: Placement,
-}
-
-impl Pointer {
-    pub(super) fn decode(bytes: &[u8]) -> Result<Self> {
-        let mut decoder = Decoder::new(bytes, "B-tree pointer");
-        let pointer =
-            Self { level: decoder.u8()?, checksum: decoder.u64()?, placement: Placement::decode(&mut decoder)? };
-        decoder.require(pointer.level < LEVEL_LIMIT && (1..=NODE_BLOCK_LIMIT).contains(&pointer.placement.blocks()))?;
-        decoder.finish().map(|()| pointer)
-    }
-
-    pub(super) fn encode(&self) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(24);
-        bytes.put_u8(self.level);
-        bytes.put_u64(self.checksum);
-        self.placement.encode(&mut bytes);
-        bytes
-    }
-
-    /// The first block, which names the node.
-    pub(super) fn address(&self) -> BlockAddr {
-        self.placement.0.first().map_or_else(BlockAddr::default, |extent| extent.start)
-    }
-
-    pub(super) fn damaged(&self, fault: &str) -> Error {
-        Error::damaged(format!("B-tree node at block {}: {fault}", self.address().0))
-    }
+/// What a link leads to. A node has links of its own, so links are generic over it.
+pub(super) trait Contents: Clone {
+    /// Its size in memory, and at most the space that writing it will take.
+    fn cost(&self) -> Buffered;
 }
 
 /// Adds up what a set of pending nodes costs.
@@ -80,11 +41,9 @@ struct Charge {
 }
 
 impl Charge {
-    fn cover(&mut self, node: &Node) {
-        let blocks = node.encoded_bytes().div_ceil(BLOCK_BYTES);
-        // Scattered blocks lengthen the parent's pointer, and a copied branch may add a count for every child.
-        let spill_bytes = if node.is_leaf() { 0 } else { 2 * node.encoded_bytes() + BLOCK_BYTES };
-        self.set(node.memory_bytes() + size_of::<Pending>(), blocks * (BLOCK_BYTES + 16) + spill_bytes);
+    fn cover<N: Contents>(&mut self, node: &N) {
+        let cost = node.cost();
+        self.set(cost.memory_bytes + size_of::<Pending<N>>(), cost.device_bytes as usize);
     }
 
     fn set(&mut self, memory_bytes: usize, device_bytes: usize) {
@@ -107,12 +66,12 @@ impl Drop for Charge {
 }
 
 /// A node that was made in memory. It has its contents, a home, or both.
-pub(super) struct Pending {
-    contents: RwLock<Option<(Arc<Node>, Charge)>>,
+pub(super) struct Pending<N> {
+    contents: RwLock<Option<(Arc<N>, Charge)>>,
     home: OnceLock<Pointer>,
 }
 
-impl Pending {
+impl<N> Pending<N> {
     pub(super) fn home(&self) -> Option<&Pointer> {
         self.home.get()
     }
@@ -128,19 +87,19 @@ impl Pending {
 }
 
 #[derive(Clone)]
-pub(super) enum Link {
+pub(super) enum LinkTo<N> {
     Stored(Pointer),
-    Pending(Arc<Pending>),
+    Pending(Arc<Pending<N>>),
 }
 
 /// Where a node's contents are now.
-pub(super) enum Location<'a> {
-    Memory(Arc<Node>),
+pub(super) enum Location<'a, N> {
+    Memory(Arc<N>),
     Device(&'a Pointer),
 }
 
-impl Link {
-    pub(super) fn new(node: Node, meter: &Arc<Meter>) -> Self {
+impl<N: Contents> LinkTo<N> {
+    pub(super) fn new(node: N, meter: &Arc<Meter>) -> Self {
         let mut charge = Charge { meter: Arc::clone(meter), memory_bytes: 0, device_bytes: 0 };
         charge.cover(&node);
         Self::Pending(Arc::new(Pending {
@@ -149,7 +108,7 @@ impl Link {
         }))
     }
 
-    pub(super) fn locate(&self) -> Location<'_> {
+    pub(super) fn locate(&self) -> Location<'_, N> {
         match self {
             Self::Stored(pointer) => Location::Device(pointer),
             Self::Pending(pending) => match &*pending.contents.read() {
@@ -163,9 +122,9 @@ impl Link {
     /// Changes the node: in place if this link owns it, and otherwise in a copy that it then owns.
     pub(super) fn edit<T>(
         &mut self,
-        pager: &Pager,
+        follow: impl Fn(&Self) -> Result<Arc<N>>,
         meter: &Arc<Meter>,
-        change: impl FnOnce(&mut Node) -> Result<T>,
+        change: impl FnOnce(&mut N) -> Result<T>,
     ) -> Result<T> {
         loop {
             if let Self::Pending(pending) = self
@@ -175,10 +134,10 @@ impl Link {
             {
                 let node = Arc::make_mut(node);
                 let outcome = change(node);
-                charge.cover(node);
+                charge.cover(&*node);
                 return outcome;
             }
-            *self = Self::new(Arc::unwrap_or_clone(pager.follow(self)?), meter);
+            *self = Self::new(Arc::unwrap_or_clone(follow(self)?), meter);
         }
     }
 }

@@ -11,6 +11,7 @@ mod forest;
 mod link;
 mod node;
 mod pager;
+mod pointer;
 mod repair;
 mod scan;
 mod stored_trees;
@@ -23,22 +24,26 @@ mod writer;
 use std::collections::HashMap;
 use std::mem;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 
 use self::catalog::{Catalog, Sizes};
 use self::forest::Forest;
-use self::link::{Link, Meter};
+use self::link::Meter;
+use self::node::Link;
 use self::pager::Pager;
 use self::scan::TreeScan;
 use self::stored_trees::StoredTrees;
 use self::tree::{Target, TreeEditor};
 use super::{
-    Batch, Buffered, Effort, Finding, Frozen, Index, IndexConfig, IndexStats, LostRange, Op, Progress, Reader, Scan,
+    Batch, Buffered, Effort, Entry, Finding, Frozen, Index, IndexConfig, IndexStats, LostRange, Op, Progress, Reader,
+    Scan,
 };
-use crate::cache::Cache;
+use crate::cache::BlockCache;
 use crate::store::{Checkpoint, Store};
 use crate::types::Extent;
+use crate::units::Size;
 use crate::{BLOCK_BYTES, Error, Result, Version};
 
 /// What a changed version costs until it is saved, in memory and in the catalog.
@@ -47,7 +52,7 @@ const ROOT_BYTES: usize = 128;
 const PREFETCH_PATHS: usize = 64;
 
 /// Opens the index that `catalog` describes. An empty catalog is an index with no versions.
-pub(crate) fn open(store: Arc<Store>, config: IndexConfig, catalog: &[(Vec<u8>, Vec<u8>)]) -> Result<Box<dyn Index>> {
+pub(crate) fn open(store: Arc<Store>, config: IndexConfig, catalog: &[Entry<'_>]) -> Result<Box<dyn Index>> {
     Ok(Box::new(CowTree::open(store, config, catalog)?))
 }
 
@@ -72,14 +77,14 @@ struct Live {
 }
 
 impl CowTree {
-    fn open(store: Arc<Store>, config: IndexConfig, catalog: &[(Vec<u8>, Vec<u8>)]) -> Result<Self> {
+    fn open(store: Arc<Store>, config: IndexConfig, catalog: &[Entry<'_>]) -> Result<Self> {
         let catalog = Catalog::decode(catalog)?;
         let roots = catalog.roots.iter().map(|(version, root)| (*version, Link::Stored(root.clone())));
         let forest = Forest::new(roots.collect());
         let live = Live { forest, meter: Arc::default(), frozen_meter: None, sizes: catalog.sizes, freed_extents: 0 };
         let count_meter = Arc::default();
         Ok(Self {
-            pager: Arc::new(Pager { store, cache: Cache::new(config.cache_bytes) }),
+            pager: Arc::new(Pager { store, cache: BlockCache::new(config.cache_bytes) }),
             node_bytes: config.node_bytes,
             live: RwLock::new(live),
             stored_trees: Mutex::new(StoredTrees::new(catalog, Arc::clone(&count_meter))),
@@ -136,6 +141,14 @@ impl Index for CowTree {
         self.live.read().forest.versions().map(|version| (version, None)).collect()
     }
 
+    fn version_count(&self) -> usize {
+        self.live.read().forest.versions().count()
+    }
+
+    fn cache(&self) -> &BlockCache {
+        &self.pager.cache
+    }
+
     fn freeze(&self) -> Box<dyn Frozen + '_> {
         let live = &mut *self.live.write();
         let follows_failure = live.frozen_meter.replace(mem::take(&mut live.meter)).is_some();
@@ -149,7 +162,10 @@ impl Index for CowTree {
             let waiting = effort == Effort::Thorough && self.live.read().forest.has_removals();
             return Ok(if waiting { Progress::NeedsCheckpoint } else { Progress::Idle });
         }
+        let (started, blocks_before) = (Instant::now(), stored_trees.catalog.sizes.tree_blocks);
         let outcome = stored_trees.collect_garbage(&self.pager);
+        let freed_bytes = blocks_before.abs_diff(stored_trees.catalog.sizes.tree_blocks) * BLOCK_BYTES as u64;
+        log::debug!("B-tree: freed {} of removed versions' nodes in {:.1?}", Size(freed_bytes), started.elapsed());
         self.publish(&stored_trees);
         outcome.map(|()| Progress::Worked)
     }

@@ -9,15 +9,18 @@
 
 use std::sync::Arc;
 
-use super::link::{Link, Pending, Pointer};
-use crate::Result;
+use super::link::{Contents, LinkTo, Pending};
+use super::pointer::Pointer;
 use crate::codec::{Decoder, Encode, shared_bytes};
-use crate::index::{INDEX_KEY_LIMIT, INDEX_VALUE_LIMIT};
+use crate::index::{Buffered, INDEX_KEY_LIMIT, INDEX_VALUE_LIMIT};
+use crate::{BLOCK_BYTES, Result};
 
 /// The level, and the count of entries.
 const HEADER_BYTES: usize = 5;
 /// Stands for the pointer to a child that was never written, so that its parent's size is about right.
 const UNWRITTEN_POINTER: [u8; 16] = [0; 16];
+
+pub(super) type Link = LinkTo<Node>;
 
 #[derive(Clone, Copy)]
 struct Slot {
@@ -48,7 +51,7 @@ pub(super) struct Node {
     heap: Vec<u8>,
     slots: Vec<Slot>,
     /// In a branch, one for each slot. Where it is set, the slot's pointer is out of date.
-    pending: Vec<Option<Arc<Pending>>>,
+    pending: Vec<Option<Arc<Pending<Node>>>>,
     encoded_bytes: usize,
     /// Where the next entry lands if keys arrive in ascending order.
     next_in_run: usize,
@@ -129,7 +132,7 @@ impl Node {
         size_of::<Self>()
             + self.heap.capacity()
             + self.slots.capacity() * size_of::<Slot>()
-            + self.pending.capacity() * size_of::<Option<Arc<Pending>>>()
+            + self.pending.capacity() * size_of::<Option<Arc<Pending<Node>>>>()
     }
 
     fn key_of(&self, slot: &Slot) -> &[u8] {
@@ -165,7 +168,7 @@ impl Node {
         Bounds { low: self.key(index), high: self.slots.get(index + 1).map(|slot| self.key_of(slot)).or(own.high) }
     }
 
-    fn pending_child(&self, index: usize) -> Option<&Arc<Pending>> {
+    fn pending_child(&self, index: usize) -> Option<&Arc<Pending<Node>>> {
         self.pending.get(index)?.as_ref()
     }
 
@@ -314,6 +317,15 @@ impl Node {
         let middle = self.slots.iter().take_while(in_left_half).count();
         let cut = if self.run_length >= 2 { middle.max(self.next_in_run) } else { middle };
         cut.clamp(self.fewest_entries(), self.len() - self.fewest_entries())
+    }
+}
+
+impl Contents for Node {
+    fn cost(&self) -> Buffered {
+        let blocks = self.encoded_bytes.div_ceil(BLOCK_BYTES);
+        // Scattered blocks lengthen the parent's pointer, and a copied branch may add a count for every child.
+        let spill_bytes = if self.is_leaf() { 0 } else { 2 * self.encoded_bytes + BLOCK_BYTES };
+        Buffered { memory_bytes: self.memory_bytes(), device_bytes: (blocks * (BLOCK_BYTES + 16) + spill_bytes) as u64 }
     }
 }
 

@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use super::link::{Link, Location, Pointer};
-use super::node::Node;
-use crate::cache::Cache;
+use super::link::Location;
+use super::node::{Link, Node};
+use super::pointer::Pointer;
+use crate::cache::{BlockCache, Cached};
 use crate::store::Store;
 use crate::types::checksum;
 use crate::{Error, Result};
 
 pub(super) struct Pager {
     pub(super) store: Arc<Store>,
-    pub(super) cache: Cache<Arc<Node>>,
+    pub(super) cache: BlockCache,
 }
 
 impl Pager {
@@ -45,7 +46,7 @@ impl Pager {
     }
 
     fn cached(&self, pointer: &Pointer) -> Option<Arc<Node>> {
-        self.cache.get(cache_key(pointer)).filter(|node| node.level() == pointer.level)
+        self.cache.get(cache_key(pointer))?.decoded::<Node>().filter(|node| node.level() == pointer.level)
     }
 
     pub(super) fn load(&self, pointer: &Pointer) -> Result<Arc<Node>> {
@@ -74,7 +75,7 @@ impl Pager {
 
     pub(super) fn remember(&self, pointer: &Pointer, node: Node) -> Arc<Node> {
         let node = Arc::new(node);
-        self.cache.insert(cache_key(pointer), Arc::clone(&node), node.memory_bytes());
+        self.cache.insert(cache_key(pointer), Cached::Decoded(node.clone()), node.memory_bytes());
         node
     }
 

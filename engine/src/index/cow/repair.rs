@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::forest::Forest;
-use super::link::{Link, Location};
-use super::node::Node;
+use super::link::Location;
+use super::node::{Link, Node};
 use super::pager::Pager;
 use super::stored_trees::StoredTrees;
 use super::survey::{Depth, Survey};

@@ -7,9 +7,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::link::{Link, Location, Pointer};
-use super::node::{Bounds, Node};
+use super::link::Location;
+use super::node::{Bounds, Link, Node};
 use super::pager::Pager;
+use super::pointer::Pointer;
 use crate::index::{Entry, Scan};
 use crate::types::BlockAddr;
 use crate::{Error, Result};

@@ -14,8 +14,10 @@ use std::sync::Arc;
 
 use super::catalog::{self, Catalog, Sizes};
 use super::counts::RefCounts;
-use super::link::{Link, Meter, Pointer};
+use super::link::Meter;
+use super::node::Link;
 use super::pager::Pager;
+use super::pointer::Pointer;
 use super::survey::{Depth, Survey};
 use super::writer::{Gains, NodeWriter};
 use crate::store::Checkpoint;
@@ -84,6 +86,7 @@ impl StoredTrees {
             }
         }
         self.save_counts(pager, checkpoint)?;
+        debug_assert!(self.unchanged_garbage <= self.catalog.garbage.len());
         self.save_garbage(checkpoint);
         self.freed.drain(..).for_each(|extent| checkpoint.release(extent));
         if self.saved_sizes != self.catalog.sizes {
@@ -116,9 +119,9 @@ impl StoredTrees {
         let mut gains: Vec<_> = gains.into_iter().filter(|&(_, gain)| gain > 0).collect();
         gains.sort_unstable();
         for (address, gain) in gains {
-            updates.insert(address, self.count(pager, address)?.saturating_add(gain));
+            updates.insert(address, self.count(pager, address)? + gain);
         }
-        self.catalog.sizes.tree_blocks = self.catalog.sizes.tree_blocks.saturating_sub(freed_blocks);
+        deduct(pager, &mut self.catalog.sizes.tree_blocks, freed_blocks);
         updates.into_iter().try_for_each(|(address, count)| self.counts.set(pager, address, count))
     }
 
@@ -141,7 +144,7 @@ impl StoredTrees {
         while let Some(pointer) = losses.pop() {
             if !cancel(&mut gains, pointer.address()) && seen.insert(pointer.address()) {
                 losses.extend(self.free(pager, &pointer)?);
-                blocks = blocks.saturating_sub(pointer.placement.blocks());
+                deduct(pager, &mut blocks, pointer.placement.blocks());
             }
         }
         self.catalog.sizes.count_blocks = blocks;
@@ -174,8 +177,7 @@ impl StoredTrees {
             } else {
                 branches += usize::from(pointer.level > 0);
                 children = self.free(pager, &pointer)?;
-                let sizes = &mut self.catalog.sizes;
-                sizes.tree_blocks = sizes.tree_blocks.saturating_sub(pointer.placement.blocks());
+                deduct(pager, &mut self.catalog.sizes.tree_blocks, pointer.placement.blocks());
             }
             self.catalog.garbage.pop();
             self.unchanged_garbage = self.unchanged_garbage.min(self.catalog.garbage.len());
@@ -221,6 +223,14 @@ impl StoredTrees {
         self.catalog.sizes.tree_blocks = survey.blocks;
         Ok(())
     }
+}
+
+/// Takes freed blocks off a recorded size. The size comes from the image, so one that is too small is reported.
+fn deduct(pager: &Pager, size_blocks: &mut u64, freed_blocks: u64) {
+    *size_blocks = size_blocks.checked_sub(freed_blocks).unwrap_or_else(|| {
+        pager.store.note_damage("the B-tree's recorded size is less than that of its nodes");
+        0
+    });
 }
 
 /// Sets a lost reference against a gained one, if there is one.

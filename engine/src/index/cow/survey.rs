@@ -6,9 +6,9 @@
 use std::collections::HashMap;
 
 use super::catalog::Catalog;
-use super::link::Pointer;
 use super::node::{Bounds, Node};
 use super::pager::Pager;
+use super::pointer::Pointer;
 use crate::index::{INDEX_KEY_LIMIT, LostRange};
 use crate::types::{BlockAddr, Extent};
 use crate::{Error, Result};

@@ -1,7 +1,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::link::Pointer;
 use super::node::Node;
+use super::pointer::Pointer;
 use super::*;
 use crate::device::AlignedBuf;
 use crate::store::{self, FIXED_EXTENTS, Purpose, Superblock};
@@ -387,9 +387,11 @@ fn mutated_nodes_and_catalogs_are_refused_or_usable() {
             Err(_) => refused += 1,
         }
 
-        let mut entries = rig.catalog.index_entries();
+        let mut entries: Vec<_> =
+            rig.catalog.index_entries().into_iter().map(|(key, value)| (key.to_vec(), value.to_vec())).collect();
         let (key, value) = rng.choice(&mut entries).unwrap();
         *rng.choice(if round % 4 == 0 { key } else { value }).unwrap() = rng.u8(..);
+        let entries: Vec<_> = entries.iter().map(|(key, value)| (&key[..], &value[..])).collect();
         if let Ok(index) = CowTree::open(Arc::clone(&rig.store), rig.config, &entries) {
             let read = index.reader(FIRST).and_then(|reader| reader.get(&self::key(0)));
             assert!(read.is_err() || read.unwrap() == Some(vec![1; 100]));

@@ -8,8 +8,8 @@
 
 use std::sync::Arc;
 
-use super::link::{Link, Meter};
-use super::node::Node;
+use super::link::Meter;
+use super::node::{Link, Node};
 use super::pager::Pager;
 use crate::Result;
 
@@ -99,29 +99,33 @@ impl TreeEditor<'_> {
         value: Option<&[u8]>,
         previous: &mut Option<Vec<u8>>,
     ) -> Result<Repair> {
-        link.edit(self.pager, self.meter, |node| {
-            let before_bytes = node.encoded_bytes();
-            if node.is_leaf() {
-                let position = node.search(key);
-                *previous = position.ok().map(|index| node.value(index).to_vec());
-                match (position, value) {
-                    (Ok(index), Some(value)) => node.replace(index, key, value),
-                    (Ok(index), None) => node.remove(index),
-                    (Err(index), Some(value)) => node.insert(index, key, value),
-                    (Err(_), None) => {}
+        link.edit(
+            |link| self.pager.follow(link),
+            self.meter,
+            |node| {
+                let before_bytes = node.encoded_bytes();
+                if node.is_leaf() {
+                    let position = node.search(key);
+                    *previous = position.ok().map(|index| node.value(index).to_vec());
+                    match (position, value) {
+                        (Ok(index), Some(value)) => node.replace(index, key, value),
+                        (Ok(index), None) => node.remove(index),
+                        (Err(index), Some(value)) => node.insert(index, key, value),
+                        (Err(_), None) => {}
+                    }
+                } else {
+                    let index = node.child_index(key);
+                    match node.with_child(index, |child| self.descend(child, key, value, previous))? {
+                        Repair::Nothing => {}
+                        Repair::Adopt(siblings) => adopt(node, index, siblings),
+                        // A neighbour that cannot be read must not cost this node's keys too. It stays small instead.
+                        Repair::Merge => drop(self.merge(node, index)),
+                    }
                 }
-            } else {
-                let index = node.child_index(key);
-                match node.with_child(index, |child| self.descend(child, key, value, previous))? {
-                    Repair::Nothing => {}
-                    Repair::Adopt(siblings) => adopt(node, index, siblings),
-                    // A neighbour that cannot be read must not cost this node's keys too. It stays small instead.
-                    Repair::Merge => drop(self.merge(node, index)),
-                }
-            }
-            let shrank = node.encoded_bytes() < before_bytes;
-            Ok(if shrank && node.encoded_bytes() < self.node_bytes / 4 { Repair::Merge } else { self.split(node) })
-        })
+                let shrank = node.encoded_bytes() < before_bytes;
+                Ok(if shrank && node.encoded_bytes() < self.node_bytes / 4 { Repair::Merge } else { self.split(node) })
+            },
+        )
     }
 
     fn split(self, node: &mut Node) -> Repair {
@@ -150,7 +154,7 @@ impl TreeEditor<'_> {
             left.append(&right, 0);
             Ok(self.split(left))
         };
-        let repair = parent.with_child(first, |left| left.edit(self.pager, self.meter, absorb))?;
+        let repair = parent.with_child(first, |left| left.edit(|link| self.pager.follow(link), self.meter, absorb))?;
         parent.remove(first + 1);
         if let Repair::Adopt(siblings) = repair {
             adopt(parent, first, siblings);

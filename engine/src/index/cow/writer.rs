@@ -5,9 +5,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::link::{Link, Location, Pending, Pointer};
-use super::node::Node;
+use super::link::{Location, Pending};
+use super::node::{Link, Node};
 use super::pager::Pager;
+use super::pointer::Pointer;
 use crate::device::AlignedBuf;
 use crate::store::{Checkpoint, Placement, Purpose};
 use crate::types::{BlockAddr, Extent, checksum};
@@ -26,7 +27,7 @@ pub(super) struct NodeWriter<'a, 'c> {
     /// The batch being gathered: its bytes, where they go, and whose they are.
     bytes: Vec<u8>,
     extents: Vec<Extent>,
-    nodes: Vec<Arc<Pending>>,
+    nodes: Vec<Arc<Pending<Node>>>,
 }
 
 impl<'a, 'c> NodeWriter<'a, 'c> {
@@ -54,7 +55,7 @@ impl<'a, 'c> NodeWriter<'a, 'c> {
         Ok((self.gains, self.written_blocks))
     }
 
-    fn write(&mut self, pending: &Arc<Pending>, node: &Node) -> Result<Pointer> {
+    fn write(&mut self, pending: &Arc<Pending<Node>>, node: &Node) -> Result<Pointer> {
         if !node.is_leaf() {
             for index in 0..node.len() {
                 self.refer(&node.child(index)?)?;

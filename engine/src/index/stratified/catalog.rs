@@ -3,6 +3,7 @@
 //! A record's key is its kind and number. One that is too long for a catalog value goes on under the same key followed
 //! by the number of each further piece. Reference counts and the queue of merges are derived, never stored.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -14,6 +15,7 @@ use super::segment::Segment;
 use super::state::{ArrayState, CompactionState, Home, State, TagState, Unsaved, extents};
 use super::versions::{SavedVersion, VersionState};
 use crate::codec::{Decoder, Encode};
+use crate::index::Entry;
 use crate::store::Checkpoint;
 use crate::{Error, Result, Version};
 
@@ -119,9 +121,9 @@ struct Records {
 }
 
 /// Joins the pieces of each record. `catalog` is in order.
-fn join_pieces(catalog: &[(Vec<u8>, Vec<u8>)], saved: &mut Saved) -> Result<Vec<(Name, Vec<u8>)>> {
-    let mut records: Vec<(Name, Vec<u8>)> = Vec::new();
-    for (key, value) in catalog {
+fn join_pieces<'a>(catalog: &[Entry<'a>], saved: &mut Saved) -> Result<Vec<(Name, Cow<'a, [u8]>)>> {
+    let mut records: Vec<(Name, Cow<'a, [u8]>)> = Vec::with_capacity(catalog.len());
+    for &(key, value) in catalog {
         let mut key = Decoder::new(key, "index catalog");
         let name = (key.u8()?, key.ordered()?);
         match records.last_mut().filter(|(last, _)| *last == name) {
@@ -129,16 +131,16 @@ fn join_pieces(catalog: &[(Vec<u8>, Vec<u8>)], saved: &mut Saved) -> Result<Vec<
                 let pieces = saved.pieces.entry(name).or_insert(1);
                 require(key.ordered()? == *pieces as u64, "a record lacks a piece")?;
                 *pieces += 1;
-                bytes.extend_from_slice(value);
+                bytes.to_mut().extend_from_slice(value);
             }
-            None => records.push((name, value.clone())),
+            None => records.push((name, value.into())),
         }
         key.finish()?;
     }
     require(records.is_sorted_by(|a, b| a.0 < b.0), "records are out of order").map(|()| records)
 }
 
-fn decode_records(catalog: &[(Vec<u8>, Vec<u8>)], saved: &mut Saved) -> Result<Records> {
+fn decode_records(catalog: &[Entry<'_>], saved: &mut Saved) -> Result<Records> {
     let mut records = Records::default();
     let mut highest = 0;
     for ((kind, id), bytes) in join_pieces(catalog, saved)? {
@@ -170,7 +172,7 @@ fn decode_records(catalog: &[(Vec<u8>, Vec<u8>)], saved: &mut Saved) -> Result<R
 
 impl State {
     /// Fills an empty state.
-    pub(super) fn load(&mut self, catalog: &[(Vec<u8>, Vec<u8>)]) -> Result<Saved> {
+    pub(super) fn load(&mut self, catalog: &[Entry<'_>]) -> Result<Saved> {
         let mut saved = Saved::default();
         let Records { versions, mut arrays, compactions } = decode_records(catalog, &mut saved)?;
         let mut outputs = Vec::new();
@@ -179,6 +181,7 @@ impl State {
             outputs.push(taken.ok_or_else(|| Error::damaged("index catalog: a merge lacks an output"))?);
         }
         self.load_arrays(arrays)?;
+        self.versions.reserve(versions.len());
         for (version, record) in versions {
             self.load_version(version, record)?;
         }

@@ -5,6 +5,7 @@
 //! freed. A checkpoint records the key and the plan, so after a crash the merge goes on from there.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Stratified;
 use super::array::{Array, LostKeys};
@@ -14,7 +15,6 @@ use super::entry::weight;
 use super::fetch::{Fetcher, Preloaded, Storage};
 use super::ids::{ArrayId, CompactionId, Tag};
 use super::merging::{MergingIterator, Union};
-use super::parity;
 use super::plan::{Output, amplify_density, find_promotable};
 use super::query::Route;
 use super::segment::Segment;
@@ -64,6 +64,8 @@ pub(super) struct Compaction {
     /// Whether the two passes may have differed. What lies beneath decides which tombstones stay, and is itself merged
     /// meanwhile.
     may_drift: bool,
+    /// The time that its steps have taken since the image was opened, for the log.
+    pub(super) busy: Duration,
 }
 
 /// What a step of writing did.
@@ -83,7 +85,15 @@ impl Compaction {
     /// A merge that keeps the tags for which `is_wanted`.
     pub(super) fn new(id: CompactionId, inputs: Vec<Arc<Array>>, is_wanted: impl Fn(Tag) -> bool) -> Self {
         let union = Union::new(inputs.iter().map(|array| (&*array.tree, array.below)), is_wanted);
-        Self { id, inputs, phase: Phase::Counting(Tally::new(&union.tree)), union, start: Vec::new(), may_drift: false }
+        Self {
+            id,
+            inputs,
+            phase: Phase::Counting(Tally::new(&union.tree)),
+            union,
+            start: Vec::new(),
+            may_drift: false,
+            busy: Duration::ZERO,
+        }
     }
 
     /// Goes on from a checkpoint, or returns `None` if the record does not fit the arrays.
@@ -285,7 +295,7 @@ fn preload<'a>(storage: &Storage, inputs: &'a [Arc<Array>]) -> Vec<Preloaded<'a>
     if size_bytes == 0 || size_bytes > PRELOAD_LIMIT_BYTES {
         return Vec::new();
     }
-    let placements: Result<Vec<_>> = segments().map(|stored| parity::slice(stored, 0..stored.data_blocks())).collect();
+    let placements: Result<Vec<_>> = segments().map(|stored| stored.slice(0..stored.data_blocks())).collect();
     segments()
         .zip(placements.and_then(|placements| storage.store.disk.read_many(&placements)).unwrap_or_default())
         .collect()

@@ -113,6 +113,7 @@ impl Tally {
 
     pub(super) fn finish(self, tree: &ArrayTree) -> Counts {
         let mut counts = self.counts;
+        debug_assert_eq!(counts.nodes.iter().map(|node| node.own).sum::<u64>(), counts.size);
         for node in tree.nodes().filter(|&node| tree.parent(node) != NO_NODE) {
             counts.nodes[node as usize].live = counts.live(node).wrapping_add(counts.live(tree.parent(node)));
         }

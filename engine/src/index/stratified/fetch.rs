@@ -7,24 +7,18 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::head::{Head, Span};
 use super::leaf::LeafBytes;
-use super::parity;
 use super::segment::Stored;
-use crate::cache::{Cache, CacheKey, CacheStats};
+use super::{heal, parity};
+use crate::cache::{BlockCache, CacheKey, Cached};
 use crate::device::AlignedBuf;
 use crate::store::{FIXED_EXTENTS, Store};
 use crate::types::{Extent, checksum};
 use crate::{BLOCK_BYTES, Error, Result};
 
-#[derive(Clone)]
-enum Cached {
-    Head(Arc<Head>),
-    Leaf(LeafBytes),
-}
-
 /// The device and the cache in front of it.
 pub(super) struct Storage {
     pub(super) store: Arc<Store>,
-    cache: Cache<Cached>,
+    pub(super) cache: BlockCache,
     /// Set during a repair, whose merges take blocks that the device refuses as lost.
     pub(super) is_repairing: AtomicBool,
 }
@@ -36,25 +30,15 @@ fn cache_key(stored: &Stored, span: Span) -> CacheKey {
 
 impl Storage {
     pub(super) fn new(store: Arc<Store>, cache_bytes: usize) -> Self {
-        Self { store, cache: Cache::new(cache_bytes), is_repairing: AtomicBool::new(false) }
-    }
-
-    pub(super) fn cache_stats(&self) -> CacheStats {
-        self.cache.stats()
+        Self { store, cache: BlockCache::new(cache_bytes), is_repairing: AtomicBool::new(false) }
     }
 
     pub(super) fn cached_head(&self, stored: &Stored) -> Option<Arc<Head>> {
-        match self.cache.get(cache_key(stored, stored.head))? {
-            Cached::Head(head) => Some(head),
-            Cached::Leaf(_) => None,
-        }
+        self.cache.get(cache_key(stored, stored.head))?.decoded()
     }
 
     pub(super) fn cached_leaf(&self, stored: &Stored, span: Span) -> Option<LeafBytes> {
-        match self.cache.get(cache_key(stored, span))? {
-            Cached::Leaf(leaf) => Some(leaf),
-            Cached::Head(_) => None,
-        }
+        self.cache.get(cache_key(stored, span))?.bytes()
     }
 
     pub(super) fn has(&self, stored: &Stored, span: Span) -> bool {
@@ -63,11 +47,11 @@ impl Storage {
 
     pub(super) fn keep_head(&self, stored: &Stored, head: Arc<Head>) {
         let weight_bytes = head.memory_bytes();
-        self.cache.insert(cache_key(stored, stored.head), Cached::Head(head), weight_bytes);
+        self.cache.insert(cache_key(stored, stored.head), Cached::Decoded(head), weight_bytes);
     }
 
     pub(super) fn keep_leaf(&self, stored: &Stored, span: Span, leaf: LeafBytes) {
-        self.cache.insert(cache_key(stored, span), Cached::Leaf(leaf), span.bytes().len());
+        self.cache.insert(cache_key(stored, span), Cached::Bytes(leaf), span.bytes().len());
     }
 
     /// Makes room by dropping what is cached of a segment that has gone.
@@ -110,8 +94,8 @@ impl Fetcher<'_> {
         let store = &self.storage.store;
         // A device that refuses everything says nothing about these blocks.
         let is_alive = || FIXED_EXTENTS.iter().any(|fixed| store.read(&Extent::block(fixed.start).into()).is_ok());
-        parity::heal(store, stored, span).map_err(|error| match error {
-            Error::Io(_) if self.gives_up && is_alive() => Error::damaged(parity::describe(stored)),
+        heal::heal(store, stored, span).map_err(|error| match error {
+            Error::Io(_) if self.gives_up && is_alive() => Error::damaged(stored.describe()),
             error => error,
         })
     }
@@ -121,7 +105,7 @@ impl Fetcher<'_> {
         if let Some((_, whole)) = self.preloaded.iter().find(|(segment, _)| std::ptr::eq(*segment, stored)) {
             return take(&whole[bytes]);
         }
-        let placement = parity::slice(stored, parity::blocks_of(bytes.clone()));
+        let placement = stored.slice(parity::blocks_of(bytes.clone()));
         match placement.and_then(|placement| self.storage.store.read(&placement)) {
             Ok(blocks) => take(&blocks[bytes.start % BLOCK_BYTES..][..bytes.len()]),
             // Healing reads again, block by block, and reports what it cannot get round.
@@ -163,7 +147,7 @@ impl Fetcher<'_> {
     /// what is needed of the rest is read again by [`leaves`](Self::leaves).
     pub(super) fn many_leaves(self, runs: &[LeafRun<'_>]) -> Vec<VecDeque<LeafBytes>> {
         let placements: Result<Vec<_>> =
-            runs.iter().map(|run| parity::slice(run.stored, parity::blocks_of(run.bytes()))).collect();
+            runs.iter().map(|run| run.stored.slice(parity::blocks_of(run.bytes()))).collect();
         let blocks =
             placements.and_then(|placements| self.storage.store.disk.read_many(&placements)).unwrap_or_default();
         runs.iter()

@@ -12,7 +12,9 @@
 //!
 //! The lock on `state` is never held across I/O.
 
+mod apply;
 mod array;
+mod backoff;
 mod buffer;
 mod catalog;
 mod compaction;
@@ -23,10 +25,12 @@ mod fetch;
 mod filter;
 mod flush;
 mod head;
+mod heal;
 mod heap;
 mod ids;
 mod invariants;
 mod leaf;
+mod lookup;
 mod merging;
 mod parity;
 mod plan;
@@ -59,8 +63,10 @@ use self::plan::Levels;
 use self::query::{Shared, VersionReader};
 use self::state::{State, extents};
 use super::{
-    Batch, Buffered, Effort, Finding, Frozen, Index, IndexConfig, IndexStats, LevelStats, LostRange, Progress, Reader,
+    Batch, Buffered, Effort, Entry, Finding, Frozen, Index, IndexConfig, IndexStats, LevelStats, LostRange, Progress,
+    Reader,
 };
+use crate::cache::BlockCache;
 use crate::store::{Checkpoint, Store};
 use crate::{Result, Version};
 
@@ -76,7 +82,7 @@ const DELAY_LIMIT: Duration = Duration::from_millis(100);
 /// The least that counts as a checkpoint's worth.
 const DEBT_UNIT_FLOOR: u64 = 4 << 20;
 
-pub(crate) fn open(store: Arc<Store>, config: IndexConfig, catalog: &[(Vec<u8>, Vec<u8>)]) -> Result<Box<dyn Index>> {
+pub(crate) fn open(store: Arc<Store>, config: IndexConfig, catalog: &[Entry<'_>]) -> Result<Box<dyn Index>> {
     Ok(Box::new(Stratified::open(store, config, catalog)?))
 }
 
@@ -94,7 +100,7 @@ fn debt_unit(config: &IndexConfig) -> u64 {
 }
 
 impl Stratified {
-    fn open(store: Arc<Store>, config: IndexConfig, catalog: &[(Vec<u8>, Vec<u8>)]) -> Result<Self> {
+    fn open(store: Arc<Store>, config: IndexConfig, catalog: &[Entry<'_>]) -> Result<Self> {
         let levels = Levels { block: config.node_bytes as u64, ratio: config.level_ratio.max(2).into() };
         let mut state = State::new(levels, debt_unit(&config));
         let saved = state.load(catalog)?;
@@ -134,6 +140,14 @@ impl Index for Stratified {
         self.state.read().versions.iter().map(|(&version, state)| (version, state.record.parent)).collect()
     }
 
+    fn version_count(&self) -> usize {
+        self.state.read().versions.len()
+    }
+
+    fn cache(&self) -> &BlockCache {
+        &self.shared.storage.cache
+    }
+
     fn freeze(&self) -> Box<dyn Frozen + '_> {
         self.state.write().freeze();
         self.shared.skipped_tombstones.reset_buffer();
@@ -171,7 +185,7 @@ impl Index for Stratified {
     }
 
     fn stats(&self) -> IndexStats {
-        let cache = self.shared.storage.cache_stats();
+        let cache = self.shared.storage.cache.stats();
         let buffered_bytes = self.buffered().memory_bytes as u64;
         let state = self.state.read();
         let mut levels = BTreeMap::new();

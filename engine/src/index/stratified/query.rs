@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::array::{Answer, Array, LostKeys, lost_error};
+use super::array::{Array, LostKeys, lost_error};
 use super::buffer::{BufferCursor, Changes};
 use super::cursor::ArrayCursor;
 use super::entry::Kind;
@@ -15,6 +15,7 @@ use super::fetch::Storage;
 use super::filter::KeyHash;
 use super::heap::{Heap, Keyed};
 use super::leaf::{Position, compare_keys};
+use super::lookup::Answer;
 use super::plan::SPARSEST;
 use super::skipped_tombstones::SkippedTombstones;
 use super::tree::{DfsIndex, NO_NODE};

@@ -7,10 +7,10 @@
 use std::sync::Arc;
 
 use super::array::Array;
+use super::backoff::Backoff;
 use super::ids::{ArrayId, CompactionId, IdMap, Tag};
 use super::plan::estimate_garbage;
 use super::state::{ArrayState, CompactionState, State};
-use crate::Error;
 use crate::index::Effort;
 
 /// An array is rewritten once one part in this many is garbage.
@@ -24,36 +24,10 @@ const PACK_COUNT: usize = 8;
 /// While merges wait for space, others are tried, since one may free some. Once this many wait, only merges of
 /// garbage begin, and at twice as many, none.
 const STALLED_LIMIT: usize = 16;
-/// The most checkpoints that a failing merge waits for.
-const BACKOFF_LIMIT: u32 = 4096;
 /// A thorough effort rewrites an array for garbage that may be one part in this many,
 const THOROUGH_SHARE: u64 = 64;
 /// or for any at all if it is no larger than this.
 const THOROUGH_FREE_SIZE: u64 = 256 << 10;
-
-/// Why a merge is passed over.
-#[derive(Default)]
-pub(super) struct Backoff {
-    /// The spare blocks with which its last step found no room. It waits for more, or for a checkpoint.
-    pub(super) stalled_at: Option<u64>,
-    /// How many more checkpoints it waits for, since its steps keep failing.
-    rest: u32,
-    /// What `rest` will be after another failure. The first is retried at once.
-    next_wait: u32,
-}
-
-impl Backoff {
-    pub(super) fn note(&mut self, error: &Error, spare_blocks: u64) {
-        match error {
-            Error::NoSpace => self.stalled_at = Some(spare_blocks),
-            _ => (self.rest, self.next_wait) = (self.next_wait, (4 * self.next_wait).clamp(4, BACKOFF_LIMIT)),
-        }
-    }
-
-    pub(super) fn note_checkpoint(&mut self) {
-        (self.stalled_at, self.rest) = (None, self.rest.saturating_sub(1));
-    }
-}
 
 pub(super) enum Choice {
     Resume(CompactionId),
@@ -80,7 +54,7 @@ impl State {
         let parked = self
             .compactions
             .iter()
-            .filter(|(_, running)| running.parked.is_some() && !is_stalled(running) && running.backoff.rest == 0);
+            .filter(|(_, running)| running.parked.is_some() && !is_stalled(running) && running.backoff.wait == 0);
         let parked = parked.map(|(&id, running)| (running.level, id)).min();
         let stalled = self.compactions.values().filter(|running| is_stalled(running)).count();
         let level_limit = if stalled < STALLED_LIMIT { parked.map_or(u8::MAX, |(level, _)| level) } else { 0 };

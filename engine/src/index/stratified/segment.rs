@@ -41,6 +41,16 @@ pub(super) struct Stored {
 }
 
 impl Stored {
+    /// Some of its blocks.
+    pub(super) fn slice(&self, blocks: Range<usize>) -> crate::Result<Placement> {
+        self.placement.slice(blocks.start as u64, blocks.len() as u64)
+    }
+
+    /// Names the segment in messages.
+    pub(super) fn describe(&self) -> String {
+        format!("index segment at block {}", self.placement.extents().next().map_or(0, |extent| extent.start.0))
+    }
+
     /// The blocks before the parity.
     pub(super) fn data_blocks(&self) -> usize {
         (self.head.end as usize).div_ceil(BLOCK_BYTES)
@@ -118,6 +128,7 @@ impl SegmentBuilder {
     /// Adds all the entries of a key, in decreasing DFS order. There is at least one.
     #[inline]
     pub(super) fn add<'a>(&mut self, key: &[u8], entries: impl Iterator<Item = (Label, &'a [u8])>) {
+        debug_assert!(&self.last_key[..] < key, "keys are added in ascending order");
         if self.hashes.is_empty() {
             self.first_key = key.into();
         }

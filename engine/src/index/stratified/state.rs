@@ -7,12 +7,12 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use super::array::Array;
+use super::backoff::Backoff;
 use super::buffer::Layer;
 use super::compaction::{Compaction, CompactionRecord};
 use super::ids::{ArrayId, CompactionId, IdMap, SegmentId, Tag};
 use super::plan::Levels;
 use super::query::Route;
-use super::schedule::Backoff;
 use super::segment::Segment;
 use super::tree::DfsIndex;
 use super::versions::{Generation, VersionState};
@@ -184,6 +184,7 @@ impl State {
     }
 
     pub(super) fn retain(&mut self, tag: Option<Tag>) {
+        debug_assert!(tag.is_none_or(|tag| self.tags.contains_key(&tag)), "a reference to a tag that has gone");
         if let Some(tag) = tag.and_then(|tag| self.tags.get_mut(&tag)) {
             tag.references += 1;
         }
@@ -193,6 +194,7 @@ impl State {
     pub(super) fn count_version(&mut self, tag: Option<Tag>, has_arrived: bool) {
         if let Some(tag) = tag.and_then(|tag| self.tags.get_mut(&tag)) {
             tag.versions = if has_arrived { tag.versions + 1 } else { tag.versions - 1 };
+            debug_assert!(tag.versions <= tag.references);
         }
     }
 
@@ -274,6 +276,7 @@ impl State {
                 referenced_tags += 1;
             }
         }
+        debug_assert!(!self.arrays.contains_key(&id));
         self.unsaved.arrays.insert(id);
         if referenced_tags == 0 {
             return self.drop_segments(&array.segments);

@@ -16,10 +16,10 @@ use super::ids::{ArrayId, CompactionId, IdMap, Tag};
 use super::invariants::check_shape;
 use super::leaf::Position;
 use super::merging::Input;
-use super::parity;
 use super::segment::{Segment, Stored};
 use super::state::{State, extents};
 use super::tree::NO_NODE;
+use super::{heal, parity};
 use crate::device::AlignedBuf;
 use crate::index::{Finding, LostRange};
 use crate::types::checksum;
@@ -38,7 +38,7 @@ struct Restored {
 
 fn restore(storage: &Storage, stored: &Stored) -> Result<Restored> {
     let store = &*storage.store;
-    let mut bytes = parity::salvage(store, stored, 0..stored.placement.blocks() as usize, &mut None)?;
+    let mut bytes = heal::salvage(store, stored, 0..stored.placement.blocks() as usize, &mut None)?;
     let (mut was_healed, mut is_whole) = (false, true);
     let mut heal_span = |bytes: &mut [u8], span: Span| {
         if checksum(&bytes[span.bytes()]) != span.checksum {
@@ -62,7 +62,7 @@ fn restore(storage: &Storage, stored: &Stored) -> Result<Restored> {
         let right = parity::protect(&bytes[..stored.head.end as usize]);
         for (block, (right, found)) in right.chunks(BLOCK_BYTES).zip(bytes.chunks(BLOCK_BYTES)).enumerate() {
             if right != found {
-                parity::write_back(store, stored, block, right)?;
+                heal::write_back(store, stored, block, right)?;
                 was_healed = true;
             }
         }
@@ -89,7 +89,7 @@ impl Audit<'_> {
         if let Some(stored) = segment.stored() {
             let restored = restore(storage, stored)?;
             if restored.was_healed {
-                report(Finding::Healed(parity::describe(stored)));
+                report(Finding::Healed(stored.describe()));
             }
             if restored.head.is_none() {
                 self.lost.extend(LostKeys { node: 0, keys: segment.keys() }.clipped(&self.array.start, None));

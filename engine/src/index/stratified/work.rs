@@ -1,16 +1,19 @@
 //! Runs one step of one merge, and publishes what it wrote. The state is locked only to choose and to publish.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::Stratified;
 use super::array::Array;
+use super::backoff::Backoff;
 use super::compaction::{Advance, Compaction, CompactionRecord};
 use super::ids::{ArrayId, CompactionId};
-use super::schedule::{Backoff, Choice, Claim};
+use super::schedule::{Choice, Claim};
 use super::segment::Segment;
 use super::state::State;
 use super::writer::segment_bytes;
 use crate::index::{Effort, Progress};
+use crate::units::Size;
 use crate::{BLOCK_BYTES, Error, Result};
 
 /// The most inputs of a merge. Each has its own read-ahead.
@@ -38,6 +41,7 @@ impl Stratified {
             match self.run(taken) {
                 Ok(()) => return Ok(Progress::Worked),
                 Err(error) => {
+                    log::debug!("compaction {} is put off: {error}", id.0);
                     self.state
                         .write()
                         .compactions
@@ -111,12 +115,16 @@ impl Stratified {
             self.change_state(|state| state.end_compaction(&compaction, Vec::new()));
             return Ok(());
         };
-        match compaction.step(self, &bottom) {
+        let started = Instant::now();
+        let outcome = compaction.step(self, &bottom);
+        compaction.busy += started.elapsed();
+        match outcome {
             Ok(Some(Advance { outputs, record: Some(record) })) => {
                 self.change_state(|state| state.advance_compaction(compaction, outputs, record));
                 Ok(())
             }
             Ok(Some(Advance { outputs, record: None })) => {
+                log_compaction(&compaction, &outputs);
                 let arrays: Vec<_> =
                     outputs.iter().filter(|_| self.config.paranoid).map(|(array, _)| array.clone()).collect();
                 self.change_state(|state| state.end_compaction(&compaction, outputs));
@@ -128,6 +136,19 @@ impl Stratified {
             }
         }
     }
+}
+
+fn log_compaction(compaction: &Compaction, outputs: &[(Array, usize)]) {
+    log::debug!(
+        "compaction {} in level {}: {} arrays of {} into {} of {}, in {:.1?}",
+        compaction.id.0,
+        compaction.level(),
+        compaction.inputs.len(),
+        Size(compaction.inputs.iter().map(|input| input.counts.size).sum()),
+        outputs.len(),
+        Size(outputs.iter().map(|(output, _)| output.counts.size).sum()),
+        compaction.busy
+    );
 }
 
 impl State {
@@ -208,5 +229,9 @@ impl State {
             self.arrays.entry(id).and_modify(|active| active.skipped_tombstones = skipped_tombstones / 2);
         }
         released.into_iter().for_each(|tag| self.release(tag));
+        debug_assert_eq!(
+            self.debt,
+            self.due.values().copied().chain(self.compactions.values().map(|running| running.debt)).sum()
+        );
     }
 }

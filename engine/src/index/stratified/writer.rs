@@ -133,6 +133,7 @@ impl<'a> ArrayWriter<'a> {
     pub(super) fn finish(mut self) -> Result<Vec<Written>> {
         (0..self.streams.len()).for_each(|array| self.close(array));
         self.write()?;
+        debug_assert!(self.open_bytes == 0 && self.unwritten.is_empty());
         let finish = |stream: Stream| Written { segments: Vec::new(), counts: stream.tally.finish(&stream.tree) };
         let mut arrays: Vec<_> = self.streams.drain(..).map(finish).collect();
         self.written.drain(..).for_each(|(array, segment)| arrays[array].segments.push(segment));

@@ -11,18 +11,19 @@
 
 mod discard;
 mod repair;
+mod search;
 mod stream;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+pub(super) use search::Search;
+
 use super::bitmap::{Bitmap, REGION_BLOCKS};
-use super::{Disk, Mirror, Placement};
+use super::{Disk, Mirror};
 use crate::types::{BlockAddr, Extent};
 use crate::{Error, Result};
 
-/// How far the second copy of a page tries to be from the first: 256 KiB.
-const MIRROR_DISTANCE_BLOCKS: usize = 64;
 /// Beyond this many regions in memory, at 12 KiB each, those that can be loaded again are dropped.
 const LOADED_REGION_LIMIT: usize = 1024;
 
@@ -39,6 +40,17 @@ struct Region {
     /// No free run is longer.
     longest_run: usize,
     maps: Option<Maps>,
+}
+
+impl Region {
+    fn may_fit(&self, blocks: usize) -> bool {
+        self.free_blocks.min(self.longest_run) >= blocks
+    }
+
+    /// Whether looking at its bitmap would take a read.
+    fn is_on_device_only(&self) -> bool {
+        self.maps.is_none() && self.page.is_some()
+    }
 }
 
 #[derive(Default)]
@@ -144,28 +156,39 @@ impl Space {
         busy
     }
 
+    /// A region's bitmaps. If they are not in memory this reads under the lock, so a running image loads them first.
     fn maps(&mut self, disk: &Disk, index: usize) -> Result<&mut Maps> {
         let maps = match self.regions[index].maps.take() {
             Some(maps) => maps,
-            None => self.load(disk, index)?,
+            None => self.read_maps(disk, index).inspect(|_| _ = self.loaded.insert(index))?,
         };
         Ok(self.regions[index].maps.insert(maps))
     }
 
-    fn load(&mut self, disk: &Disk, index: usize) -> Result<Maps> {
-        let region = &self.regions[index];
-        let recorded = match region.page {
-            Some(page) => Bitmap::decode(&page.read(disk)?),
-            None => Bitmap::default(),
-        };
+    fn read_maps(&self, disk: &Disk, index: usize) -> Result<Maps> {
+        let page = self.regions[index].page.map(|page| page.read(disk)).transpose()?;
+        self.maps_of(index, page.map_or_else(Bitmap::default, |page| Bitmap::decode(&page)))
+    }
+
+    /// The bitmaps of a region that is not loaded, given the stored one.
+    fn maps_of(&self, index: usize, recorded: Bitmap) -> Result<Maps> {
         let busy = self.resting_busy(index, &recorded);
-        if REGION_BLOCKS - busy.count() != region.free_blocks {
+        if REGION_BLOCKS - busy.count() != self.regions[index].free_blocks {
             return Err(Error::damaged(format!("free-space map: region {index} disagrees with its summary")));
         }
-        self.loaded.insert(index);
         Ok(Maps { recorded, busy, undiscarded: Bitmap::default() })
     }
 
+    /// Whether every count of free blocks agrees with the bitmaps. For assertions.
+    fn counts_agree(&self) -> bool {
+        let agrees = |region: &Region| {
+            region.maps.as_ref().is_none_or(|maps| maps.busy.count() + region.free_blocks == REGION_BLOCKS)
+        };
+        self.regions.iter().all(agrees)
+            && self.regions.iter().map(|region| region.free_blocks as u64).sum::<u64>() == self.free_blocks
+    }
+
+    /// Returns how many of the blocks were free.
     fn set_busy(&mut self, index: usize, bits: Range<usize>) -> usize {
         let region = &mut self.regions[index];
         let Some(maps) = &mut region.maps else { return 0 };
@@ -182,81 +205,11 @@ impl Space {
         region.free_blocks += changed;
         region.longest_run = REGION_BLOCKS;
         self.free_blocks += changed as u64;
+        debug_assert!(region.free_blocks <= REGION_BLOCKS && self.free_blocks <= self.total_blocks);
     }
 
     fn check_inside(&self, extent: Extent) -> Result<()> {
         if extent.end().0 > self.total_blocks { Err(inconsistent(extent, "lie past the end")) } else { Ok(()) }
-    }
-
-    /// The start of the first free run of at least `blocks`.
-    fn first_fit(&mut self, disk: &Disk, blocks: u64) -> Option<BlockAddr> {
-        let wanted = blocks as usize;
-        for index in 0..self.regions.len() {
-            let region = &self.regions[index];
-            if region.free_blocks.min(region.longest_run) < wanted {
-                continue;
-            }
-            let mut longest_run = 0;
-            match self.maps(disk, index) {
-                Ok(maps) => {
-                    for run in maps.busy.runs(false) {
-                        if run.len() >= wanted {
-                            return Some(region_extent(index, run).start);
-                        }
-                        longest_run = longest_run.max(run.len());
-                    }
-                }
-                Err(error) => {
-                    disk.note_damage(&error.to_string());
-                    self.unreadable.push((index, error));
-                }
-            }
-            self.regions[index].longest_run = longest_run;
-        }
-        None
-    }
-
-    /// The first run of `blocks`, or failing that of half as many, and so on.
-    fn longest_fit(&mut self, disk: &Disk, blocks: u64) -> Option<BlockAddr> {
-        let mut lengths = std::iter::successors(Some(blocks), |&length| (length > 1).then_some(length / 2));
-        lengths.find_map(|length| self.first_fit(disk, length))
-    }
-
-    /// Takes the free blocks at `start`, up to `limit` of them and within one region.
-    fn take_at(&mut self, start: BlockAddr, limit: u64) -> Option<Extent> {
-        let (index, bits) = by_region(Extent { start, blocks: limit }).next()?;
-        let end = self.regions.get(index)?.maps.as_ref()?.busy.find(bits.clone(), true);
-        let taken = self.set_busy(index, bits.start..end);
-        (taken > 0).then_some(Extent { start, blocks: taken as u64 })
-    }
-
-    fn gather(&mut self, blocks: u64, mut take: impl FnMut(&mut Self, u64) -> Option<Extent>) -> Result<Placement> {
-        let mut placement = Placement::default();
-        let mut missing = blocks;
-        while missing > 0 {
-            let Some(extent) = take(self, missing) else {
-                placement.extents().for_each(|extent| self.give_back(extent));
-                self.unreadable.iter().for_each(|&(index, _)| self.regions[index].longest_run = REGION_BLOCKS);
-                return Err(self.unreadable.drain(..).next().map_or(Error::NoSpace, |(_, error)| error));
-            };
-            missing -= extent.blocks;
-            placement.0.push(extent);
-        }
-        Ok(placement)
-    }
-
-    /// The first run that fits, or else the largest pieces there are.
-    pub(super) fn allocate(&mut self, disk: &Disk, blocks: u64) -> Result<Placement> {
-        self.gather(blocks, |space, missing| {
-            let start = space.longest_fit(disk, missing)?;
-            space.take_at(start, missing)
-        })
-    }
-
-    /// One run, or nothing.
-    pub(super) fn allocate_run(&mut self, disk: &Disk, blocks: u64) -> Option<Extent> {
-        let start = self.first_fit(disk, blocks)?;
-        self.take_at(start, blocks)
     }
 
     /// Allocates particular blocks, which must be free.
@@ -276,8 +229,10 @@ impl Space {
         by_region(extent).for_each(|(index, bits)| self.set_free(index, bits));
     }
 
-    /// Frees blocks that were allocated, or that a checkpoint has released. Their regions are loaded, by either.
-    pub(super) fn free(&mut self, extent: Extent) {
+    /// Frees blocks that were allocated, or that a checkpoint has released, either of which has loaded their regions.
+    /// Returns whether they were all busy, as they should be.
+    pub(super) fn free(&mut self, extent: Extent) -> bool {
+        let free_before = self.free_blocks;
         for (index, bits) in by_region(extent) {
             if let Some(maps) = self.regions.get_mut(index).and_then(|region| region.maps.as_mut()) {
                 maps.undiscarded.fill(bits.clone(), true);
@@ -285,6 +240,7 @@ impl Space {
                 self.set_free(index, bits);
             }
         }
+        self.free_blocks - free_before == extent.blocks
     }
 
     /// Changes what the next checkpoint says of some blocks.
@@ -297,25 +253,6 @@ impl Space {
             }
         }
         Ok(())
-    }
-
-    fn allocate_block(&mut self, disk: &Disk) -> Result<BlockAddr> {
-        self.allocate(disk, 1)?.extents().next().map(|extent| extent.start).ok_or(Error::NoSpace)
-    }
-
-    /// The two blocks of a new page: apart where there is room, so that one bad spot of the device cannot hold both.
-    pub(super) fn allocate_page(&mut self, disk: &Disk) -> Result<[BlockAddr; 2]> {
-        let first = self.allocate_block(disk)?;
-        let (index, bit) = (first.0 as usize / REGION_BLOCKS, first.0 as usize % REGION_BLOCKS);
-        let beyond = (bit + MIRROR_DISTANCE_BLOCKS).min(REGION_BLOCKS)..REGION_BLOCKS;
-        let far = self.maps(disk, index)?.busy.find(beyond, false);
-        let second = match self.take_at(region_start(index).plus(far as u64), 1) {
-            Some(extent) => extent.start,
-            None => self.allocate_block(disk).inspect_err(|_| self.give_back(Extent::block(first)))?,
-        };
-        let copies = [first, second];
-        self.pages.extend(copies);
-        Ok(copies)
     }
 
     /// Leaves the blocks of a replaced page busy, as released blocks are until they are freed.
@@ -341,6 +278,7 @@ impl Space {
 
     /// Drops from memory the regions that loading would bring back as they are. No checkpoint may be under way.
     pub(super) fn evict(&mut self) {
+        debug_assert!(self.unsaved.is_empty() && self.counts_agree());
         if self.loaded.len() <= LOADED_REGION_LIMIT {
             return;
         }

@@ -14,14 +14,12 @@ impl Space {
     }
 
     /// Leaves no more in memory than there was.
-    pub(in crate::store) fn recorded(&mut self, disk: &Disk, index: usize) -> Result<Vec<Extent>> {
+    pub(in crate::store) fn recorded(&self, disk: &Disk, index: usize) -> Result<Vec<Extent>> {
         let runs = |maps: &Maps| maps.recorded.runs(true).map(|run| region_extent(index, run)).collect();
         if let Some(maps) = &self.regions[index].maps {
             return Ok(runs(maps));
         }
-        let maps = self.load(disk, index)?;
-        self.loaded.remove(&index);
-        Ok(runs(&maps))
+        Ok(runs(&self.read_maps(disk, index)?))
     }
 
     pub(in crate::store) fn reset_damaged(&mut self, disk: &Disk) {

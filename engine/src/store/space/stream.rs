@@ -7,9 +7,8 @@
 
 use std::ops::Range;
 
-use super::{Space, by_region, region_extent};
-use crate::Result;
-use crate::store::{Disk, PROVISION_BLOCKS, Placement};
+use super::{Search, Space, by_region, region_extent};
+use crate::store::{PROVISION_BLOCKS, Placement};
 use crate::types::{BlockAddr, Extent};
 
 /// The run that the stream looks for when it needs a new place: 1 MiB.
@@ -20,11 +19,11 @@ const STREAM_BLOCKS: u64 = 8192;
 const LARGE_BLOCKS: u64 = 16;
 
 impl Space {
-    pub(in crate::store) fn allocate_in_stream(&mut self, disk: &Disk, blocks: u64) -> Result<Placement> {
+    pub(in crate::store) fn allocate_in_stream(&mut self, search: &mut Search, blocks: u64) -> Option<Placement> {
         self.gather(blocks, |space, missing| {
-            let low = (blocks < LARGE_BLOCKS).then(|| space.take_below_ceiling(disk, missing)).flatten();
+            let low = (blocks < LARGE_BLOCKS).then(|| space.take_below_ceiling(search, missing)).flatten();
             low.or_else(|| space.continue_stream(missing)).or_else(|| {
-                let start = space.longest_fit(disk, missing.max(CHUNK_BLOCKS))?;
+                let start = space.longest_fit(search, missing.max(CHUNK_BLOCKS))?;
                 space.start_stream(start, missing)
             })
         })
@@ -49,12 +48,12 @@ impl Space {
         self.take_at(next, limit).inspect(|extent| self.stream.start = extent.end())
     }
 
-    fn take_below_ceiling(&mut self, disk: &Disk, blocks: u64) -> Option<Extent> {
+    fn take_below_ceiling(&mut self, search: &mut Search, blocks: u64) -> Option<Extent> {
         let ceiling = BlockAddr(self.total_blocks - self.free_blocks / 4 * 3);
         let in_stream = (self.stream.start < ceiling).then(|| self.continue_stream(blocks)).flatten();
         in_stream.or_else(|| self.continue_sweep(blocks)).or_else(|| {
-            let hole = self.first_fit(disk, blocks).filter(|&hole| hole < ceiling)?;
-            if let Some(chunk) = self.first_fit(disk, CHUNK_BLOCKS).filter(|&chunk| chunk < ceiling) {
+            let hole = self.first_fit(search, blocks).filter(|&hole| hole < ceiling)?;
+            if let Some(chunk) = self.first_fit(search, CHUNK_BLOCKS).filter(|&chunk| chunk < ceiling) {
                 return self.start_stream(chunk, blocks);
             }
             self.sweep = hole..ceiling;

@@ -68,13 +68,15 @@ fn a_mangled_catalog_is_refused_or_harmless() {
     let (mut refused, mut faulted) = (0, 0);
     for seed in 0..2000 {
         let mut rng = Rng::with_seed(seed);
-        let mut entries = whole.catalog.index_entries();
+        let mut entries: Vec<_> =
+            whole.catalog.index_entries().into_iter().map(|(key, value)| (key.to_vec(), value.to_vec())).collect();
         let victim = rng.usize(..entries.len());
         match rng.u8(..10) {
             0 => drop(entries.remove(victim)),
             1 => mutate(&mut rng, &mut entries[victim].0),
             _ => mutate(&mut rng, &mut entries[victim].1),
         }
+        let entries: Vec<_> = entries.iter().map(|(key, value)| (&key[..], &value[..])).collect();
         match Stratified::open(whole.crashed().store, CONFIG, &entries) {
             Ok(index) => faulted += usize::from(exercise(&index)),
             Err(_) => refused += 1,
