@@ -1,8 +1,14 @@
-//! A cache of blocks, bounded by weight.
+//! The block cache, which holds the index's blocks and the data of objects within one budget.
 //!
-//! A new entry waits in a probation queue. If it is used while there, it moves to the main queue, which evicts by
-//! CLOCK; if not, it goes and leaves a fingerprint, so that it enters the main queue directly should it come back soon.
-//! A scan therefore displaces only entries on probation. Nothing depends on time or chance.
+//! Eviction is in the style of S3-FIFO, so that one pass over a large amount cannot flush the blocks that are in use:
+//!
+//! 1. A new entry joins the *probation* queue, which is first in, first out.
+//! 2. If it has been used again when it reaches the front, it moves to the *main* queue, which evicts by CLOCK.
+//! 3. Otherwise it is evicted and leaves a fingerprint of its key. A key whose fingerprint is still there when it is
+//!    inserted again goes straight to the main queue.
+//!
+//! A key includes the block's checksum, so an entry never has to be invalidated. Nothing depends on time or chance,
+//! which lets the simulator replay a seed.
 
 use std::any::Any;
 use std::collections::BTreeMap;
@@ -16,13 +22,13 @@ use crate::part::Part;
 pub(crate) type CacheKey = (u64, u64);
 
 const MAX_SHARDS: usize = 16;
-/// No entry can outweigh a shard, so a small cache has few.
+/// An entry must fit in one shard, so a small cache has few shards.
 const MIN_SHARD_BYTES: usize = 4 << 20;
-/// An entry's share of a half-full node of its queue.
+/// What an entry costs in its queue's `BTreeMap`, whose nodes may be half full.
 const QUEUE_ENTRY_BYTES: usize = 56;
 /// One fingerprint is kept for each entry of this weight that would fit.
 const BYTES_PER_FINGERPRINT: usize = 4096;
-/// Probation gives up entries first once it weighs more than one part in this many.
+/// Eviction takes from probation while that has more than 1/N of the weight, and otherwise from the main queue.
 const PROBATION_RATIO: usize = 4;
 /// How many turns of the clock an entry can earn.
 const MAX_USES: u8 = 3;
@@ -143,7 +149,7 @@ struct Shard<V> {
     index: Part<Entry<V>>,
     queues: [Queue; 2],
     next_ticket: u64,
-    /// Of keys that left probation unused. A newer one overwrites an older in the same place.
+    /// A hash table of the keys that left probation unused. On a collision the newer replaces the older.
     fingerprints: Box<[u16]>,
     hits: u64,
     misses: u64,

@@ -74,7 +74,7 @@ impl<'a> Decoder<'a> {
         Self { rest: bytes, what }
     }
 
-    /// The error for a record that makes no sense.
+    /// The error for a record that cannot be decoded.
     #[cold]
     pub fn malformed(&self) -> Error {
         Error::damaged(format!("{}: malformed", self.what))

@@ -1,4 +1,7 @@
-//! The keys of the index. The first byte says which table a key belongs to.
+//! The layout of the index's keys.
+//!
+//! The index is one ordered map for each version. The engine divides it into *tables* by the first byte of the key. The
+//! numbers that follow are encoded so that byte order is numeric order.
 
 use std::ops::Range;
 
@@ -12,13 +15,13 @@ pub(crate) enum Table {
     Plain = b'k' as isize,
     /// In every version: windows, by object and index.
     Windows = b'w' as isize,
-    /// This and all that follow are in [`Version::GLOBAL`] alone. The next numbers to give out.
+    /// The next version and reference numbers. This table and those below exist only in [`Version::GLOBAL`].
     Counters = b'c' as isize,
-    /// References born in a version, by book and reference.
+    /// The references that each version created, by list and reference.
     Livelist = b'h' as isize,
-    /// References that a version inherited and dropped, by book and reference.
+    /// The references that each version inherited and dropped, by list and reference.
     Deadlist = b'l' as isize,
-    /// The change record, by book, object and window.
+    /// What each version changed, by list, object and window.
     ChangeLog = b'm' as isize,
     /// Counts of blocks that have several references, by group of blocks.
     Shares = b's' as isize,

@@ -4,7 +4,8 @@
 //! of bytes called [`Object`]s. Cloning a version takes constant time, any version can be retired, and the engine frees
 //! what no remaining version sees.
 //!
-//! Open an [`Engine`] on a [`Device`](device::Device), change it with a [`Transaction`], and read it through a [`View`].
+//! Open an [`Engine`] on a [`Device`](device::Device), change it with a [`Transaction`], and read it through a
+//! [`View`].
 //!
 //! ```
 //! use std::sync::Arc;

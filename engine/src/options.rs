@@ -154,10 +154,10 @@ pub struct OpenOptions {
     pub buffer_bytes: Option<usize>,
     /// How new data is compressed, if not as the image was formatted.
     pub compression: Option<Compression>,
-    /// Whether threads write, merge and reclaim in the background. Without them the engine is deterministic, and
-    /// does such work in [`maintain`](crate::Engine::maintain) and where a transaction cannot begin otherwise.
+    /// Whether threads write, compact and reclaim in the background. Without them the engine is deterministic. It then
+    /// does that work in [`maintain`](crate::Engine::maintain), and when a transaction cannot begin otherwise.
     pub background: bool,
-    /// Whether the index checks its invariants after every merge, which is slow.
+    /// Whether the index checks its invariants after every compaction, which is slow.
     #[doc(hidden)]
     pub paranoid: bool,
     /// Whether to open an image whose log has lost records that were synced, with the state from before them.

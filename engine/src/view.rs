@@ -1,4 +1,7 @@
 //! Reading a version.
+//!
+//! A view is a snapshot of the index together with a reader epoch. The snapshot keeps its keys from changing, and the
+//! epoch keeps the blocks that they lead to from being reused. So reading takes no lock that a writer holds.
 
 use std::fmt;
 use std::ops::{Bound, Range, RangeBounds};
@@ -27,7 +30,7 @@ pub struct View {
 
 impl View {
     pub(crate) fn new(core: &Arc<Core>, version: Version) -> Result<Self> {
-        // The pin comes first: whatever is released after it waits for this view.
+        // The epoch comes first, so that any block which is released from here on outlasts this view.
         let epoch = core.store.enter_epoch();
         let held = version == Version::GLOBAL || core.tree.read().record(version)?.held;
         Ok(Self { core: Arc::clone(core), version, held, reader: core.index.reader(version)?, _epoch: epoch })

@@ -1,4 +1,4 @@
-//! The handle to an open image.
+//! The public handle to an open image. It starts and stops the background threads, and passes all else to [`runtime`].
 
 mod features;
 mod stats;
@@ -21,7 +21,7 @@ use crate::{
 
 /// An open image, which threads may share. Dropping it closes it.
 ///
-/// The device is let go once every [`View`] and [`Transaction`] has been dropped too.
+/// The device is released once every [`View`], [`Transaction`] and [`Comparison`] has been dropped too.
 pub struct Engine {
     pub(crate) core: Arc<Core>,
     format: FormatOptions,
@@ -39,7 +39,8 @@ impl Engine {
         Self::start(runtime::open(device, options, None)?)
     }
 
-    /// Opens an image for repair, past whatever can be derived again. `in_use` is taken before anything is written.
+    /// Opens an image for repair, ignoring damage to whatever repair can rebuild. The blocks of `in_use` are marked as
+    /// allocated before anything is written.
     pub(crate) fn open_damaged(device: Arc<dyn Device>, options: &OpenOptions, in_use: &[Extent]) -> Result<Self> {
         Self::start(runtime::open(device, &OpenOptions { salvage: true, ..options.clone() }, Some(in_use))?)
     }
@@ -64,9 +65,10 @@ impl Engine {
         View::new(&self.core, version)
     }
 
-    /// Starts a transaction, once there is room for it.
+    /// Starts a transaction, and reserves the space that `intent` asks for.
     ///
-    /// On a full image this first frees any garbage there is, so the caller should hold no [`View`].
+    /// On a full image this first frees any garbage there is. A [`View`] keeps freed space from being reused, so the
+    /// caller should have none.
     pub fn begin(&self, intent: Intent) -> Result<Transaction> {
         Ok(Transaction::new(Arc::clone(&self.core), self.core.admit(intent)?))
     }
@@ -84,7 +86,7 @@ impl Engine {
         self.core.checkpoint()
     }
 
-    /// Frees all garbage and gives it back to the host, then returns with everything durable.
+    /// Frees the space of retired versions and deleted keys, discards it on the device, and makes all that durable.
     pub fn reclaim(&self) -> Result<()> {
         self.core.free_garbage(&mut || false)?;
         while self.core.store.trim() {}
@@ -157,7 +159,8 @@ impl Engine {
         self.core.tree.read().walk_between(a, b, |_| {})
     }
 
-    /// Compares two versions, which may be retired. `None` if they have no common ancestor, so that anything may differ.
+    /// Compares two versions, which may be retired. `None` if they have no common ancestor, so that anything may
+    /// differ.
     ///
     /// This takes no I/O, and time in proportion to the number of versions between the two. The changes are read as
     /// they are asked for.
@@ -198,7 +201,8 @@ impl Engine {
         versions::exclusive_bytes(&tree, &*globals.reader)
     }
 
-    /// Which blocks of a window have another reference too, as bits. Cloning a version makes no reference.
+    /// A bit for each block of a window that has a second reference, made by [`Transaction::share`]. Cloning a version
+    /// does not count.
     #[doc(hidden)]
     pub fn shared_blocks(&self, window: &Window) -> Result<u32> {
         versions::shared_blocks(&*self.view(Version::GLOBAL)?.reader, window)

@@ -33,7 +33,7 @@ pub struct Stats {
     pub compression: Compression,
     /// Whether changes are refused.
     pub read_only: bool,
-    /// Whether retired versions are still being taken apart.
+    /// Whether reclaim has work to do.
     pub reclaiming: bool,
     /// Data of small objects that retired versions keep for merges, and give up when space runs out. Held versions
     /// may see some of it too. Reclaim counts it, so it is 0 for the first seconds after an open.

@@ -1,6 +1,8 @@
-//! The extent store: sparse sequences of bytes, kept in checksummed blocks that are never overwritten.
+//! The extent store: objects, which are sparse sequences of bytes, in checksummed blocks that are never overwritten.
 //!
-//! An object is cut into [`Window`]s of fixed size, and each window that holds anything is one entry of the index.
+//! An object is divided into aligned [`Window`]s of 128 KiB. Each window that is not all holes is one entry of the
+//! index, which lists the extents and the checksums of its blocks. Fixed bounds mean that a write finds its record with
+//! a point lookup, and never has to split or join the records of its neighbours.
 
 mod compress;
 mod read;

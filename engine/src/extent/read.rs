@@ -1,4 +1,9 @@
 //! Reading the bytes that windows describe.
+//!
+//! A range is cut into *pieces*, each of which one extent serves. A piece comes from the first of these places that has
+//! it: the cache, the reading transaction's own writes, the staging area, the read-ahead, the device. All that must
+//! come from the device is read in one batch. Every block is verified against the checksum in its slot before it is
+//! returned or cached.
 
 use std::ops::{Deref, Range};
 
@@ -15,10 +20,10 @@ const TRANSFER_LIMIT_BYTES: usize = 64 << 20;
 /// Adjacent extents are fetched ahead in one request of up to this many blocks.
 const FETCH_BLOCKS: u64 = 256;
 
-/// Reads within this much of an object's start fill the cache. Further on, copying a stream into it would only slow
-/// the stream down,
+/// Reads within this much of an object's start fill the cache. Further on, only small reads do: copying a long stream
+/// into the cache would slow it down and gain nothing.
 const CACHED_START_BYTES: u64 = 8 << 20;
-/// so there only reads of up to this size do, such as a database makes.
+/// The largest read that counts as small. A database makes such reads.
 const SMALL_READ_BYTES: usize = 32 << 10;
 
 /// The counts of an `Arc`, and the heap's own header.
@@ -135,7 +140,7 @@ impl Piece<'_> {
     }
 }
 
-/// Every place where data may be, nearest first.
+/// Every place where data may be.
 #[derive(Clone, Copy)]
 pub(crate) struct Source<'a> {
     /// What the reading transaction has written.
@@ -172,7 +177,7 @@ impl Source<'_> {
         windows: impl IntoIterator<Item = (&'w Window, Range<usize>)>,
         mut out: &mut [u8],
     ) -> Result<()> {
-        // A plain piece is read straight to its place, and a packed one to a buffer of its own.
+        // A plain piece is read straight to its place, and a compressed one to a buffer of its own.
         let mut missing: Vec<(Piece<'_>, &mut [u8], Option<AlignedBuf>)> = Vec::new();
         for (window, blocks) in windows {
             let inline = window.inline.as_ref().filter(|_| blocks.start == 0).map_or(&[][..], |inline| &inline.bytes);

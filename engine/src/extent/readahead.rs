@@ -1,4 +1,4 @@
-//! Data read before it is asked for.
+//! Read-ahead: data that has been read from the device and not yet asked for.
 //!
 //! Nothing here is ever invalidated. A reader verifies what it takes against its own checksums, and goes to the device
 //! if they differ.
@@ -21,7 +21,8 @@ type Pending = Arc<OnceLock<Option<Run>>>;
 struct Entry {
     extent: Extent,
     pending: Pending,
-    /// Counted, because several threads take the parts of one extent in any order.
+    /// How many blocks have not been taken yet. It is a count, because several threads take the parts of one extent in
+    /// any order.
     untaken_blocks: u64,
 }
 

@@ -1,6 +1,7 @@
-//! Data that has been committed and not yet written.
+//! The staging area: data that has been committed and not yet written.
 //!
-//! A commit leaves its blocks here and returns. They go to the device in batches, and reads find them here meanwhile.
+//! A commit leaves its blocks here and returns. They go to the device in large batches, and before any sync or
+//! checkpoint that refers to them. Until then reads find them here.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -37,7 +38,8 @@ impl Run {
 pub(crate) struct Staging {
     runs: RwLock<BTreeMap<BlockAddr, Run>>,
     size_bytes: AtomicUsize,
-    /// Held while a batch is written, so that the next writer to get it finds earlier runs on the device.
+    /// Locked while a batch is written, so that whoever gets the lock next knows that all earlier runs are on the
+    /// device.
     writing: Mutex<()>,
 }
 

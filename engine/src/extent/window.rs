@@ -1,7 +1,11 @@
 //! The record of one window of an object.
 //!
-//! Each block of a window belongs to a *reference*: the result of one write or one share, with a number that is never
-//! given out again. A reference stays in the window where it was born, keeps its number however often that record is
+//! A window has a *slot* for each of its 32 blocks, and each slot that is not a hole belongs to a *reference*. A
+//! reference is what one write or one share added to one window: up to 32 adjacent blocks, under a number that is never
+//! used again.
+//!
+//! Blocks are owned by references and not by records, because the index keeps many copies of a record, in many
+//! versions. A reference stays in the window where it was created, keeps its number however often that record is
 //! rewritten or copied, and only ever loses blocks.
 
 use smallvec::SmallVec;
@@ -36,7 +40,7 @@ pub(crate) enum Form {
     Plain,
     /// Allocated ahead of a write, and read as zeros.
     Unwritten,
-    /// Compressed together. Any one of them keeps all the stored blocks.
+    /// Compressed together. As long as any one of them is in use, so are all the stored blocks.
     Compressed {
         method: Compression,
         stored_bytes: u32,
@@ -109,7 +113,7 @@ pub(crate) enum Place {
     },
 }
 
-/// Some of one reference.
+/// Some of the blocks of one reference.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) struct RefBlocks {
     pub(crate) reference: RefId,
@@ -217,7 +221,7 @@ impl Window {
         self.slots.get(index)?.as_ref()
     }
 
-    /// Each reference once, with all that the window holds of it.
+    /// Each reference of the window once, with all its blocks that the window uses.
     pub(crate) fn references(&self) -> SmallVec<[RefBlocks; 4]> {
         gather_references(self.inline.as_ref(), self.slots.iter().flatten())
     }
@@ -227,13 +231,13 @@ impl Window {
         gather_references(None, self.slots[blocks].iter().flatten())
     }
 
-    /// What this window holds and `other`, an earlier or later state of it, does not.
+    /// The blocks that this window uses and `other`, an earlier or later state of it, does not.
     pub(crate) fn references_not_in(&self, other: &Self) -> SmallVec<[RefBlocks; 4]> {
         let other_inline = other.inline.as_ref().map(|inline| inline.reference);
         let inline = self.inline.as_ref().filter(|inline| Some(inline.reference) != other_inline);
         let changed = self.slots.iter().zip(&other.slots).filter(|(ours, theirs)| ours != theirs);
         let mut references = gather_references(inline, changed.filter_map(|(ours, _)| ours.as_ref()));
-        // The slots of a packed reference share their blocks, so one that is unchanged keeps them.
+        // The slots of a compressed reference share their blocks, so one that is unchanged keeps them all.
         references.retain(|ref_blocks| {
             let theirs = other.slots.iter().flatten().filter(|slot| slot.reference == ref_blocks.reference);
             ref_blocks.mask &= !theirs.fold(0, |mask, slot| mask | slot.mask());

@@ -34,9 +34,9 @@ pub(crate) struct IndexConfig {
     pub(crate) buffer_bytes: usize,
     /// The ratio between the sizes of neighbouring levels.
     pub(crate) level_ratio: u32,
-    /// Whether merges split arrays by version. Only the ablation turns this off.
+    /// Whether compactions split arrays by version. Only the ablation turns this off.
     pub(crate) stratify: bool,
-    /// Whether to check the invariants after every merge, and fail it if they do not hold.
+    /// Whether to check the invariants after every compaction, and fail it if they do not hold.
     pub(crate) paranoid: bool,
 }
 
@@ -55,9 +55,9 @@ pub(crate) fn open(
 
 /// A versioned ordered dictionary.
 ///
-/// [`apply`](Self::apply) and [`freeze`](Self::freeze) are called by one thread at a time, and one [`Frozen`] exists
-/// at a time. Everything else may run beside them and beside itself. An index starts no threads, reads no clock and
-/// behaves the same for the same calls, so that the crash simulator can replay a seed.
+/// [`apply`](Self::apply) and [`freeze`](Self::freeze) are called by one thread at a time, and one [`Frozen`] exists at
+/// a time. Everything else may run concurrently with them and with itself. An index starts no threads and decides
+/// nothing by the clock, so the same calls give the same results and the crash simulator can replay a seed.
 pub(crate) trait Index: Send + Sync {
     /// Applies a batch in order. A reader sees all of it or none. After an error the engine accepts no more changes.
     fn apply(&self, batch: &Batch) -> Result<()>;
@@ -70,8 +70,8 @@ pub(crate) trait Index: Send + Sync {
 
     /// A stable view of one version, in constant time and without I/O.
     ///
-    /// The caller holds a [`EpochGuard`](crate::store::EpochGuard) from before this call until it drops the reader, so no block that
-    /// the reader can reach is reused.
+    /// The caller has an [`EpochGuard`](crate::store::EpochGuard) from before this call until it drops the reader, so
+    /// no block that the reader can reach is reused.
     fn reader(&self, version: Version) -> Result<Box<dyn Reader>>;
 
     /// Every version, in no order, with its parent if it has one and the index keeps track of that.
@@ -101,7 +101,8 @@ pub(crate) trait Index: Send + Sync {
     /// Where the store is writable, blocks that can be healed are written back.
     fn verify(&self, report: &mut dyn FnMut(Finding)) -> Result<()>;
 
-    /// Makes whatever is lost beyond healing read as absent, never as an older value, and says what that was.
+    /// For repair: makes the keys that are lost beyond healing read as absent, never as an older value, and returns
+    /// them.
     fn drop_lost(&self) -> Result<Vec<LostRange>>;
 
     /// Sizes and counters.
@@ -125,7 +126,7 @@ pub(crate) trait Scan {
     fn next(&mut self) -> Result<Option<Entry<'_>>>;
 }
 
-/// The state of an index at the cut of a checkpoint.
+/// The state of an index at the moment when a checkpoint began.
 pub(crate) trait Frozen {
     /// Writes that state, and tells `checkpoint` how its catalog entries and blocks differ from the last one's.
     /// Writers and readers go on meanwhile. The engine flushes the device afterwards.
@@ -135,7 +136,7 @@ pub(crate) trait Frozen {
 /// How hard [`Index::work`] looks for something to do.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Effort {
-    /// Whatever pays for itself: merges that are due, and garbage that is a fair share of what holds it.
+    /// Only work that is worth its cost: compactions that are due, and arrays of which a fair share is garbage.
     Routine,
     /// Also whatever frees space that retired versions and deleted keys hold, however little.
     Thorough,

@@ -1,10 +1,15 @@
-//! Makes nodes and leaves for one line of versions, and decides when each can be changed or freed.
+//! Allocating the nodes and leaves of one lineage, and deciding when each may be changed or freed.
 //!
-//! Everything is stamped with the generation that made it, and a snapshot of generation `g` reaches nothing younger
-//! than `g`. So what is younger than the newest snapshot is the writer's alone, to change in place or free at once.
-//! Anything else that the writer drops is listed under the newest snapshot. When a snapshot goes, the part of its list
-//! that is younger than the snapshot before it is freed, and that snapshot inherits the rest. Each node is thus kept
-//! for just as long as some snapshot may reach it, and copying a node never touches its children.
+//! There are no reference counts. Like blocks in ZFS, nodes are stamped with the generation that made them, and a
+//! snapshot of generation `g` reaches nothing younger than `g`.
+//!
+//! - A node that is younger than the newest snapshot belongs to the writer alone, who changes it in place or frees it
+//!   at once.
+//! - Any other node that the writer replaces goes on a list that belongs to the newest snapshot.
+//! - When a snapshot is dropped, the nodes on its list that are younger than the snapshot before it are freed. That
+//!   earlier snapshot inherits the rest.
+//!
+//! So each node is kept exactly as long as some snapshot may reach it, and copying a node never touches its children.
 
 #![allow(unsafe_code)]
 
@@ -24,7 +29,7 @@ struct Snapshot<H> {
     generation: Generation,
     /// Never upgraded: it only tells whether anyone still holds the snapshot.
     holders: Weak<H>,
-    /// What no newer version reaches, youngest first.
+    /// What no newer revision reaches, youngest first.
     garbage: BinaryHeap<(Generation, Link)>,
 }
 
@@ -33,9 +38,9 @@ pub(super) struct Arena<V, H> {
     nodes: Pool,
     leaves: Pool,
     generation: Generation,
-    /// What is not younger than this belongs to the line that this one branched from. 0 if there is none.
+    /// What is not younger than this belongs to the lineage that this one branched from. 0 if there is none.
     inherited: Generation,
-    /// What is not younger than this may be in use by another version. 0 if nothing is.
+    /// What is not younger than this may be in use by another revision. 0 if nothing is.
     frozen: Generation,
     /// Oldest first.
     snapshots: Vec<Snapshot<H>>,
@@ -70,7 +75,7 @@ impl<V, H> Arena<V, H> {
         self.snapshots.len()
     }
 
-    /// Whether another version may reach any of the tree.
+    /// Whether another revision may reach any of the tree.
     #[inline]
     pub(super) fn shares_anything(&self) -> bool {
         self.frozen != 0
@@ -135,10 +140,10 @@ impl<V, H> Arena<V, H> {
     /// Gives up a node or leaf, but not what lies below it. Returns the value of a leaf that was freed at once.
     ///
     /// # Safety
-    /// `link` is live, and has just been taken out of this heap's newest version.
+    /// `link` is live, and has just been taken out of this arena's newest revision.
     #[inline]
     pub(super) unsafe fn retire(&mut self, link: Link) -> Option<V> {
-        // SAFETY: the link is live, and what is not shared is reached by no other version.
+        // SAFETY: the link is live, and what is not shared is reached by no other revision.
         let birth = unsafe {
             if !self.is_shared(link) {
                 return self.free(link);
@@ -152,7 +157,7 @@ impl<V, H> Arena<V, H> {
     }
 
     /// # Safety
-    /// `link` is live, was made by this heap, and is reached by no version.
+    /// `link` is live, was made by this arena, and is reached by no revision.
     #[inline]
     unsafe fn free(&mut self, link: Link) -> Option<V> {
         // SAFETY: the cell returns to its own pool with its own size. The stamp keeps `drop` away from the moved value.
@@ -210,7 +215,7 @@ impl<V, H> Drop for Arena<V, H> {
             while !run.is_empty() {
                 let leaf = run.start.cast::<Leaf<V>>();
                 // SAFETY: a run is a row of leaves, and even a vacant one keeps its stamp and its key's length. No
-                // version is left to use the values.
+                // revision is left to use the values.
                 unsafe {
                     run.start = run.start.add(Leaf::<V>::bytes((*leaf).key_bytes as usize));
                     if (*leaf).birth != VACANT {

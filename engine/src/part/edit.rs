@@ -1,6 +1,6 @@
 //! Insertion and removal.
 //!
-//! An edit goes down from the root and copies each node that another version may reach, so the slot that it finally
+//! An edit goes down from the root and copies each node that another revision may reach, so the slot that it finally
 //! writes lies in a node of its own. Nodes that nothing else reaches are changed in place. A value is cloned before the
 //! tree is changed for it, so a clone that panics leaves the tree whole.
 
@@ -23,7 +23,7 @@ impl Tree {
     pub(super) const EMPTY: Self = Self { root: Link::NULL, len: 0, bytes: 0 };
 }
 
-/// The root of the edited tree, or a slot in one of its nodes that no other version reaches.
+/// The root of the edited tree, or a slot in one of its nodes that no other revision reaches.
 type Slot = *mut Link;
 
 pub(super) struct Editor<'a, V, H> {
@@ -35,7 +35,7 @@ pub(super) struct Editor<'a, V, H> {
 
 impl<'a, V: Clone, H> Editor<'a, V, H> {
     /// # Safety
-    /// `tree` is the newest version of `arena`, and has no other holder.
+    /// `tree` is the newest revision of `arena`, and has no other holder.
     #[inline]
     pub(super) unsafe fn new(tree: &'a mut Tree, arena: &'a mut Arena<V, H>) -> Self {
         Self { root: &raw mut tree.root, len: &mut tree.len, bytes: &mut tree.bytes, arena }

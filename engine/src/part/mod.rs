@@ -42,8 +42,8 @@ use subtree::Subtree;
 /// An ordered map from byte strings to `V`. A key may be empty, or a prefix of another.
 ///
 /// [`Clone`] takes a snapshot in constant time. Either copy can then change, on any thread, without the other seeing it
-/// or waiting for it. A change copies the nodes on its path that a snapshot still holds, and is otherwise made in place.
-/// What only a dropped snapshot held is freed by a later change, or with the last copy of the tree.
+/// or waiting for it. A change copies the nodes on its path that a snapshot still holds, and is otherwise made in
+/// place. What only a dropped snapshot used is freed by a later change, or with the last copy of the tree.
 pub struct Part<V> {
     /// `None` until the first change, so that an empty tree costs nothing.
     revision: Option<Arc<Revision<V>>>,
@@ -65,9 +65,9 @@ impl<V> Part<V> {
         self.len() == 0
     }
 
-    /// The size of this version's nodes and leaves, keys included, but not of memory that the values point to.
+    /// The size of this revision's nodes and leaves, keys included, but not of memory that the values point to.
     ///
-    /// It depends only on the changes made, not on which snapshots are held.
+    /// It depends only on the changes made, not on which snapshots exist.
     pub fn memory_bytes(&self) -> usize {
         self.revision.as_ref().map_or(0, |revision| revision.tree().bytes)
     }
@@ -139,7 +139,7 @@ impl<V: Clone> Part<V> {
     }
 
     /// The memory set aside for this tree and its snapshots, used or not. Counts as a change: it first frees what only
-    /// dropped snapshots held.
+    /// dropped snapshots used.
     pub fn reserved_bytes(&mut self) -> usize {
         self.edit().reserved_bytes()
     }

@@ -22,7 +22,7 @@ pub(super) const TAIL_BYTES: usize = 10;
 /// The slot for the key that ends at a node.
 pub(super) const END_SLOT: usize = 0;
 
-/// Counts a tree's versions, from 1. The first word of each node and leaf is the generation that made it.
+/// Counts a tree's revisions, from 1. The first word of each node and leaf is the generation that made it.
 pub(super) type Generation = u32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,9 +1,11 @@
-//! Who may write: versions, and the line of versions that shares a heap.
+//! Who may write: revisions of a tree, and the lineages in which they share memory.
 //!
-//! Clones of a tree hold the same [`Revision`]. A line's heap is used only by the sole holder of the line's newest
-//! version, so it needs no lock. A holder that wants to write and is not alone leaves the version to the others and
-//! moves the line on by one generation. If another holder has done that first, it starts a branch: a line with a heap
-//! of its own, which keeps the version that it started from alive.
+//! Clones of a tree share one [`Revision`]. Successive revisions form a *lineage*, which has one [`Arena`]. Only the
+//! sole owner of the newest revision uses the arena, so it needs no lock.
+//!
+//! An owner that wants to write and is not alone leaves the revision to the others, and starts the lineage's next
+//! generation. If another owner has done that first, it starts a *branch*: a new lineage with its own arena, which
+//! keeps the revision that it started from alive.
 
 #![allow(unsafe_code)]
 
@@ -26,10 +28,10 @@ const SWEEP_RATIO: usize = 8;
 struct Lineage<V> {
     arena: UnsafeCell<Arena<V, Revision<V>>>,
     newest: AtomicU32,
-    /// Versions dropped since the last sweep.
+    /// Revisions dropped since the last sweep.
     dropped: AtomicUsize,
     bases: usize,
-    /// Declared after the heap, so that it is dropped after it.
+    /// Declared after the arena, so that it is dropped after it.
     _base: Option<Arc<Revision<V>>>,
 }
 
@@ -39,7 +41,7 @@ pub(super) struct Revision<V> {
     lineage: Arc<Lineage<V>>,
 }
 
-// SAFETY: versions on several threads read the same values, and any of them may drop one. The cells are written only
+// SAFETY: revisions on several threads read the same values, and any of them may drop one. The cells are written only
 // under the rule at the top of this file.
 unsafe impl<V: Send + Sync> Send for Revision<V> {}
 // SAFETY: as for `Send`.
@@ -64,22 +66,22 @@ impl<V> Revision<V> {
 
     #[inline]
     pub(super) fn root(&self) -> Subtree<'_, V> {
-        // SAFETY: the heap neither changes nor frees what a held version reaches, except for its sole holder.
+        // SAFETY: the arena neither changes nor frees what a remaining revision reaches, except for its sole holder.
         unsafe { Subtree::new(self.tree().root) }
     }
 }
 
 impl<V: Clone> Revision<V> {
-    /// Makes `this` the sole holder of a line's newest version, and lends out the means to change it.
+    /// Makes `this` the sole holder of a lineage's newest revision, and lends out the means to change it.
     #[inline]
     pub(super) fn edit(this: &mut Arc<Self>) -> Editor<'_, V, Self> {
         let alone = Arc::strong_count(this) == 1;
-        // Pairs with the release by which the other holders let go, so that we see whether one moved the line on.
+        // Pairs with the release by which the other holders let go, so that we see whether one moved the lineage on.
         fence(Ordering::Acquire);
         if !alone || this.lineage.newest.load(Ordering::Relaxed) != this.generation {
             Self::advance(this);
         }
-        // SAFETY: `this` is now the sole holder of the newest version, and cannot be cloned while it is borrowed.
+        // SAFETY: `this` is now the sole holder of the newest revision, and cannot be cloned while it is borrowed.
         let arena = unsafe { &mut *this.lineage.arena.get() };
         if arena.snapshot_count() > 0
             && this.lineage.dropped.load(Ordering::Relaxed) * SWEEP_RATIO >= arena.snapshot_count()
@@ -90,7 +92,7 @@ impl<V: Clone> Revision<V> {
         if arena.free_bytes() > 2 * this.tree().bytes + SLACK_BYTES {
             *this = this.compacted();
         }
-        // SAFETY: as above; a compacted copy is a new line that nobody else holds.
+        // SAFETY: as above; a compacted copy is a new lineage that nobody else holds.
         unsafe { Editor::new(&mut *this.tree.get(), &mut *this.lineage.arena.get()) }
     }
 
@@ -99,7 +101,8 @@ impl<V: Clone> Revision<V> {
         *this =
             if this.lineage.newest.compare_exchange(this.generation, next, Ordering::AcqRel, Ordering::Acquire).is_ok()
             {
-                // SAFETY: nobody was writing, since we hold the version that was newest; and only we will hold the next.
+                // SAFETY: nobody was writing, since we hold the revision that was newest; and only we will hold the
+                // next.
                 unsafe { &mut *this.lineage.arena.get() }.freeze(Arc::downgrade(this));
                 Arc::new(Self { tree: (*this.tree()).into(), generation: next, lineage: Arc::clone(&this.lineage) })
             } else if this.lineage.bases < MAX_BASES {
@@ -115,7 +118,7 @@ impl<V: Clone> Revision<V> {
         let (mut tree, mut arena) = (*self.tree(), Arena::new(0));
         let mut pending = vec![&raw mut tree.root];
         while let Some(slot) = pending.pop() {
-            // SAFETY: each pending slot is the new root or lies in a new node, and still links to this version's tree.
+            // SAFETY: each pending slot is the new root or lies in a new node, and still links to this revision's tree.
             unsafe {
                 let original = Subtree::<V>::new(*slot);
                 if let Some((key, value)) = original.entry() {

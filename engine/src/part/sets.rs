@@ -1,7 +1,7 @@
 //! Union and intersection.
 //!
 //! Both walk one tree while narrowing the other to the same prefix. The walk stops at a prefix that the other tree
-//! lacks, and at a subtree that the two share because they are versions of one tree.
+//! lacks, and at a subtree that the two share because they are revisions of one tree.
 
 use super::subtree::Subtree;
 use super::{Iter, Part};

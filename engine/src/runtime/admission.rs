@@ -1,4 +1,9 @@
-//! Letting a transaction begin: is there memory for it, and space?
+//! Admission control: whether a transaction may begin, and how fast writers may go.
+//!
+//! - **Space.** A transaction reserves the blocks that it may write before it begins, so that it does not run out
+//!   halfway. If they are not free, its thread frees garbage, then the data kept for merge bases, and only then fails.
+//! - **Memory.** If staged data or the write buffer is over its limit, the writer's own thread writes it out.
+//! - **Compaction debt.** After a commit the writer sleeps in proportion to how far compactions have fallen behind.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,10 +15,10 @@ use crate::index::Effort;
 use crate::store::Watermark;
 use crate::{BLOCK_BYTES, Error, Result};
 
-/// Committed data that may wait for the device before writers have to help.
+/// Once this much committed data is waiting for the device, writers write it out themselves.
 const STAGING_LIMIT_BYTES: usize = 32 << 20;
 
-/// What a transaction will do to free space.
+/// How a transaction will affect free space, which decides whether it may begin on a nearly full image.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 #[non_exhaustive]
 pub enum Intent {
@@ -34,7 +39,7 @@ pub enum Intent {
     Retire,
 }
 
-/// Blocks promised to a transaction, until it ends.
+/// Blocks that are reserved for a transaction until it ends.
 pub(crate) struct Reservation {
     core: Arc<Core>,
     blocks: u64,
@@ -88,7 +93,7 @@ impl Core {
         Some(Reservation { core: Arc::clone(self), blocks })
     }
 
-    /// Does in the caller's thread what background threads have not kept up with, or are not there to do.
+    /// Writes staged data or takes a checkpoint in the caller's thread, if background threads are behind or absent.
     pub(super) fn relieve_memory(&self) -> Result<()> {
         if self.staging.size_bytes() >= STAGING_LIMIT_BYTES {
             self.write_staged()?;
@@ -104,14 +109,15 @@ impl Core {
         if is_urgent(self) { self.checkpoint_if(is_urgent) } else { Ok(()) }
     }
 
-    /// Holds back a writer that has just added `batch_bytes`, for as long as merges are behind.
+    /// Delays a writer that has just added `batch_bytes`, if compactions are behind. Without threads it compacts
+    /// instead.
     pub(crate) fn throttle(&self, batch_bytes: usize) {
         if !self.background {
             while !self.index.delay(batch_bytes).is_zero() && self.work_on_index(Effort::Routine).unwrap_or(false) {}
             return;
         }
         let delay = self.index.delay(batch_bytes);
-        // A sleep is never as short as most delays, so they add up until it is worth one.
+        // Most delays are shorter than any sleep can be, so they accumulate until they reach 200 µs.
         if !delay.is_zero() && self.pending_delay_nanos.fetch_add(delay.as_nanos() as u64, Relaxed) > 200_000 {
             self.signals.workers.raise();
             thread::sleep(Duration::from_nanos(self.pending_delay_nanos.swap(0, Relaxed)));

@@ -1,9 +1,11 @@
-//! The threads of an open image. Each sleeps without a time-out when it has nothing to do.
+//! The background threads. Each sleeps without a time-out when it has nothing to do, so an idle image costs no CPU
+//! time.
 //!
-//! - One writes staged data.
-//! - The *clock* takes checkpoints when they are due, and ticks while anything is unsaved or unfreed. A tick syncs the
-//!   log; one that finds the image quiet takes a checkpoint, which also seals the log's last group.
-//! - The *workers* merge, reclaim and trim.
+//! - The *data* thread writes staged data.
+//! - The *timer* takes a checkpoint when one is due. While anything is unsaved or waiting to be freed, it also ticks
+//!   every [`TICK`]. A tick syncs the log. If there has been no commit since the last tick, the image is *quiet*: the
+//!   tick then takes a checkpoint, and starts the work that was put off, which is hoisting and discarding.
+//! - The *workers* compact, reclaim and discard.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;

@@ -1,4 +1,13 @@
-//! When a checkpoint is taken, and what goes into it.
+//! Taking checkpoints. A checkpoint stores the effect of all commits so far, so that the log before it is no longer
+//! needed.
+//!
+//! 1. Under the commit lock, *freeze* the index's buffer, the list of claimed and released data blocks, and the log's
+//!    position. This takes no I/O, and commits go on afterwards.
+//! 2. Write the staged data and the frozen buffer.
+//! 3. Write the free-space map and the catalog, flush, and write the superblock: see [`Checkpoint::publish`].
+//! 4. Truncate the log.
+//!
+//! One is due when the write buffer or the log is half full, or when much released space is waiting for one.
 
 use std::mem;
 use std::sync::atomic::Ordering;
@@ -12,10 +21,11 @@ use crate::units::Size;
 use crate::wal::SpaceChange;
 use crate::{BLOCK_BYTES, Error, Result};
 
-/// Released data that is worth a checkpoint however much is free, so that a sparse image stays compact: 256 MiB.
+/// Once this much data has been released, a checkpoint is due however much is free, so that a sparse image stays
+/// compact: 256 MiB.
 const RELEASE_LIMIT_BLOCKS: u64 = 1 << 16;
 
-/// Everything up to one commit.
+/// The frozen state that a checkpoint writes: the effect of all commits up to one.
 pub(super) struct PendingCheckpoint<'a> {
     pub(super) index: Box<dyn Frozen + 'a>,
     pub(super) space: Vec<SpaceChange>,
@@ -128,7 +138,7 @@ impl Core {
         Ok(())
     }
 
-    /// Takes the last checkpoint, with commits held off so that none can follow it.
+    /// Takes a final checkpoint. The commit lock stays locked, so that no commit can follow it.
     pub(crate) fn close(&self) -> Result<()> {
         let mut last_checkpoint = self.last_checkpoint.lock();
         let mut commit_state = self.commit_state.lock();

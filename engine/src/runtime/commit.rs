@@ -1,4 +1,13 @@
-//! The one path by which anything changes.
+//! Committing: the one path by which transactions, reclaim and repair change anything.
+//!
+//! Under the commit lock:
+//!
+//! 1. Compute the [`Accounting`] against the present version tree. This may fail, and has changed nothing yet.
+//! 2. If the log has no space for the record, unlock, take a checkpoint and start again.
+//! 3. Stage the data, apply the batch to the index, and append the record to the log in memory.
+//! 4. Update the version tree and the reclaim queue.
+//!
+//! A record that is larger than half the log is not logged. A checkpoint makes it durable before the lock is released.
 
 use std::sync::atomic::Ordering;
 
@@ -9,7 +18,7 @@ use crate::versions::{Accounting, AccountingOutcome};
 use crate::wal::{Fit, Record, SpaceChange};
 use crate::{Error, Result};
 
-/// Staged data that is worth a batch of writes.
+/// The data thread is woken once this much is staged.
 const WRITE_BATCH_BYTES: usize = 1 << 20;
 
 impl CommitState {
@@ -24,7 +33,7 @@ impl CommitState {
 }
 
 impl Core {
-    /// Logs and applies `record` together with the bookkeeping that `account` does, and queues `runs` for the device.
+    /// Logs and applies `record` together with the accounting that `account` does, and queues `runs` for the device.
     ///
     /// `account` runs under the commit lock, and runs again if the log first needs a checkpoint.
     pub(crate) fn commit(
@@ -39,7 +48,7 @@ impl Core {
         loop {
             let mut commit_state = self.commit_state.lock();
             self.store.disk.check_writable()?;
-            let (AccountingOutcome { record: bookkeeping, records, miscounted }, ceilings) = {
+            let (AccountingOutcome { record: accounted, records, miscounted }, ceilings) = {
                 let tree = self.tree.read();
                 let mut accounting = Accounting::new(&tree, &*self.index);
                 account(&mut accounting)?;
@@ -51,10 +60,10 @@ impl Core {
                     "the totals of version {version} are wrong; `stratafs fsck -y` corrects them"
                 ));
             }
-            if record.is_empty() && bookkeeping.is_empty() && records.is_empty() {
+            if record.is_empty() && accounted.is_empty() && records.is_empty() {
                 return Ok(());
             }
-            let fit = self.log.fit(record.size_bytes() + bookkeeping.size_bytes());
+            let fit = self.log.fit(record.size_bytes() + accounted.size_bytes());
             if fit != Fit::Now && last_checkpoint.is_none() {
                 drop(commit_state);
                 let mut guard = self.last_checkpoint.lock();
@@ -65,8 +74,8 @@ impl Core {
                 }
                 continue;
             }
-            self.index.prepare(&bookkeeping.batch)?;
-            record.append(bookkeeping);
+            self.index.prepare(&accounted.batch)?;
+            record.append(accounted);
 
             // The data is staged before anything leads a reader or a sync to it.
             self.staging.add(runs);

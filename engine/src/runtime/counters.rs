@@ -1,6 +1,7 @@
-//! The numbers given to versions and references.
+//! Numbering new versions and references. No number is ever used twice, even after a crash.
 //!
-//! What is stored is a ceiling, raised in large strides, so that few commits have to carry it.
+//! The image does not store the last number that was used, but a *ceiling* above it. The ceiling rises in large
+//! strides, so few commits have to write it, and after an open the numbers go on from there.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -22,7 +23,8 @@ pub(crate) struct Ceilings {
 }
 
 impl Ceilings {
-    /// In place of a lost record. Removed versions may have had higher numbers, and repair finds the references.
+    /// Ceilings for an image that has lost them. Removed versions may have had numbers above `newest`, so this leaves a
+    /// wide gap. Repair finds the newest reference by itself.
     pub(super) fn guess(newest: Version) -> Self {
         Self { version: Version(newest.0.min(1 << 61) + (1 << 32)), reference: RefId(1) }
     }
@@ -62,7 +64,8 @@ impl Counters {
         self.next_reference();
     }
 
-    /// Ceilings above all that has been given out, which `accounting` stores if they are not the `stored` ones.
+    /// Returns ceilings above every number that has been given out. If `stored` is too low, adds the new ones to the
+    /// commit.
     pub(super) fn cover(&self, stored: Ceilings, accounting: &mut Accounting<'_>) -> Ceilings {
         let (version, reference) = (self.version.load(Relaxed), self.reference.load(Relaxed));
         if version <= stored.version.0 && reference <= stored.reference.0 {

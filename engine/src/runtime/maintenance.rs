@@ -1,4 +1,7 @@
-//! The steps of background work, whichever thread takes them.
+//! Driving compactions, and freeing space on demand.
+//!
+//! All background work comes in bounded steps, which any thread may take: a worker, a caller of
+//! [`Engine::maintain`](crate::Engine::maintain), or a writer that needs space.
 
 use std::sync::atomic::Ordering;
 use std::thread;
@@ -8,15 +11,15 @@ use super::Core;
 use crate::index::{Effort, Progress};
 use crate::{Result, Version};
 
-/// How often, a millisecond apart, a writer that needs space looks whether readers have let go of it.
+/// A writer that needs space waits this many times, a millisecond each, for readers to leave the epochs that delay it.
 const READER_WAIT_COUNT: usize = 2000;
-/// Beside other writers the index always has more garbage, so a pass over it gets this many steps, and one more for
-/// each [`STEP_BYTES`] that the index has.
+/// While other writers commit, the index never runs out of garbage. So a pass over it ends after this many steps, and
+/// one more for each [`STEP_BYTES`] of its size.
 const LEAST_STEP_COUNT: u64 = 64;
 const STEP_BYTES: u64 = 256 << 10;
 
 impl Core {
-    /// Gives the index one step, and returns whether it used it.
+    /// Lets the index do one step of compaction or freeing, and returns whether it had any to do.
     pub(super) fn work_on_index(&self, effort: Effort) -> Result<bool> {
         self.store.disk.check_writable()?;
         let progress = {
@@ -45,7 +48,8 @@ impl Core {
         }
     }
 
-    /// Frees garbage, the cheapest first, until that is `enough` or there is none from before the call.
+    /// Frees garbage until `enough` says so, or none is left from before the call. The cheapest goes first: blocks that
+    /// only wait for a checkpoint, then retired versions, then dead entries in the index.
     pub(crate) fn free_garbage(&self, enough: &mut dyn FnMut() -> bool) -> Result<()> {
         self.checkpoint()?;
         self.commit_state.lock().reclaim_queue.retry();

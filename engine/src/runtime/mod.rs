@@ -1,14 +1,27 @@
-//! The state that every handle to an open image shares.
+//! The running engine: the state that [`Engine`](crate::Engine), its transactions and its views share, and the work on
+//! it.
 //!
-//! The engine's locks are taken in this order:
+//! | module | job |
+//! |---|---|
+//! | [`open`](mod@open) | Formatting, and recovery from the last checkpoint and the log |
+//! | [`admission`] | Reserving space for a transaction, and throttling writers |
+//! | [`commit`] | Applying a transaction and appending it to the log |
+//! | [`checkpoint`] | Writing the index, so that the log can be truncated and released blocks reused |
+//! | [`reclaim`], [`maintenance`] | Steps of reclaim and compaction, and freeing space on demand |
+//! | [`background`] | The threads that take those steps |
 //!
-//! 1. `shortage`, `reclaiming`, `index_work`, `last_checkpoint`, `commit_state`. Readers take none of them. Nothing that flushes the
-//!    device holds `commit_state`, except closing and the commit of a record too large for the log.
+//! # Lock order
+//!
+//! Locks are taken in this order, and any may be skipped:
+//!
+//! 1. `shortage`, `reclaiming`, `index_work`, `last_checkpoint` (the *checkpoint lock*), `commit_state` (the *commit
+//!    lock*). Reading a key or data takes none of them. The device is not flushed under the commit lock, except to
+//!    close the image or to commit a record that is too large for the log.
 //! 2. `tree`, `features`.
-//! 3. Those of the index: `saved` and then `state` if it is stratified, or else `last_checkpoint` and then `live`. Then its
-//!    cache's.
-//! 4. The log's `flushed` and then `tail`, and those of the staging area and the read-ahead.
-//! 5. The store's: `trimming`, the limbo's, `space`, and last the disk's.
+//! 3. The index's own: `saved` and then `state` in the stratified B-tree, or `stored_trees` and then `live` in the CoW
+//!    B-tree. Then the cache's.
+//! 4. The log's `head` and then `tail`, and those of the staging area and the read-ahead.
+//! 5. The store's: `trimming`, those of the deferred frees, `space`, and last the disk's.
 
 mod admission;
 mod background;
@@ -40,7 +53,8 @@ use crate::versions::{KeptBases, ReclaimQueue, VersionTree};
 use crate::wal::{Log, Recovery, SpaceChange, Syncs};
 use crate::{Compression, Result};
 
-/// After this many syncs since the clock's last tick, the device is readied for more.
+/// After this many syncs within one tick of the timer, the blocks that the next ones will write are provisioned. That
+/// spares each of them an allocation in the host's filesystem.
 const FREQUENT_SYNCS: u64 = 8;
 /// Provisioning writes a block twice, which pays only for a sync of up to this much.
 const LITTLE_DATA_BYTES: usize = 32 << 10;
@@ -63,40 +77,42 @@ pub(crate) struct Core {
     pub(crate) commit_state: Mutex<CommitState>,
     /// The checkpoint lock.
     pub(crate) last_checkpoint: Mutex<LastCheckpoint>,
-    /// Held for a step of reclaim, which may have to take a checkpoint.
+    /// Locked for each step of reclaim, so that one runs at a time.
     reclaiming: Mutex<KeptBases>,
     /// A copy of their total, which can be read during a step.
     pub(crate) kept_base_bytes: AtomicU64,
-    /// Set while a writer that has found no other space has reclaim free what merge bases keep.
+    /// Tells reclaim to free the data that merge bases keep. A writer sets it when it has found no other space.
     gives_up_bases: AtomicBool,
     /// What replaying the log found when the image was opened.
     pub(crate) recovery: Recovery,
-    /// Shared by the threads that are in a step of index work.
+    /// Read-locked during each step of compaction, so that a thread can wait for all that are under way.
     index_work: RwLock<()>,
-    /// Held by a writer that is looking for space. It is the count of commits at which there was none to find.
+    /// Locked by a writer that is freeing space in order to begin. If it finds none, it stores the count of commits,
+    /// and others fail at once until that has changed.
     shortage: Mutex<Option<u64>>,
     commits: AtomicU64,
-    /// Syncs since the clock's last tick.
+    /// Syncs since the timer's last tick.
     recent_syncs: AtomicU64,
-    /// Whether anything has changed since the cut of the last checkpoint.
+    /// Whether anything has changed since the last checkpoint began.
     unsaved: AtomicBool,
-    /// Blocks promised to open transactions.
+    /// Blocks that open transactions have reserved.
     pub(crate) reserved_blocks: AtomicU64,
-    /// Delay that writers have run up and not yet slept.
+    /// Throttling delay that has accumulated and has not been slept yet.
     pending_delay_nanos: AtomicU64,
     signals: Signals,
     pub(crate) background: bool,
     unlogged: bool,
 }
 
+/// What the commit lock protects, besides the right to change the index and the version tree.
 pub(crate) struct CommitState {
-    /// What has happened to data blocks since the cut of the last checkpoint.
+    /// The data blocks claimed and released since the last checkpoint began.
     space: Vec<SpaceChange>,
     ceilings: Ceilings,
     pub(crate) reclaim_queue: ReclaimQueue,
 }
 
-/// The last checkpoint.
+/// The superblock and catalog as the last checkpoint wrote them.
 pub(crate) struct LastCheckpoint {
     pub(crate) superblock: Superblock,
     pub(crate) catalog: Catalog,
@@ -121,11 +137,12 @@ impl Core {
         self.commit_state.lock().ceilings.reference
     }
 
-    /// What has happened to data blocks since the cut of the last checkpoint.
+    /// The data blocks claimed and released since the last checkpoint began.
     pub(crate) fn unsaved_space(&self) -> Vec<SpaceChange> {
         self.commit_state.lock().space.clone()
     }
 
+    /// Makes every commit so far durable.
     pub(crate) fn sync(&self) -> Result<()> {
         if self.unlogged {
             return self.checkpoint();

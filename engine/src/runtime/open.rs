@@ -1,4 +1,12 @@
-//! Formatting an image, and bringing one back to life.
+//! Formatting an image, and opening one.
+//!
+//! To open an image:
+//!
+//! 1. Read the superblock, and the catalog that it names.
+//! 2. Read the log, and mark the blocks that its records claim as allocated.
+//! 3. Open the index from the catalog, and apply the records to it.
+//! 4. Load the version tree.
+//! 5. Unless the image is read-only, take a checkpoint of what was replayed, and start a new incarnation of the log.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -70,7 +78,8 @@ pub(crate) fn repair_key() -> Vec<u8> {
     Table::Counters.key(&[1])
 }
 
-/// For repair, `in_use` has blocks to take whatever the free-space map says, and what can be derived may be damaged.
+/// `in_use` is given only for repair. Its blocks are then marked as allocated whatever the free-space map says, and
+/// damage to anything that repair can rebuild is ignored.
 pub(crate) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Option<&[Extent]>) -> Result<Core> {
     let started = Instant::now();
     let disk = Disk::new(device, options.read_only);
@@ -89,7 +98,7 @@ pub(crate) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Optio
     }
     let config = index_config(&superblock.format, options);
     let index = index::open(superblock.format.index, &store, config, &catalog.index_entries())?;
-    // Before anything is written: the older copy may lead to blocks that the newer has released.
+    // This comes before any other write, since the older copy may lead to blocks that the newer has released.
     behind.map_or(Ok(()), |index| superblock.catch_up(&store.disk, index))?;
     let record_count = records.len();
     let replayed = record_count > 0 || in_use.is_some();
@@ -181,7 +190,8 @@ fn apply_around_damage(index: &dyn Index, batch: &Batch) -> Result<()> {
     })
 }
 
-/// Makes what was replayed durable, and starts an empty log that no block of an earlier one can be taken for.
+/// Makes what was replayed durable, and starts an empty log. It gets a new incarnation number, so that replay never
+/// mistakes a leftover block for part of it.
 fn begin_incarnation(
     store: &Store,
     index: &dyn Index,
@@ -206,7 +216,7 @@ fn begin_incarnation(
         .publish(store, last_checkpoint)
 }
 
-/// A log that suits an image that has grown.
+/// Allocates a larger log if the image has grown to at least twice the size that its log was made for.
 fn larger_ring(store: &Store, superblock: &Superblock) -> Option<Extent> {
     let (wanted, headroom) = (log_blocks(superblock.total_blocks), store.headroom());
     (wanted >= 2 * superblock.log.ring.blocks && headroom.spare >= headroom.reserve + 4 * wanted)

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
-/// Wakes every thread that waits for it, or is about to.
+/// An event count: raising it wakes every thread that is waiting, or that has read the count and is about to wait.
 #[derive(Default)]
 pub(super) struct Signal {
     raised: AtomicU64,

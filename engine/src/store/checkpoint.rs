@@ -1,7 +1,10 @@
-//! The catalog, and the writing of a checkpoint.
+//! The catalog, and publishing a checkpoint.
 //!
-//! The catalog is the small map from which everything else is reached. It holds a summary of each region that has
-//! blocks in use, and whatever the index keeps there.
+//! The catalog is a small map, whole in memory and stored in mirrored pages, from which everything else is reached. It
+//! is what RocksDB calls the manifest. It has a summary of each region that has blocks in use, and whatever the index
+//! puts there.
+//!
+//! A checkpoint overwrites nothing but the superblock. So a crash before that write leaves the previous one intact.
 
 use std::collections::BTreeSet;
 use std::mem;
@@ -46,7 +49,8 @@ impl Catalog {
 pub(crate) struct Checkpoint<'a> {
     catalog: &'a mut Catalog,
     pages: PageIo<'a>,
-    /// In order, since a block may be claimed and released between two checkpoints.
+    /// Extents, each with whether it is now in use. The order matters, since a block may be claimed and then released
+    /// between two checkpoints.
     changes: Vec<(Extent, bool)>,
     released_data_blocks: u64,
 }
@@ -56,12 +60,13 @@ impl<'a> Checkpoint<'a> {
         Self { catalog, pages: PageIo::new(store), changes: Vec::new(), released_data_blocks: 0 }
     }
 
-    /// This checkpoint refers to allocated blocks, and the last did not.
+    /// Records that this checkpoint refers to allocated blocks, which the last did not.
     pub(crate) fn claim(&mut self, extent: Extent) {
         self.changes.push((extent, true));
     }
 
-    /// The last checkpoint referred to these blocks. This one does not, nor can a reader made from now on.
+    /// Records that this checkpoint no longer refers to blocks. No reader that starts from now on may be able to reach
+    /// them.
     pub(crate) fn release(&mut self, extent: Extent) {
         self.changes.push((extent, false));
     }

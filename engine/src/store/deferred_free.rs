@@ -1,7 +1,7 @@
-//! Blocks that nothing refers to any more, but that a reader may still be on its way to.
+//! Deferred frees, by epochs: blocks that nothing refers to any more, but that a reader may be about to read.
 //!
-//! A reader pins the current era. Putting blocks in limbo ends that era, and they leave once it and every era before
-//! it have no pins.
+//! A reader enters the current epoch, and stays in it for as long as it has the [`EpochGuard`]. Deferring some blocks
+//! ends that epoch and starts the next. They are freed once that epoch and all before it have no readers.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -11,7 +11,7 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::types::Extent;
 
-/// While this exists, no block that was in use when it was made is reused.
+/// A reader in an epoch. While it exists, no block that was in use when it was made is reused.
 #[derive(Clone, Default)]
 pub(crate) struct EpochGuard(Arc<()>);
 
@@ -33,7 +33,8 @@ impl DeferredFree {
         }
     }
 
-    /// Passes on what no reader can reach. It has all been passed on before `is_empty` says so.
+    /// Calls `free` with the blocks that no reader can reach. The lock is kept meanwhile, so `is_empty` is never true
+    /// early.
     pub(super) fn drain(&self, mut free: impl FnMut(Vec<Extent>)) {
         let mut ended = self.ended.lock();
         while let Some((_, extents)) = ended.pop_front_if(|(epoch, _)| Arc::get_mut(&mut epoch.0).is_some()) {

@@ -1,4 +1,5 @@
-//! The device, counted, and guarded so that nothing is written after a write has failed.
+//! The device as the engine uses it: requests are counted and checked, and after a failed write or flush nothing more
+//! is written.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -32,7 +33,8 @@ pub struct IoStats {
 pub(crate) struct Disk {
     device: Arc<dyn Device>,
     health: Health,
-    /// The kernel reports a lost write to one flush only, so the next must not end before that is known here.
+    /// Flushes take turns. The kernel reports a lost write to only one of them, so another must not succeed before that
+    /// failure has been recorded.
     flushing: Mutex<()>,
     reads: AtomicU64,
     read_bytes: AtomicU64,
@@ -104,7 +106,7 @@ impl Disk {
         self.device.flush().map_err(|error| self.fail_because("a flush failed", error.into()))
     }
 
-    /// A device that cannot discard loses nothing by it.
+    /// A discard is only advice, so a failure is ignored.
     pub(crate) fn discard(&self, extent: Extent) {
         if self.check_writable().is_ok()
             && let Err(error) = self.device.discard(extent.start.offset_bytes(), extent.len_bytes() as u64)

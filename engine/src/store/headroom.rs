@@ -1,8 +1,11 @@
 //! How much space is left, and who may use the last of it.
+//!
+//! In a copy-on-write store, freeing space takes space. So part of the image is a *reserve*, and each kind of work
+//! stops at its own [`Watermark`] within it.
 
 use super::BLOCKS_PER_MIB;
 
-/// How much room there is, in blocks.
+/// The free space of an image, in blocks.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Headroom {
     pub(crate) total: u64,
@@ -10,18 +13,20 @@ pub(crate) struct Headroom {
     pub(crate) spare: u64,
     /// What will be free after a checkpoint, once readers have finished.
     pub(crate) releasing: u64,
-    /// What is kept back so that deletes, merges and checkpoints finish on a full image.
+    /// What is kept back so that deletes, compactions and checkpoints can finish on a full image.
     pub(crate) reserve: u64,
 }
 
-/// How much of the reserve a use must leave, in sixteenths. Checkpoints and retiring a version leave none.
+/// How much of the reserve each kind of work must leave free, in sixteenths. Checkpoints and retiring a version may use
+/// all of it.
 ///
-/// The order is what keeps a full image from locking up: whatever frees space can go on below whatever took it.
+/// The order keeps a full image from locking up: work that frees space has a lower watermark than the work that took
+/// it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Watermark {
     /// Transactions that add keys or data.
     Growth = 16,
-    /// The entries that a merge duplicates, whose space does not come back.
+    /// Compactions that duplicate entries, since that space does not come back.
     Duplicates = 12,
     /// Writes over preallocated blocks, which come free at the next checkpoint.
     Replacing = 10,
@@ -31,7 +36,7 @@ pub(crate) enum Watermark {
     Reclaim = 7,
     /// Steps of reclaim that only move entries.
     Moving = 5,
-    /// Any data or merge, whatever it was admitted for.
+    /// Any allocation for data or a compaction, whatever it was admitted as.
     Allocation = 4,
 }
 
@@ -40,7 +45,7 @@ impl Headroom {
         (total_blocks / 32).clamp(6 * BLOCKS_PER_MIB, 512 * BLOCKS_PER_MIB)
     }
 
-    /// The spare blocks above a floor, or `None` if there are fewer than it asks for.
+    /// The spare blocks above a watermark, or `None` if free space is below it.
     pub(crate) fn above(self, watermark: Watermark) -> Option<u64> {
         self.spare.checked_sub(self.reserve * watermark as u64 / 16)
     }

@@ -47,7 +47,7 @@ impl Health {
         self.read_only.store(true, Ordering::Release);
     }
 
-    /// The first cause stands: later failures are its consequences.
+    /// Only the first failure is kept, since later ones are its consequences.
     pub(super) fn fail(&self, why: String, cause: Option<Error>) -> Error {
         let (first, _) = self.failure.get_or_init(|| {
             log::error!("the image is now read-only: {why}");

@@ -1,4 +1,5 @@
-//! Verifying the superblock and the pages, which are each stored twice.
+//! What the checker needs of the store: verifying both copies of the superblock and of each page, and reading and
+//! overruling the free-space map.
 
 use super::{FIXED_EXTENTS, Mirror, Store, Superblock};
 use crate::part::{PageRef, PagedPart, Pages};
@@ -9,7 +10,7 @@ use crate::{Error, Result};
 pub(crate) enum RootFinding {
     /// A copy of the superblock is as a power cut can leave it.
     Behind(String),
-    /// A copy is damaged, and the other is whole.
+    /// A copy is damaged, and the other is intact.
     Healed(String),
     /// Both copies are damaged.
     Lost(String),

@@ -1,4 +1,5 @@
-//! Pages stored twice: those of the catalog and of the free-space map.
+//! Mirrored pages. A *page* is one block of the catalog or of the free-space map. Each is stored twice, and a copy that
+//! fails its checksum is rewritten from the other.
 
 use super::Disk;
 use crate::codec::{Decoder, Encode};
@@ -24,7 +25,7 @@ impl Mirror {
         Ok(Self { copies: [BlockAddr(decoder.u64()?), BlockAddr(decoder.u64()?)], checksum: decoder.u64()? })
     }
 
-    /// Reads the first copy that is whole.
+    /// Reads the first copy that is intact.
     pub(crate) fn read(self, disk: &Disk) -> Result<AlignedBuf> {
         let [first, second] = self.copies;
         self.read_copy(disk, first).or_else(|_| {

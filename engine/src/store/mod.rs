@@ -1,8 +1,14 @@
-//! The blocks of an image: who may allocate them, and when they may be used again.
+//! The blocks of an image: allocation, checkpoints, and the superblock.
 //!
-//! A block is *allocated* when it is handed out, *claimed* once a log record or a checkpoint refers to it, and
-//! *released* when none does any more. It is free again when a checkpoint without it is durable and every reader
-//! that began before then has finished. So nothing that a crash can bring back is ever overwritten.
+//! A block goes through these states:
+//!
+//! 1. It is *allocated* when the allocator hands it out. A crash undoes that.
+//! 2. It is *claimed* once a log record or a checkpoint refers to it.
+//! 3. It is *released* when the present state no longer refers to it. The last checkpoint still may.
+//! 4. Once a checkpoint without it is durable, its free is *deferred* until all earlier readers have finished.
+//! 5. It is then free, and is discarded on the device some time later unless it is allocated first.
+//!
+//! So nothing that a crash can bring back, or that a reader can reach, is ever overwritten.
 
 mod allocate;
 mod bitmap;
@@ -43,7 +49,7 @@ use crate::{BLOCK_BYTES, Result};
 const BLOCKS_PER_MIB: u64 = (1 << 20) / BLOCK_BYTES as u64;
 /// Discards in one step of trimming.
 const TRIM_RUN_LIMIT: usize = 256;
-/// What is worth a discard while the image is busy: 256 KiB.
+/// The shortest run that is discarded while the image is busy: 256 KiB.
 const LONG_RUN_BLOCKS: usize = 64;
 /// How much is provisioned at a time: 512 KiB.
 pub(crate) const PROVISION_BLOCKS: u64 = 128;
@@ -52,11 +58,11 @@ pub(crate) struct Store {
     pub(crate) disk: Disk,
     space: Mutex<Space>,
     deferred_free: DeferredFree,
-    /// Shared by the threads that have taken free blocks to discard or provision them.
+    /// Read-locked by threads that have set free blocks aside to discard or provision them.
     trimming: RwLock<()>,
-    /// What the next checkpoint will need for the index's buffer.
+    /// The space that the next checkpoint will need to write the index's buffer.
     checkpoint_blocks: AtomicU64,
-    /// Data released since the last checkpoint's cut, or by it while it is being written.
+    /// Data blocks that have been released, and are waiting for a checkpoint to finish.
     released_blocks: AtomicU64,
 }
 
@@ -116,7 +122,7 @@ impl Store {
         self.deferred_free.enter_epoch()
     }
 
-    /// Frees what has finished waiting for readers.
+    /// Carries out the deferred frees that no reader delays any more.
     pub(crate) fn collect(&self) {
         self.deferred_free.drain(|extents| {
             let mut space = self.space.lock();
@@ -165,7 +171,8 @@ impl Store {
         !extents.is_empty()
     }
 
-    /// Readies the device for the small writes of data that come next. What they leave unused is discarded in time.
+    /// Provisions the blocks that the next small writes of data will get, so that the host's filesystem does not have
+    /// to allocate for each. Those that stay unused are discarded in time.
     pub(crate) fn provision_stream(&self) {
         let _trimming = self.trimming.read();
         let mut space = self.space.lock();

@@ -1,4 +1,5 @@
-//! Where one stored structure lies.
+//! Where a stored structure lies: a list of extents. Since any structure may be stored in pieces, fragmentation never
+//! makes an allocation fail.
 
 use smallvec::SmallVec;
 

@@ -1,7 +1,8 @@
-//! The root of an image.
+//! The superblock, from which all of an image is reached.
 //!
-//! There are two copies, written one after the other with a flush behind each, so that one is always whole. Space
-//! that a checkpoint releases is reused only when both name it, so either copy alone opens the image.
+//! There are two copies. They are written one after the other, each followed by a flush, so a power cut can tear only
+//! one. The blocks that a checkpoint releases are reused only after both copies name that checkpoint, so either copy
+//! alone opens the image.
 
 use uuid::Uuid;
 
@@ -27,9 +28,10 @@ pub(crate) const FIXED_EXTENTS: [Extent; 2] =
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct LogStart {
     pub(crate) ring: Extent,
-    /// Counts writable opens. Blocks of another epoch are not part of the log.
+    /// Rises by one each time that the image is opened for writing. Blocks of another incarnation are not part of the
+    /// log.
     pub(crate) incarnation: u64,
-    /// Counts blocks appended in this epoch.
+    /// How many blocks had been appended in this incarnation when the checkpoint began.
     pub(crate) position: u64,
 }
 
@@ -60,8 +62,10 @@ impl Superblock {
         }
     }
 
-    /// Reads the newer copy, and says which copy must [catch up](Self::catch_up) with it. That is left until the rest
-    /// of the image has proved to be there, since the device may have been given to another filesystem.
+    /// Returns the newer copy, and which copy must [catch up](Self::catch_up) with it, if one is behind or damaged.
+    ///
+    /// The caller does that only once the rest of the image has proved to be there. A lone copy may be left over on a
+    /// device that another filesystem has taken since, which must not be written to.
     pub(crate) fn read(disk: &Disk, declared: &[Feature]) -> Result<(Self, Option<usize>)> {
         let [first, second] = FIXED_EXTENTS.map(|extent| Self::read_copy(disk, extent.start));
         for copy in [&first, &second].into_iter().flatten().flatten() {

@@ -1,4 +1,4 @@
-//! The batch of a transaction, and lookups in it.
+//! A transaction's batch of changes, with the index that lets it read its own writes.
 
 use std::collections::HashMap;
 
@@ -8,7 +8,7 @@ use crate::Version;
 use crate::index::{Batch, Op};
 use crate::keys::Table;
 
-/// Room for the changes of most transactions, in a size that the allocator keeps at hand.
+/// Enough for most transactions, and small enough for the fast path of `malloc`.
 const USUAL_BATCH_BYTES: usize = 1024;
 
 pub(super) struct Changes {

@@ -1,7 +1,10 @@
 //! Writing, punching and sharing the bytes of objects.
 //!
+//! Blocks are never overwritten. A write allocates new ones, reading the old contents first if it covers only part of a
+//! block, and points the window's slots at them under a new reference. The commit stages them for the device.
+//!
 //! Each operation returns the change in the object's [allocated bytes](Window::allocated_bytes). One that fails may
-//! have done part of its work, and the transaction is then best dropped.
+//! have done part of its work, and the transaction should then be dropped.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -141,7 +144,7 @@ impl Transaction {
 
     /// The indexes of the windows that may hold anything.
     fn present_windows(&mut self, version: Version, object: Object, indexes: Range<u64>) -> Result<BTreeSet<u64>> {
-        // A lookup can be answered by filters, and a scan cannot.
+        // For a short range, point lookups are cheaper than a scan, since Bloom filters can answer them.
         if indexes.end - indexes.start <= 2 {
             return Ok(indexes.collect());
         }
@@ -157,7 +160,7 @@ impl Transaction {
         Ok(self.drafts.indexes(version, object, indexes).collect())
     }
 
-    /// Changes a window in a way that gives any new reference blocks of its own.
+    /// Applies `edit` to a window. Any reference that it adds must have newly allocated blocks.
     fn edit_window(
         &mut self,
         id: WindowId,

@@ -1,7 +1,7 @@
-//! The windows that a transaction has read or changed.
+//! The windows that a transaction has read or changed: its read set and its write set.
 //!
-//! The ledger is kept from the differences between windows, so a commit is valid only if every window that it started
-//! from is still the stored one.
+//! The accounting is derived from the difference between a window's old and new contents. So a commit is valid only if
+//! every window that the transaction read is still the stored one.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -72,8 +72,8 @@ impl Transaction {
         window
     }
 
-    /// Replaces a window that [`window`](Self::window) returned, and returns the change in allocated bytes.
-    /// The new references have blocks of their own if `fresh`, and else those of other references.
+    /// Replaces a window that [`window`](Self::window) returned, and returns the change in allocated bytes. With
+    /// `fresh`, the new references have newly allocated blocks. Without, they share the blocks of other references.
     pub(super) fn replace_window(&mut self, id: WindowId, old: &Window, new: &Window, fresh: bool) -> i64 {
         let Some(draft) = self.drafts.0.get_mut(&id).filter(|_| old != new) else { return 0 };
         let record = draft.current.insert(Vec::with_capacity(draft.original.len() + 64));

@@ -1,7 +1,13 @@
 //! Changing versions.
 //!
-//! A transaction gathers its changes without any lock: entries for the index, data in blocks that it has allocated,
-//! and the [`AccountingOp`]s of bookkeeping that they call for. Only the commit checks them against the present state.
+//! Transactions are optimistic. While one is open it takes no lock, and collects three things:
+//!
+//! - a batch of changes to the index;
+//! - data, in blocks that it has allocated;
+//! - a list of [`AccountingOp`]s, which say what must be checked and recorded about versions and references.
+//!
+//! The commit runs those operations against the state of that moment. It fails, and changes nothing, if a version has
+//! been cloned or retired meanwhile, or another commit has changed a window that this one has read.
 
 mod changes;
 mod data;
@@ -84,7 +90,7 @@ impl AccountingOp {
 /// Changes that take effect together or not at all. Dropping a transaction abandons it.
 ///
 /// Any number may be open at once. Keys are not isolated: the last commit wins, so callers that read and then write the
-/// same keys take turns by a lock of their own. Data is: see [`Error::Conflict`].
+/// same keys need a lock of their own. The data of objects is isolated: see [`Error::Conflict`].
 pub struct Transaction {
     core: Arc<Core>,
     /// How many commits there had been when this began.
@@ -199,15 +205,17 @@ impl Transaction {
         Ok(child)
     }
 
-    /// Gives up a version, whatever descends from it. Data that no held version sees is freed in the background.
+    /// Deletes a version, whether or not it has descendants. Data that no held version sees is freed in the background.
     ///
-    /// Its keys stay readable while it has several children. Its objects do not.
+    /// While it has several children it stays in the tree as their common ancestor. Its keys can then still be read,
+    /// but its objects cannot.
     pub fn retire(&mut self, version: Version) {
         self.ops.push(AccountingOp::Retire(version));
         self.writing = None;
     }
 
-    /// Keeps the keys and windows of a version, though not its data, for as long as it has a child. Pins are counted.
+    /// Keeps a version in the tree after it is retired, with its keys and windows, for as long as it has a child. That
+    /// does not keep its data. Pins are counted.
     #[doc(hidden)]
     pub fn pin(&mut self, version: Version) {
         self.ops.push(AccountingOp::PinVersion(version));
@@ -229,11 +237,13 @@ impl Transaction {
         if self.changes.batch.as_bytes().len() > BATCH_LIMIT_BYTES {
             return Err(Error::Invalid("a transaction's keys and values are over the limit of 1 GiB".into()));
         }
-        // Looking everything up twice pays only if others are waiting. The commit meets any error again.
+        // Prefetching does every lookup twice, which pays only if other writers compete for the commit lock. If it
+        // fails, the commit meets the same error.
         if self.core.commit_count() != self.commits_before {
             drop(self.prefetch_accounting());
         }
-        // With no view left, the write buffer is changed in place.
+        // A view is a snapshot of the write buffer. With none left, the buffer is changed in place instead of being
+        // copied.
         self.views.clear();
         let record = Record { batch: std::mem::take(&mut self.changes.batch), space: std::mem::take(&mut self.claims) };
         let batch_bytes = record.size_bytes();
@@ -243,7 +253,8 @@ impl Transaction {
             ops.iter().try_for_each(|step| step.apply(accounting))?;
             if core.commit_count() == *commits_before { Ok(()) } else { drafts.check_unchanged(&*core.index) }
         });
-        // After a failure of the image, the blocks may have been claimed. Nothing is allocated again anyway.
+        // If the image has failed, the commit may have claimed the blocks, so they must not be freed. Nothing will be
+        // allocated again anyway.
         if outcome.is_ok() || !self.core.store.is_writable() {
             self.allocated.clear();
         }

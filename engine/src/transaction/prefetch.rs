@@ -1,4 +1,4 @@
-//! Reading ahead of a commit what its bookkeeping will look up, so that it waits for no device under the commit lock.
+//! Prefetching what a commit's accounting will look up, so that it does not wait for the device under the commit lock.
 
 use super::{AccountingOp, Transaction};
 use crate::keys::Table;
@@ -6,7 +6,7 @@ use crate::versions::{OBJECT_PART, ShareCounts};
 use crate::{Result, Version, View};
 
 impl Transaction {
-    /// Brings the records into the cache. What they say is of no use, since it may change before the commit.
+    /// Brings the entries into the cache. Their values are ignored, since they may change before the commit.
     pub(super) fn prefetch_accounting(&self) -> Result<()> {
         let mut keys = Vec::new();
         let tree = self.core.tree.read();

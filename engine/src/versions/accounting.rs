@@ -1,7 +1,10 @@
-//! The bookkeeping of one commit.
+//! The accounting of one commit: its changes to version records, lists and share counts, and the blocks that it
+//! releases.
 //!
-//! An edit is worked out under the commit lock and changes nothing until its [`AccountingOutcome`] is applied, so it can fail or
-//! be thrown away at any point.
+//! An [`Accounting`] is a scratch copy laid over the version tree and the unversioned tables. Nothing changes until the
+//! commit applies its [`AccountingOutcome`], so it can fail or be dropped at any point.
+//!
+//! This file has the operations on version records. Those on the lists and on share counts are beside their encodings.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -18,14 +21,14 @@ use crate::{Error, Result, Version};
 pub(crate) struct Accounting<'a> {
     pub(super) tree: &'a VersionTree,
     pub(super) overlay: Overlay<'a>,
-    /// `None` for a node that is removed.
+    /// The records that this commit changes. `None` for a version that it removes.
     records: BTreeMap<Version, Option<VersionRecord>>,
     pub(super) released: Vec<Extent>,
     /// A version whose stored totals have proved not to match its lists.
     pub(super) miscounted: Option<Version>,
 }
 
-/// What an [`Accounting`] comes to.
+/// The changes that an [`Accounting`] has collected, for the commit to apply.
 pub(crate) struct AccountingOutcome {
     pub(crate) record: Record,
     pub(crate) records: Vec<(Version, Option<VersionRecord>)>,
@@ -114,7 +117,7 @@ impl<'a> Accounting<'a> {
         Ok(())
     }
 
-    /// A node that reclaim may have begun to take apart cannot be pinned.
+    /// Fails for a removable version, since reclaim may have begun to empty its lists.
     pub(crate) fn pin(&mut self, version: Version) -> Result<()> {
         if self.record(version)?.is_removable() {
             return Err(Error::NoSuchVersion(version));
@@ -122,7 +125,7 @@ impl<'a> Accounting<'a> {
         self.adjust(version, |record| &mut record.pins, false, true)
     }
 
-    /// A pinned leaf is dropped all the same, so the version may be gone.
+    /// A pin does not keep a version that has no children, so the version may be gone. That is no error.
     pub(crate) fn unpin(&mut self, version: Version) {
         if let Ok(record @ VersionRecord { pins: 1.., .. }) = self.record_mut(version) {
             record.pins -= 1;

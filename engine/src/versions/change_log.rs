@@ -1,8 +1,11 @@
-//! The change record: which objects, and which of their windows, each version changed.
+//! The change log: which objects, and which of their windows, a version has changed since it was cloned.
 //!
-//! A mark says whether its subject existed before the version and whether it does after, so something that came and
-//! went leaves no mark. An object that was created is marked *whole*, and its windows need no marks. A root has no
-//! parent to differ from, and keeps no marks at all.
+//! It is a set, sorted by object and window, and not a history. An entry says whether its subject existed in the parent
+//! and whether it exists in the version. So something that is created and then removed leaves no entry, even when that
+//! spans two versions which reclaim later folds together.
+//!
+//! An object that was created has one entry, flagged *whole*, and none for its windows. A root has no parent to differ
+//! from, and keeps no log.
 
 use super::Accounting;
 use super::record::ChangeLog;
@@ -10,7 +13,8 @@ use crate::codec::Decoder;
 use crate::keys::{Table, WindowId};
 use crate::{Object, Result, Version};
 
-/// Stands in place of a window's index in the mark of the object itself, which thus follows those of its windows.
+/// Takes the place of a window's index in the entry for the object itself. It is above every index, so that entry comes
+/// after those of the windows.
 pub(crate) const OBJECT_PART: u64 = 1 << 47;
 
 /// What a transaction did to an object, as told to [`Transaction::touch`](crate::Transaction::touch).
@@ -27,8 +31,11 @@ pub enum Touch {
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) struct ChangeEntry {
+    /// Whether the subject exists in the parent.
     pub(super) before: bool,
+    /// Whether it exists in this version.
     after: bool,
+    /// Whether the object was created in this version, so that its windows have no entries.
     pub(crate) whole: bool,
 }
 
@@ -61,7 +68,7 @@ impl ChangeLog {
         Table::ChangeLog.key(&[self.list.0, object.0, part])
     }
 
-    /// The key of a subject's mark, unless the totals show that there is none.
+    /// The key of a subject's entry, unless the log is empty.
     pub(crate) fn possible_key(self, subject: Subject) -> Option<Vec<u8>> {
         (self.count > 0).then(|| self.key(subject))
     }
@@ -77,7 +84,7 @@ impl Accounting<'_> {
         )
     }
 
-    /// Marks a window, which existed `before` this change or does `after` it.
+    /// Logs a change to a window, with whether it existed `before` the change and does `after` it.
     pub(crate) fn touch_window(&mut self, window: WindowId, before: bool, after: bool) -> Result<()> {
         if self.is_logged_whole(window.version, window.object)? {
             return Ok(());

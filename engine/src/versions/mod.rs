@@ -1,8 +1,17 @@
-//! The version tree, and what each version did to the one before it.
+//! The version tree, and the accounting by which versions are compared and their space is freed.
 //!
-//! A version is *held* until it is retired. Each keeps two books in the unversioned tables, both relative to its
-//! parent: a [ledger](ref_lists) of the references that it gained and lost, and [marks](change_log) on what it changed.
-//! Everything that compares versions or frees their space runs from these books, so it costs what the change costs.
+//! A version is *held* from when it is made until it is *retired*. Each has three lists in the unversioned tables, all
+//! relative to its parent:
+//!
+//! - its *livelist* has the references to blocks that it created ([`ref_lists`]);
+//! - its *deadlist* has the references that it inherited and then dropped;
+//! - its *change log* has the objects and windows that it changed ([`change_log`]).
+//!
+//! Comparing versions and freeing their space read only these lists, never a version's own keys. So both cost in
+//! proportion to what changed, and not to the size of the versions.
+//!
+//! [`accounting`] keeps the lists up to date in each commit. [`reclaim`] and [`hoist`] take retired versions apart, and
+//! [`usage`] works out how much each version alone keeps allocated.
 
 mod accounting;
 mod bases;

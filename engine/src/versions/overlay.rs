@@ -1,4 +1,6 @@
-//! The unversioned tables, with the changes of one commit laid over them.
+//! The unversioned tables as one commit sees them: the index, with the changes so far laid over it.
+//!
+//! Every key that is read is remembered too, so it is looked up only once.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -43,7 +45,8 @@ impl<'a> Overlay<'a> {
         self.cells.insert(key, Cell { value, changed: true });
     }
 
-    /// The first `limit` keys in a range, as they were before this commit. Their values are then at hand.
+    /// The first `limit` keys in a range, as they were before this commit. Their values are remembered for
+    /// [`get`](Self::get).
     pub(super) fn keys(&mut self, range: &Range<Vec<u8>>, limit: usize) -> Result<Vec<Vec<u8>>> {
         let mut entries = Vec::new();
         let mut scan = self.reader()?.scan(&range.start, &range.end);

@@ -1,4 +1,6 @@
-//! Writing a version's books anew, for repair. Nothing here frees a block: the checker recounts them afterwards.
+//! Rebuilding a version's lists from its windows, for repair.
+//!
+//! Nothing here frees a block. Repair counts the references to all blocks afterwards, and corrects the free-space map.
 
 use super::Accounting;
 use super::change_log::{ChangeEntry, OBJECT_PART};
@@ -34,7 +36,8 @@ impl<'a, 'b> Rebuilder<'a, 'b> {
         self.accounting.record(version).map(|record| self.put(Table::Versions.key(&[version.0]), record.encode()))
     }
 
-    /// Gives a version an empty ledger, so that it sees what its parent sees, and the marks that a book has.
+    /// Gives a version an empty livelist and deadlist, so that it sees what its parent sees. Its change log becomes
+    /// `list`, which has `change_count` entries.
     pub(crate) fn reset_lists(&mut self, version: Version, list: ListId, change_count: u64) -> Result<()> {
         let blank = VersionRecord::root(version);
         let VersionRecord { logical_bytes, stored_bytes, .. } =
@@ -45,7 +48,7 @@ impl<'a, 'b> Rebuilder<'a, 'b> {
         Ok(())
     }
 
-    /// Enters in a version's ledger that it has `new` where its parent has `old`.
+    /// Adds to a version's livelist and deadlist the difference between its window `new` and its parent's window `old`.
     pub(crate) fn enter_window(&mut self, version: Version, old: &Window, new: &Window) -> Result<()> {
         self.accounting.add_logical_bytes(version, new.logical_bytes() as i64 - old.logical_bytes() as i64)?;
         for (side, own, other) in [(Table::Livelist, new, old), (Table::Deadlist, old, new)] {
@@ -74,7 +77,7 @@ impl<'a, 'b> Rebuilder<'a, 'b> {
         self.accounting.record_mut(version).map(|record| record.ref_lists.oldest_live = reference)
     }
 
-    /// Makes sure that the change record has an object, or one of its windows, and that no fold can cancel the mark.
+    /// Makes sure that the change log has an object, or one of its windows, in an entry that no fold can cancel.
     pub(crate) fn ensure_logged(&mut self, version: Version, object: Object, window: Option<u64>) -> Result<()> {
         let subject = (object, window.unwrap_or(OBJECT_PART));
         if self.accounting.change(version, subject)?.is_some() || self.accounting.is_logged_whole(version, object)? {
@@ -83,7 +86,7 @@ impl<'a, 'b> Rebuilder<'a, 'b> {
         self.accounting.set_change(version, subject, None, Some(ChangeEntry::CHANGED))
     }
 
-    /// As [`reclaim`](super::reclaim()), for ledgers that may name blocks which were freed long ago.
+    /// Does a step of reclaim, but releases no block: rebuilt lists may name blocks that were freed long ago.
     pub(crate) fn reclaim_without_freeing(
         &mut self,
         version: Version,

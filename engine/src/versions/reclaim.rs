@@ -1,13 +1,16 @@
-//! Taking retired versions apart.
+//! Reclaim: freeing the space of retired versions, and removing them from the tree.
 //!
 //! What happens to a retired version depends on its children:
 //!
-//! - With none it is *dropped*: what it holds is freed, and its books are emptied.
-//! - With one it is *folded*: the records of the smaller book move into the larger, and the child takes its place.
-//! - With several, or with a pin, it stays, and what all its children have lost is *hoisted* into its own ledger.
+//! - With none, it is *dropped*: the blocks in its livelist are freed, and its lists are deleted.
+//! - With one, it is *folded* into that child: the entries of the shorter lists move into the longer ones, and the
+//!   child takes its place in the tree. A block is freed where the parent's livelist entry meets the child's deadlist
+//!   entry.
+//! - With several, or with one and a pin, it stays as a common ancestor, and only data is freed: see
+//!   [`hoist`](super::hoist).
 //!
-//! A loss that meets its holding frees blocks. Every step moves a few records and leaves books that are valid as they
-//! stand. So a step needs no state to survive a crash, and the child may be written, cloned or retired between steps.
+//! Each step is one commit that moves a few hundred entries, and the lists are valid after every step. So reclaim has
+//! no state to recover after a crash, and the child may be written, cloned or retired between steps.
 
 use super::Accounting;
 use super::bases::KeptBases;
@@ -99,7 +102,7 @@ impl ReclaimStep {
     }
 }
 
-/// One step of reclaim, which makes its changes in the accounting of one commit.
+/// One step of dropping or folding a version.
 struct Remover<'a, 'b> {
     accounting: &'a mut Accounting<'b>,
 }
@@ -119,11 +122,13 @@ impl Remover<'_, '_> {
         Ok(keys)
     }
 
-    /// Takes some entries out of a ledger, and passes them to `to` or to nobody. Returns whether it is now empty.
+    /// Moves some entries of a version's livelist and deadlist to the version `to`. Without one, it deletes them and
+    /// frees the live blocks. Returns whether both lists are now empty.
     fn drain_ref_lists(&mut self, from: Version, to: Option<Version>, resume: &mut ReclaimCursor) -> Result<bool> {
         let ref_lists = self.accounting.record(from)?.ref_lists;
         let mut sides = [(Table::Deadlist, ref_lists.dead_count), (Table::Livelist, ref_lists.live_count)].into_iter();
-        // A child that is being written adds to both sides, so a step that empties the first goes on to the second.
+        // A child that is being written keeps adding to both lists, so a step that empties the first must go on to the
+        // second, or the fold might never end.
         while let Some((side, _)) = sides.find(|&(_, count)| count > 0) {
             let keys = self.next_keys(
                 side,
@@ -153,8 +158,8 @@ impl Remover<'_, '_> {
         Ok(true)
     }
 
-    /// Takes some marks out of a change record, and passes them to a parent or child, or to nobody.
-    /// Returns whether it is now empty.
+    /// Moves some entries of a version's change log to its parent or child `to`, or else deletes them. Returns whether
+    /// the log is now empty.
     fn drain_change_log(&mut self, from: Version, to: Option<Version>, resume: &mut Vec<u8>) -> Result<bool> {
         let change_log = self.accounting.record(from)?.change_log;
         if change_log.count == 0 {
@@ -189,7 +194,8 @@ impl Remover<'_, '_> {
         Ok(self.accounting.record(from)?.change_log.count == 0)
     }
 
-    /// Removes marks that a whole mark makes needless. Returns whether none is left.
+    /// Deletes some entries for an object's windows, which an entry for the whole object is about to cover. Returns
+    /// whether none is left.
     fn drop_window_changes(&mut self, version: Version, object: Object) -> Result<bool> {
         let list = self.accounting.record(version)?.change_log.list;
         let range = Table::ChangeLog.key(&[list.0, object.0])..Table::ChangeLog.key(&[list.0, object.0, OBJECT_PART]);
@@ -230,7 +236,7 @@ impl Remover<'_, '_> {
         debug_assert_eq!(self.accounting.record(from)?.ref_lists.count(), 0);
         let ref_lists = self.accounting.record(to)?.ref_lists;
 
-        // The child is about to be a root if the parent is one, and roots keep no marks.
+        // If the parent is a root, the child is about to become one, and a root keeps no change log.
         let (from, to) = direction(upper.parent.is_none() || lower.change_log.count <= upper.change_log.count);
         if !self.drain_change_log(from, upper.parent.and(Some(to)), &mut resume.change_log)? {
             return Ok(false);

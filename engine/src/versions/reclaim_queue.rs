@@ -1,4 +1,4 @@
-//! Which retired version reclaim turns to next.
+//! The queue of retired versions that reclaim has yet to deal with. It is rebuilt from the version tree at each open.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -8,10 +8,12 @@ use crate::Version;
 /// The retired versions that may have garbage.
 #[derive(Default)]
 pub(crate) struct ReclaimQueue {
+    /// Versions to work on now, each with the place where its next step starts.
     due: BTreeMap<Version, ReclaimCursor>,
-    /// Hoisting reads a whole ledger and may find nothing, so it waits until it is promoted.
+    /// Versions that stay in the tree. A pass of hoisting reads a whole deadlist and may find nothing, so they wait
+    /// here until the image is quiet or space is needed.
     waiting: BTreeSet<Version>,
-    /// Versions whose last step failed, or had no room.
+    /// Versions whose last step failed, or found no space.
     parked: BTreeSet<Version>,
 }
 
@@ -49,15 +51,18 @@ impl ReclaimQueue {
         !self.waiting.is_empty()
     }
 
-    /// Makes what is waiting due. A version that is due already waits on, for a pass from its beginning.
+    /// Makes the waiting versions due. One that is in the middle of a pass keeps waiting too, since that pass may
+    /// already be past the new garbage.
     pub(crate) fn promote(&mut self) {
         let Self { due, waiting, .. } = self;
         waiting
             .retain(|&version| due.contains_key(&version) || due.insert(version, ReclaimCursor::default()).is_some());
     }
 
-    /// Makes due the newest version before `bound` that is waiting. Work on a version leaves garbage only in it and
-    /// in older ones, so a walk by this visits all that there is, and ends however busy the image.
+    /// Makes the newest waiting version before `bound` due, and returns it.
+    ///
+    /// Work on a version leaves garbage only in that version and in older ones. So calling this with each result in
+    /// turn visits all the garbage there is, and ends however busy the image is.
     pub(crate) fn promote_before(&mut self, bound: Version) -> Option<Version> {
         let version = *self.waiting.range(..bound).next_back()?;
         self.waiting.remove(&version);
@@ -65,14 +70,15 @@ impl ReclaimQueue {
         Some(version)
     }
 
-    /// Children come first, since their going may turn a hoist into a fold, or a fold into a drop.
+    /// The newest version that is due. Children go first, since removing one may turn a hoist of its parent into a
+    /// fold, or a fold into a drop.
     pub(crate) fn next(&self) -> Option<(Version, ReclaimCursor)> {
         self.due.last_key_value().map(|(&version, resume)| (version, resume.clone()))
     }
 
     /// Records how a step ended: with more to do, or not.
     pub(crate) fn advance(&mut self, tree: &VersionTree, version: Version, resume: Option<ReclaimCursor>) {
-        // A version that was hoisted may have been doomed by another commit since.
+        // Another commit may have made the version removable during a step of hoisting.
         match resume
             .or_else(|| tree.record(version).is_ok_and(VersionRecord::is_removable).then(ReclaimCursor::default))
         {

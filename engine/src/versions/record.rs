@@ -1,21 +1,22 @@
-//! The record of one version.
+//! The record of one version: its place in the tree, and the totals of its lists.
 
 use crate::codec::{Decoder, Encode};
 use crate::extent::RefId;
 use crate::{Result, Version};
 
-/// Names a set of records. A book starts with its version's number, and a fold may hand it to another version.
+/// The number under which the entries of a list are stored. It starts as the version's own number. A fold hands the
+/// longer list to the child as it is, which is why the two may differ.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) struct ListId(pub(crate) u64);
 
-/// The totals of a version's ledger.
+/// Where a version's livelist and deadlist are, and their totals.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) struct RefLists {
     pub(crate) list: ListId,
     pub(crate) live_count: u64,
     pub(crate) live_bytes: u64,
     pub(crate) dead_count: u64,
-    /// No held reference is older. Meaningless while there is none.
+    /// No reference in the livelist is older than this. Meaningless while that list is empty.
     pub(crate) oldest_live: RefId,
 }
 
@@ -29,7 +30,7 @@ impl RefLists {
     }
 }
 
-/// The totals of a version's change record.
+/// Where a version's change log is, and how many entries it has.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) struct ChangeLog {
     pub(crate) list: ListId,
@@ -66,7 +67,7 @@ impl VersionRecord {
         }
     }
 
-    /// Whether reclaim will take this node out of the tree, and not just free data under it.
+    /// Whether reclaim will take this version out of the tree, rather than only free data under it.
     pub(super) fn is_removable(&self) -> bool {
         !self.held && (self.children == 0 || self.children == 1 && self.pins == 0)
     }

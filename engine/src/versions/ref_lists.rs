@@ -1,8 +1,14 @@
-//! Which references each version gained and lost.
+//! Livelists and deadlists, as in ZFS: which references each version created, and which it dropped.
 //!
-//! Each block of a live reference is *held* by exactly one version, the first that saw it. A descendant that no longer
-//! sees it has *lost* it. A version sees what it and its ancestors hold, less what they have lost. When the holder
-//! itself drops a block, no version can see it, and the reference lets go of it.
+//! - Each block of a reference is in exactly one livelist: at first, that of the version that wrote it.
+//! - A descendant that overwrites or punches the block adds it to its own deadlist.
+//! - So a version sees the blocks in its own and its ancestors' livelists, less those in their deadlists.
+//!
+//! A block is freed when its livelist entry and a deadlist entry would be in the same version. The two then cancel.
+//! That happens at once if a version drops what it wrote itself, and otherwise when reclaim moves entries between
+//! versions.
+//!
+//! An entry names a reference and a mask of its blocks. In this code, `side` is one of the two tables.
 
 use std::ops::Range;
 
@@ -48,7 +54,7 @@ impl RefLists {
         self.key(Table::Deadlist, start)..Table::Deadlist.range(&[self.list.0]).end
     }
 
-    /// The key of a reference on one side, unless the totals show that there is no such record.
+    /// The key of a reference's entry, unless the totals show that there can be none. That saves most lookups.
     pub(crate) fn possible_key(&self, side: Table, reference: RefId) -> Option<Vec<u8>> {
         let possible = if side == Table::Livelist { self.may_be_live(reference) } else { self.dead_count > 0 };
         possible.then(|| self.key(side, reference))
@@ -56,7 +62,7 @@ impl RefLists {
 }
 
 impl Accounting<'_> {
-    /// A version sees a new reference. Unless it is `fresh`, another reference has its blocks too.
+    /// Records that a version has a new reference. Unless it is `fresh`, its blocks belong to another reference too.
     pub(crate) fn gain(&mut self, version: Version, ref_blocks: RefBlocks, fresh: bool) -> Result<()> {
         debug_assert!(ref_blocks.mask != 0);
         if !fresh {
@@ -66,19 +72,19 @@ impl Accounting<'_> {
         self.set_entry(version, Table::Livelist, ref_blocks.only(0), ref_blocks.mask)
     }
 
-    /// A version no longer sees part of a reference.
+    /// Records that a version has dropped blocks of a reference.
     pub(crate) fn lose(&mut self, version: Version, ref_blocks: RefBlocks) -> Result<()> {
         debug_assert!(ref_blocks.mask != 0);
         self.adjust(version, |record| &mut record.stored_bytes, ref_blocks.stored_bytes(), 0u64)?;
         self.add_to_deadlist(version, ref_blocks)
     }
 
-    /// The record at `key`, unless this edit has removed it.
+    /// The entry at `key`, unless this commit has removed it.
     pub(super) fn entry_at(&mut self, key: &[u8]) -> Result<Option<RefBlocks>> {
         self.overlay.get(key)?.map(|value| RefBlocks::decode(key, value)).transpose()
     }
 
-    /// What one side of a version's ledger has of the same reference as `like`, which may be nothing.
+    /// A version's entry for the same reference as `like`. If there is none, its mask is empty.
     pub(super) fn entry(&mut self, version: Version, side: Table, like: RefBlocks) -> Result<RefBlocks> {
         let key = self.record(version)?.ref_lists.possible_key(side, like.reference);
         Ok(key.map_or(Ok(None), |key| self.entry_at(&key))?.unwrap_or(like.only(0)))
@@ -103,7 +109,8 @@ impl Accounting<'_> {
         Ok(())
     }
 
-    /// Enters a loss in a version's ledger, where it cancels what the version holds.
+    /// Adds blocks to a version's deadlist. If the reference is in its livelist, they cancel there and are freed
+    /// instead.
     pub(super) fn add_to_deadlist(&mut self, version: Version, loss: RefBlocks) -> Result<()> {
         let live = self.entry(version, Table::Livelist, loss)?;
         if live.mask != 0 {
@@ -114,7 +121,8 @@ impl Accounting<'_> {
         self.set_entry(version, Table::Deadlist, dead, dead.mask | loss.mask)
     }
 
-    /// Enters a holding of a version's parent or child in its ledger, where it cancels what the version dead.
+    /// Moves blocks from the livelist of a version's parent or child to its own. Those that are in its deadlist cancel,
+    /// and are freed instead.
     pub(super) fn add_to_livelist(&mut self, version: Version, ref_blocks: RefBlocks) -> Result<()> {
         let dead = self.entry(version, Table::Deadlist, ref_blocks)?;
         if dead.mask != 0 {

@@ -1,4 +1,7 @@
-//! Counts for the blocks that have several references. A block with one reference has no record.
+//! Reference counts for the blocks that reflinks and dedup have shared.
+//!
+//! A *share count* is the number of references to a block beyond the first, so nearly all are zero and have no record.
+//! Cloning a version makes no reference, and changes no count.
 
 use super::Accounting;
 use crate::Result;

@@ -1,8 +1,11 @@
-//! The bytes that only one version keeps alive.
+//! Exclusive usage: the bytes that deleting one version would free.
 //!
-//! A block of a reference is seen by the held versions under its holder, less those under each version that lost it.
-//! One pass from the leaves up carries the losses to their holders, so the cost follows the number of versions and of
-//! losses, and not the amount of data.
+//! The *viewers* of a block are the held versions at or below the version whose livelist has it, except those at or
+//! below each version whose deadlist has it. The block is exclusive to a version if that is its only viewer.
+//!
+//! One pass goes from the leaves to the roots, and carries each deadlist entry up to the version whose livelist has its
+//! reference. Blocks in no deadlist need no lookup, since the livelist's total covers them. So the cost follows the
+//! number of versions and of deadlist entries, and not the amount of data.
 
 use std::collections::binary_heap::PeekMut;
 use std::collections::{BTreeMap, BinaryHeap, HashMap};
@@ -13,7 +16,7 @@ use crate::index::Reader;
 use crate::keys::{Table, numbers};
 use crate::{Error, Result, Version};
 
-/// A set of held versions, of which only the size and the member of a set of one can be told.
+/// A set of held versions, as its size and the XOR of their numbers. That is enough to name the member of a set of one.
 #[derive(Clone, Copy, Default)]
 struct Viewers {
     count: i64,
@@ -34,19 +37,20 @@ impl Viewers {
     }
 }
 
-/// Blocks of a reference that a version has dropped. There may be millions, so it is small.
+/// A deadlist entry. There may be millions, so it is kept small.
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
 struct Loss {
     reference: RefId,
     mask: Mask,
-    /// That version's place in the pass.
+    /// The position in the pass of the version whose deadlist it is in.
     loser: u32,
 }
 
 #[derive(Default)]
 struct Subtree {
     viewers: Viewers,
-    /// Of references that are held further up. The newest, whose holder is the nearest, comes first.
+    /// Its deadlist entries whose references were created further up. The newest comes first, since its creator is
+    /// nearest.
     losses: BinaryHeap<Loss>,
 }
 
@@ -62,7 +66,7 @@ impl Subtree {
     }
 }
 
-/// The losses in every ledger. One scan costs far less than one for each version.
+/// Every deadlist, by its number. One scan of the table costs far less than one for each version.
 fn deadlists(globals: &dyn Reader) -> Result<BTreeMap<u64, Vec<Loss>>> {
     let (keys, mut lists) = (Table::Deadlist.range(&[]), BTreeMap::<_, Vec<_>>::new());
     let mut scan = globals.scan(&keys.start, &keys.end);

@@ -1,7 +1,8 @@
-//! The blocks of the log.
+//! How a group of records is laid out in the log's ring.
 //!
-//! A group is its payload, cut into blocks, and then one block with the XOR of them all. Every block has a header of
-//! its own, so any one block of a group can be lost, and a block says where it belongs wherever it is found.
+//! The payload is cut into blocks, and followed by one parity block with the XOR of them all, so any one block of a
+//! group can be lost. Every block has a header with its own checksum, the log's incarnation and its position, so a
+//! block left over from an earlier lap or an earlier mount is recognised.
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
@@ -90,7 +91,7 @@ impl Ring {
             .filter(|(_, bytes)| !bytes.is_empty())
     }
 
-    /// The block at `position` of a copy of the ring, if it is whole and was written there in this epoch.
+    /// The block at `position` of a copy of the ring, if it is intact and was written there in this incarnation.
     pub(super) fn block<'a>(&self, ring: &'a [u8], position: u64) -> Option<(Header, &'a [u8])> {
         let block = &ring[(position % self.blocks()) as usize * BLOCK_BYTES..][..BLOCK_BYTES];
         let mut decoder = Decoder::new(block, "log block");

@@ -1,8 +1,10 @@
 //! The write-ahead log.
 //!
-//! Each transaction is one [`Record`]. Records gather in memory, and a sync seals them into a group and writes it to
-//! a ring of blocks. A checkpoint cuts the log: once it is durable, the ring before the cut is free, and the groups
-//! there that no sync asked for are never written.
+//! Each commit appends one [`Record`] to a buffer in memory. A sync *seals* the buffered records into a *group*, writes
+//! it to a ring of blocks, and flushes the device once, however many commits and callers are waiting.
+//!
+//! A checkpoint also seals a group, and notes the position after it. When the checkpoint is durable, the ring before
+//! that position is free. Groups there that no sync asked for are never written at all.
 
 mod group;
 mod record;
@@ -41,7 +43,7 @@ struct Head {
 /// All positions count blocks, and only grow.
 #[derive(Default)]
 struct Tail {
-    /// The cut of the last durable checkpoint.
+    /// Where replay would start: the position that the last durable checkpoint noted.
     start: u64,
     /// The position of the next group.
     end: u64,
@@ -103,7 +105,8 @@ impl Log {
         }
     }
 
-    /// Appends a record that [fits](Self::fit). It fits as a group of its own, so a sync may come between.
+    /// Appends a record that [fits](Self::fit). That check allows for a group of its own, so a sync may come in
+    /// between.
     pub(crate) fn append(&self, record: &Record) {
         let mut tail = self.tail.lock();
         record.encode(&mut tail.open);
@@ -115,12 +118,12 @@ impl Log {
         tail.sealed_end() - tail.start >= self.ring.blocks() / 2
     }
 
-    /// The position that separates the records so far from all later ones.
+    /// Seals the buffered records, and returns the position that separates them from all later ones.
     pub(crate) fn seal(&self) -> u64 {
         self.tail.lock().seal()
     }
 
-    /// A checkpoint made at `boundary` is durable.
+    /// Frees the ring before `boundary`, once a checkpoint of all records before it is durable.
     pub(crate) fn truncate(&self, boundary: u64) {
         let mut tail = self.tail.lock();
         debug_assert!((tail.start..=tail.end).contains(&boundary));
@@ -159,7 +162,7 @@ impl Log {
         Ok(())
     }
 
-    /// Readies the free blocks from `position` on, where nothing has been written, and returns where they end.
+    /// Provisions the unwritten blocks from `position` on, and returns where they end.
     fn provision(&self, disk: &Disk, position: u64) -> u64 {
         let (slot, free_end) = (position % self.ring.blocks(), self.tail.lock().start + self.ring.blocks());
         let blocks = PROVISION_BLOCKS.min(self.ring.blocks() - slot).min(free_end - position);
@@ -167,7 +170,7 @@ impl Log {
         position + blocks
     }
 
-    /// Gives the ring back to the host, if a checkpoint has covered all that was written to it.
+    /// Discards the ring, if a checkpoint has covered all that was written to it.
     pub(crate) fn trim(&self, disk: &Disk) {
         let head = self.head.lock();
         if head.flushed <= self.tail.lock().start {

@@ -1,8 +1,12 @@
-//! Finding the records that follow a checkpoint.
+//! Reading the log after a crash.
 //!
-//! A sync writes data and log together and flushes once, so after a power cut the last groups, or their data, may be
-//! torn. Every block names the position that was flushed when it was written. The highest of these divides the log: a
-//! fault before it is damage, and a fault after it is where the log ends.
+//! A sync writes data and log together and flushes once. So after a power cut the last groups, or the data that they
+//! name, may be torn, and that is normal. A bad block further back is damage, and must not be taken for the end of the
+//! log.
+//!
+//! To tell the two apart, every block names the position up to which the log had been flushed when it was written. Take
+//! the highest such position in the ring. A fault before it is damage. From there on, each group's data is read and
+//! compared with its digest, and the first fault is where the log ends.
 
 use super::group::{Ring, group_blocks};
 use super::record::{Record, SpaceChange, digest};
@@ -60,8 +64,8 @@ pub(crate) fn recover(disk: &Disk, superblock: &Superblock, salvage: bool) -> Re
     Ok((records, recovery))
 }
 
-/// Reads the ring, with zeros for the blocks that cannot be read. Parity makes up for one such block. If there are more,
-/// they may have been the last that were synced, so this also returns the device's error.
+/// Reads the ring, with zeros for the blocks that cannot be read. Parity makes up for one such block. If there are
+/// more, they may have been the last that were synced, so this also returns the device's error.
 fn read_ring(disk: &Disk, ring: Extent) -> (AlignedBuf, Option<Error>) {
     let error = match disk.read_extent(ring) {
         Ok(blocks) => return (blocks, None),

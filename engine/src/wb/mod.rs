@@ -44,7 +44,7 @@ pub struct WbTree<S: Storage, const V: usize> {
 /// Sizes and counters of a [`WbTree`].
 #[derive(Clone, Copy, Debug, Default)]
 pub struct WbStats {
-    /// Rows held, outdated ones included. A page that two leaves share counts twice.
+    /// Rows stored, outdated ones included. A page that two leaves share counts twice.
     pub rows: u64,
     /// Memory that grows with the keys: nodes, filters and page indexes. The root's buffer is apart.
     pub index_bytes: u64,

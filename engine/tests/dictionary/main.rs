@@ -25,7 +25,7 @@ fn for_each_seed(default: Range<u64>, test: impl Fn(u64)) {
     }
 }
 
-/// Small nodes and close levels, so that little data makes deep trees and many merges.
+/// Small nodes and close levels, so that little data makes deep trees and many compactions.
 fn format(index: IndexKind, seed: u64) -> Arc<MemoryDevice> {
     let device = Arc::new(MemoryDevice::new(1 << 30));
     let mut options = FormatOptions::default();

@@ -166,7 +166,7 @@ impl Walk {
         self.held.remove(&version);
     }
 
-    /// A view outlives changes, merges and the retirement of its version.
+    /// A view outlives changes, compactions and the retirement of its version.
     fn swap_an_old_view(&mut self) {
         if self.old_views.len() == 3 {
             let (view, contents) = self.old_views.swap_remove(self.rng.usize(..3));

@@ -253,7 +253,7 @@ fn a_pin_keeps_a_version_but_not_its_data() {
 }
 
 #[test]
-fn objects_that_came_and_went_leave_no_mark_once_their_versions_fold() {
+fn objects_that_came_and_went_leave_no_change_once_their_versions_fold() {
     let (_, engine, root) = create(IndexKind::Cow, Compression::None, 64 << 20);
     let born = fork(&engine, root);
     let each = |version, change: &dyn Fn(&mut Transaction, Version, Object) -> Result<()>| {

@@ -1,7 +1,7 @@
-//! The root of every version as it is now, and the application of batches to them.
+//! The present root of every version, and applying batches to them.
 //!
-//! A clone is one more link to its parent's root. After that the two trees are independent, so the forest needs no
-//! lineage: removing a version does nothing to its child, and a write to a parent could not disturb one.
+//! A clone is one more link to its parent's root. After that the two trees are independent, so the forest does not
+//! track ancestry: removing a version does nothing to its child.
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap};
@@ -15,7 +15,7 @@ use crate::{Error, Result, Version};
 #[derive(Default)]
 pub(super) struct Forest {
     roots: HashMap<Version, Link>,
-    /// The versions made, changed or removed since the last cut.
+    /// The versions made, changed or removed since the last freeze.
     changed: BTreeSet<Version>,
     has_removals: bool,
 }
@@ -44,12 +44,12 @@ impl Forest {
         self.changed.len()
     }
 
-    /// Whether a version has been removed since the last cut.
+    /// Whether a version has been removed since the last freeze.
     pub(super) fn has_removals(&self) -> bool {
         self.has_removals
     }
 
-    /// The root of each version that changed since the last cut, or `None` if it was removed.
+    /// The root of each version that changed since the last freeze, or `None` if it was removed.
     pub(super) fn freeze(&mut self) -> Vec<(Version, Option<Link>)> {
         self.has_removals = false;
         mem::take(&mut self.changed).into_iter().map(|version| (version, self.roots.get(&version).cloned())).collect()

@@ -1,8 +1,11 @@
-//! How a parent refers to a child: by its place on the device, or in memory until a checkpoint has written it.
+//! How a parent refers to a child: by a pointer to the device, or to a *pending* node in memory that no checkpoint has
+//! written.
 //!
-//! A pending node is shared through its `Arc` by the versions, readers and checkpoint that see it, so a version owns
-//! a node exactly when it holds the only `Arc`, and then changes it in place. A checkpoint gives the node a home and
-//! then takes its contents away, which frees the memory without touching anything that links to it.
+//! The versions, readers and checkpoint that see a pending node share it through its `Arc`. A version may change the
+//! node in place exactly when it has the only `Arc`, and otherwise copies it.
+//!
+//! A checkpoint gives a pending node a *home* on the device and then drops its contents. That frees the memory without
+//! touching any of the parents that link to it.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};

@@ -1,9 +1,11 @@
-//! The copy-on-write B-tree: one B+-tree for each version, sharing the nodes that they have in common.
+//! The copy-on-write B-tree: one B+-tree for each version, sharing the nodes that they have in common, as in btrfs.
 //!
-//! Changes gather in memory in the [`forest`], and a checkpoint moves them to the [`stored_trees`] trees. Checksums are in
-//! parents, so a root vouches for its whole tree.
+//! Changes are made to copies of nodes in memory, which the [`forest`] holds. A checkpoint writes them, and updates the
+//! reference counts of the [`stored_trees`]. Each node's checksum is in its parent, so a root vouches for its whole
+//! tree.
 //!
-//! Of its two locks, readers and writers take only `live`.
+//! There are two locks. Readers and writers take only `live`. `stored_trees` is locked across I/O, by checkpoints and
+//! by the freeing of removed versions.
 
 mod catalog;
 mod counts;
@@ -66,12 +68,12 @@ struct CowTree {
 
 struct Live {
     forest: Forest,
-    /// The nodes made since the last cut. Each cut starts a new meter, so that nodes which only an old reader keeps
-    /// alive, and which no checkpoint will write, do not fill the buffer for ever.
+    /// Measures the nodes made since the last freeze. Each freeze starts a new meter, so that nodes which only an old
+    /// reader keeps alive, and which no checkpoint will write, do not count against the buffer for ever.
     meter: Arc<Meter>,
-    /// The nodes of the cut that is being written.
+    /// Measures the nodes that a checkpoint is writing.
     frozen_meter: Option<Arc<Meter>>,
-    /// Copies from `stored_trees`, whose lock is held during I/O.
+    /// Copies from `stored_trees`, which stays locked during I/O.
     sizes: Sizes,
     freed_extents: usize,
 }
@@ -158,7 +160,8 @@ impl Index for CowTree {
     fn work(&self, effort: Effort) -> Result<Progress> {
         let mut stored_trees = self.stored_trees.lock();
         if stored_trees.catalog.garbage.is_empty() {
-            // A removed version becomes garbage when a checkpoint has counted what its relatives took from it.
+            // A removed version's nodes can be freed only after a checkpoint has counted the references that its clones
+            // have to them.
             let waiting = effort == Effort::Thorough && self.live.read().forest.has_removals();
             return Ok(if waiting { Progress::NeedsCheckpoint } else { Progress::Idle });
         }
@@ -230,11 +233,11 @@ impl Reader for TreeReader {
     }
 }
 
-/// The versions that a checkpoint has to write. Holding their roots makes writers copy them.
+/// The versions that a checkpoint has to write. While it has their roots, writers copy nodes instead of changing them.
 struct FrozenRoots<'a> {
     index: &'a CowTree,
     changes: Vec<(Version, Option<Link>)>,
-    /// The cut before this one was not written, so this one lacks its changes.
+    /// Whether the checkpoint before this one failed. This one then lacks its changes, and must fail too.
     follows_failure: bool,
 }
 

@@ -1,11 +1,11 @@
 //! One node of a tree: a sorted list of entries.
 //!
 //! A leaf's entries are keys and their values. A branch's entry is the lowest key that a child may hold, and a
-//! [`Pointer`] to that child. So a branch's first key is its own lower bound, a split is a cut, and a merge is a
-//! concatenation.
+//! [`Pointer`] to that child. So a branch's first key is its own lower bound, and nodes of both kinds are split by
+//! cutting the list and merged by concatenating two.
 //!
-//! Entries lie in one heap of bytes and are found through slots, so that a node is read or copied without an
-//! allocation for each entry.
+//! Keys and values lie in one buffer and are found through an array of slots, so that a node is read or copied without
+//! an allocation for each entry.
 
 use std::sync::Arc;
 
@@ -307,7 +307,8 @@ impl Node {
         (low, right)
     }
 
-    /// The middle by bytes, or the end of an ascending run beyond it: nothing will come to fill what a run has passed.
+    /// Where to split: in the middle by bytes, or further right if keys are arriving in ascending order there. Such a
+    /// run never comes back to fill the left node, so that is left full.
     fn split_point(&self) -> usize {
         let mut left_bytes = 0;
         let in_left_half = |slot: &&Slot| {

@@ -31,7 +31,7 @@ pub(super) struct TreeScan<'a> {
     start: Vec<u8>,
     end: Vec<u8>,
     path: Vec<Frame>,
-    /// Leaves read ahead, in order. They are held here since a small cache might drop them first.
+    /// Leaves read ahead, in order. They are kept here since a small cache might drop them first.
     ahead: VecDeque<(BlockAddr, Arc<Node>)>,
     trips: usize,
 }

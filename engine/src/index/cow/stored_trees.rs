@@ -1,13 +1,17 @@
-//! The trees on the device, and who refers to each node: checkpoints, and the freeing of removed versions.
+//! The trees on the device and their reference counts: writing a checkpoint, and freeing removed versions.
 //!
-//! Counts follow only what is on the device, so an update or a clone touches none. A checkpoint writes the pending
-//! nodes, each of which gains a reference to its children, and then drops the references of the roots that it
-//! replaced. A node that loses its last reference is released, and its children each lose one. A loss cancels a gain
-//! before any count is read, so rewriting a node that one version owns changes no count.
+//! The counts describe only what is on the device, so an update or a clone in memory changes none. A checkpoint does
+//! this:
 //!
-//! The root of a removed version goes on a stack of garbage instead, which keeps its reference, and is taken apart in
-//! bounded steps. That is safe beside any change in memory: whatever the forest links to can be reached from the
-//! roots of the last cut, and those references are all counted.
+//! 1. It writes the pending nodes. Each one adds a reference to each of its children.
+//! 2. It drops the reference to each root that it replaces. A node that loses its last reference is released, and its
+//!    children each lose one.
+//! 3. It cancels added references against dropped ones before it reads any count. So rewriting a path that only one
+//!    version has changes no count at all.
+//!
+//! The root of a removed version keeps its reference and goes on a stack of garbage, which is freed in bounded steps.
+//! That is safe while the trees in memory change: every stored node that they link to can be reached from the roots of
+//! the last checkpoint, and all those references are counted.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -57,7 +61,7 @@ impl StoredTrees {
         }
     }
 
-    /// Writes the versions of a cut.
+    /// Writes the versions that were frozen. `None` stands for one that was removed.
     pub(super) fn save(
         &mut self,
         pager: &Pager,
@@ -186,8 +190,8 @@ impl StoredTrees {
         Ok(())
     }
 
-    /// Gives up a node that nothing refers to, and returns the references that it held. Those of a damaged branch are
-    /// unknown: they stay counted, which wastes space until a repair and harms nothing.
+    /// Frees a node that nothing refers to, and returns its children, whose references the caller drops. Those of a
+    /// damaged branch are unknown and stay counted, which wastes space until a repair and does no other harm.
     fn free(&mut self, pager: &Pager, pointer: &Pointer) -> Result<Vec<Pointer>> {
         let has_children = !self.disowned.remove(&pointer.address()) && pointer.level > 0;
         let children = match has_children.then(|| pager.load(pointer)?.stored_children()) {
@@ -233,7 +237,7 @@ fn deduct(pager: &Pager, size_blocks: &mut u64, freed_blocks: u64) {
     });
 }
 
-/// Sets a lost reference against a gained one, if there is one.
+/// Cancels a dropped reference against an added one, if there is one.
 fn cancel(gains: &mut Gains, address: BlockAddr) -> bool {
     gains.get_mut(&address).filter(|gain| **gain > 0).map(|gain| *gain -= 1).is_some()
 }

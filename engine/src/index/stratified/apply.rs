@@ -48,7 +48,7 @@ impl State {
             }
             Op::Delete { version, key } => {
                 let tag = self.writable_tag(version, counter)?;
-                // What is born and dies in one buffer leaves no tombstone for scans to step over.
+                // A key that is created and deleted within one buffer leaves no tombstone for scans to skip.
                 let is_newborn = self.layer(tag).is_some_and(|layer| {
                     layer.own.get(key).is_some() && self.route(layer.below).is_known_to_lack(storage, key)
                 });

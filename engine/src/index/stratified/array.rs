@@ -1,7 +1,8 @@
-//! An array: immutable entries, tagged with a set of versions, in a level.
+//! An array: an immutable sorted run of entries, in one level, that serves a set of tags.
 //!
-//! What a tag sees is what it sees in its array, laid over what the array's `below` tag sees. So arrays form a tree of
-//! their own, and the arrays that a query reads are one path through it.
+//! An array is an overlay on one tag of an older array, its `below` tag. A query for a tag looks in that tag's array,
+//! and for keys that it does not find there goes on with `below`. So the arrays form a tree of their own, and a query
+//! reads one path through it.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,7 +14,8 @@ use super::segment::Segment;
 use super::tree::{ArrayTree, DfsIndex};
 use crate::Error;
 
-/// Keys for which entries of `node`, or of nodes beneath it, were lost. There, a key that has no entry is unknown.
+/// A range of keys in which damage has destroyed entries of `node` or its descendants. Within it, a key without an
+/// entry has an unknown value, and older arrays must not be asked.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub(super) struct LostKeys {
     pub(super) node: DfsIndex,
@@ -41,7 +43,7 @@ pub(super) fn lost_error() -> Error {
 pub(super) struct Array {
     pub(super) id: ArrayId,
     pub(super) level: u8,
-    /// Whether it still awaits density amplification, as one straight from the write buffer may.
+    /// Whether it may not be dense yet, as an array that comes straight from the write buffer may not.
     pub(super) is_raw: bool,
     pub(super) below: Option<Tag>,
     pub(super) tree: Arc<ArrayTree>,
@@ -49,7 +51,8 @@ pub(super) struct Array {
     /// In key order.
     pub(super) segments: Vec<Arc<Segment>>,
     pub(super) lost: Vec<LostKeys>,
-    /// While it is the input of a merge, the partition key. The merge's outputs answer for the keys before it.
+    /// While it is the input of a compaction, the partition key: the outputs answer for all keys before it. Otherwise
+    /// empty.
     pub(super) start: Vec<u8>,
 }
 
@@ -63,7 +66,7 @@ impl Array {
         self.segments.partition_point(|segment| compare_keys(&segment.last_key, key).is_lt())
     }
 
-    /// What remains once a merge has taken the keys before `start`.
+    /// What remains once a compaction has taken the keys before `start`.
     pub(super) fn trimmed(&self, start: &[u8]) -> Self {
         let mut rest = Self { start: start.to_vec(), ..self.clone() };
         rest.segments.drain(..self.segment_from(start));

@@ -2,13 +2,14 @@
 
 use crate::Error;
 
-/// The most checkpoints that a failing merge waits for.
+/// The most checkpoints that a failing compaction waits for.
 const BACKOFF_LIMIT: u32 = 4096;
 
-/// Why a merge is passed over.
+/// Why a compaction is passed over.
 #[derive(Default)]
 pub(super) struct Backoff {
-    /// The spare blocks with which its last step found no room. It waits for more, or for a checkpoint.
+    /// How many blocks were spare when its last step found no space. It waits until there are more, or for a
+    /// checkpoint.
     pub(super) stalled_at: Option<u64>,
     /// How many more checkpoints it waits for, since its steps keep failing.
     pub(super) wait: u32,

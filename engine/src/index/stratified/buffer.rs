@@ -1,8 +1,11 @@
-//! The write buffer, which stands for the smallest levels.
+//! The write buffer, or memtable.
 //!
-//! A version's first write after a clone or a checkpoint opens a *layer* under a new tag. A layer that lies on another
-//! of the same checkpoint starts from a snapshot of that one's tree, so a query reads one tree for each checkpoint not
-//! yet written, however many versions were made in it.
+//! A version's first write after a clone or a checkpoint opens a *layer*: a radix tree of changes, under a new tag, on
+//! top of the tag that the version had.
+//!
+//! Many clones between two checkpoints would make a tall stack of layers. So a layer on top of another of the same
+//! checkpoint also keeps a *combined* tree, which starts as a snapshot of the lower one's. A query thus reads one tree
+//! for each checkpoint that has not been written yet.
 
 use std::mem;
 use std::ops::Deref;
@@ -17,7 +20,7 @@ use crate::part::{Iter, MAX_BASES, Part};
 /// Values by key. `None` is a tombstone.
 pub(super) type Changes = Part<Option<Value>>;
 
-/// A layer, its tag, and the first chunks of its trees.
+/// The fixed cost of a layer: itself, its tag, and the first chunks of its trees.
 const LAYER_BYTES: usize = 1024;
 /// About the nodes that a write copies from a tree that it shares.
 const PATH_BYTES: usize = 1024;
@@ -54,13 +57,14 @@ pub(super) struct Layer {
     /// That, laid over the layers of the same checkpoint beneath it, if there are any.
     combined: Option<Changes>,
     pub(super) below: Option<Tag>,
-    /// The first tag beneath that is not a layer of the same checkpoint.
+    /// The first tag below it that is not a layer of the same checkpoint.
     pub(super) bottom: Option<Tag>,
     /// The number of the checkpoint that will write it.
     pub(super) generation: u64,
     /// The weight of `own`.
     pub(super) size: u64,
-    /// How many layers at or beneath it were not the first on theirs. Each began a branch of the combined tree.
+    /// How often the combined tree has been forked on the way to this layer. After [`MAX_BASES`] forks the radix tree
+    /// is copied and no longer shared, which costs more memory.
     branches: usize,
     is_covered: bool,
 }
@@ -113,7 +117,7 @@ impl Layer {
         self.size -= old.map_or(0, |old| weight(key.len(), old.map_or(0, |value| value.len())));
     }
 
-    /// Without the batches that hold its values.
+    /// Its cost, not counting the batches that hold its values.
     pub(super) fn cost(&self) -> Buffered {
         let limit = if self.branches > MAX_BASES { usize::MAX } else { self.own.len() * PATH_BYTES };
         let copied = self.combined.as_ref().map_or(0, |combined| combined.memory_bytes().min(limit));

@@ -1,7 +1,8 @@
-//! Saves what has changed in the catalog, and rebuilds the state from it.
+//! Saving the index's state in the catalog, and loading it.
 //!
-//! A record's key is its kind and number. One that is too long for a catalog value goes on under the same key followed
-//! by the number of each further piece. Reference counts and the queue of merges are derived, never stored.
+//! A checkpoint writes only the records that have changed. A record's key is its kind and number. One that is too long
+//! for a catalog value continues under the same key followed by the number of each further piece. Reference counts and
+//! the queue of compactions are not stored, but derived when the index is opened.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -28,7 +29,7 @@ const PIECE_BYTES: usize = 1024;
 
 type Name = (u8, u64);
 
-/// What the catalog holds, as far as is needed to change it.
+/// What must be remembered about the stored catalog in order to update it.
 #[derive(Default)]
 pub(super) struct Saved {
     /// The number of pieces of each record that has more than one.
@@ -178,7 +179,7 @@ impl State {
         let mut outputs = Vec::new();
         for (_, record) in &compactions {
             let taken: Option<Vec<_>> = record.outputs.iter().map(|id| arrays.remove(id)).collect();
-            outputs.push(taken.ok_or_else(|| Error::damaged("index catalog: a merge lacks an output"))?);
+            outputs.push(taken.ok_or_else(|| Error::damaged("index catalog: a compaction lacks an output"))?);
         }
         self.load_arrays(arrays)?;
         self.versions.reserve(versions.len());
@@ -189,7 +190,7 @@ impl State {
             self.load_compaction(id, record, outputs)?;
         }
 
-        // Each tag was given one reference too many, and those that have no other go now.
+        // Loading gave each tag one extra reference. Releasing it drops the tags that nothing else refers to.
         let tags: Vec<Tag> =
             self.arrays.values().flat_map(|active| active.array.tree.tags()).map(|(_, tag)| tag).collect();
         tags.into_iter().for_each(|tag| self.release(Some(tag)));
@@ -199,7 +200,7 @@ impl State {
             }
             Home::Layer(_) => false,
         };
-        require(self.tags.values().all(is_served), "a merge leaves out a version")?;
+        require(self.tags.values().all(is_served), "a compaction leaves out a version")?;
         self.candidates = self.arrays.keys().copied().collect();
         self.candidates.clone().into_iter().for_each(|id| self.note_if_due(id));
         Ok(saved)
@@ -249,7 +250,7 @@ impl State {
             });
             require(
                 is_sound && inputs.last().is_none_or(|last| last.below <= self.arrays[input].array.below),
-                "a merge lacks an input",
+                "a compaction lacks an input",
             )?;
             self.arrays.entry(*input).and_modify(|active| {
                 (active.array, active.compaction) = (Arc::new(active.array.trimmed(&record.partition)), Some(id));
@@ -258,7 +259,7 @@ impl State {
         }
         let compaction = Compaction::resume(id, &record, inputs, outputs.clone());
         let compaction =
-            Box::new(compaction.ok_or_else(|| Error::damaged("index catalog: a merge does not fit its plan"))?);
+            Box::new(compaction.ok_or_else(|| Error::damaged("index catalog: a compaction does not fit its plan"))?);
         outputs.into_iter().for_each(|output| self.serve_from_output(output));
         self.compactions.insert(
             id,

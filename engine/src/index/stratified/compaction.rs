@@ -1,8 +1,14 @@
-//! A merge: count, plan, write.
+//! A compaction, which rewrites some arrays as new ones.
 //!
-//! Both passes go in bounded steps. Each step of writing ends the outputs' segments at one *partition key*. From then
-//! on queries go to the outputs before that key and to the inputs from it on, and the inputs' segments before it are
-//! freed. A checkpoint records the key and the plan, so after a crash the merge goes on from there.
+//! 1. **Count.** One pass over the inputs takes the counts of the combined tree. It is skipped if there is only one
+//!    version.
+//! 2. **Plan.** [`plan`](super::plan) divides the versions among the outputs.
+//! 3. **Write.** A second pass writes all outputs at once.
+//!
+//! Both passes go in bounded steps. Each step of writing ends the segments of all outputs at one *partition key*. From
+//! then on, queries go to the outputs for keys before it and to the inputs for the rest, and the inputs' segments
+//! before it are freed. So a compaction needs little free space. A checkpoint records the partition key and the plan,
+//! and after a crash the compaction goes on from there.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,7 +38,7 @@ const READ_LIMIT: u64 = 32 << 20;
 /// Inputs up to this size are read once, in one batch, for both passes.
 const PRELOAD_LIMIT_BYTES: u64 = 4 << 20;
 
-/// What a checkpoint records of a merge that has begun to write.
+/// What a checkpoint records of a compaction that has begun to write.
 #[derive(Clone, Debug, Default, Eq, PartialEq)]
 pub(super) struct CompactionRecord {
     /// Lowest first.
@@ -45,7 +51,7 @@ pub(super) struct CompactionRecord {
 
 enum Phase {
     Counting(Tally),
-    /// An output is dead, and stays empty, once all its tags have gone.
+    /// An output is dead once none of its tags is referenced any more. Nothing further is written to it.
     Writing {
         split: Split,
         outputs: Vec<Array>,
@@ -55,14 +61,14 @@ enum Phase {
 
 pub(super) struct Compaction {
     pub(super) id: CompactionId,
-    /// Lowest first. Each lies on another of them, or on the tag that the first lies on.
+    /// Oldest first. Each is an overlay on another of them, or on the same tag as the first.
     pub(super) inputs: Vec<Arc<Array>>,
     union: Union,
     phase: Phase,
     /// The first key that this phase has not dealt with.
     start: Vec<u8>,
-    /// Whether the two passes may have differed. What lies beneath decides which tombstones stay, and is itself merged
-    /// meanwhile.
+    /// Whether the second pass may have kept other entries than the first counted, so that an output need not be dense.
+    /// Which tombstones are kept depends on the arrays below, and those may be compacted in between.
     may_drift: bool,
     /// The time that its steps have taken since the image was opened, for the log.
     pub(super) busy: Duration,
@@ -72,17 +78,18 @@ pub(super) struct Compaction {
 pub(super) struct Advance {
     /// The outputs so far, each with the number of its segments that were there before.
     pub(super) outputs: Vec<(Array, usize)>,
-    /// `None` if the merge is complete.
+    /// `None` if the compaction is complete.
     pub(super) record: Option<CompactionRecord>,
 }
 
 fn exists_in_route(bottom: &Route, storage: &Storage, key: &[u8], was_written_above: bool) -> bool {
-    // A key that came and went above is most likely a filter's mistake, and would stay one in every later merge.
+    // If the inputs have both a value and a tombstone for the key, it was probably created and deleted within them. A
+    // filter's false positive would then keep the tombstone in every later compaction too, so the key is looked up.
     bottom.may_hold(storage, key) && !(was_written_above && matches!(bottom.get(storage, key), Ok(None)))
 }
 
 impl Compaction {
-    /// A merge that keeps the tags for which `is_wanted`.
+    /// A compaction that keeps the tags for which `is_wanted`.
     pub(super) fn new(id: CompactionId, inputs: Vec<Arc<Array>>, is_wanted: impl Fn(Tag) -> bool) -> Self {
         let union = Union::new(inputs.iter().map(|array| (&*array.tree, array.below)), is_wanted);
         Self {
@@ -117,7 +124,7 @@ impl Compaction {
         })
     }
 
-    /// The tag that its outputs lie on.
+    /// The tag that its outputs are overlays on.
     pub(super) fn bottom(&self) -> Option<Tag> {
         self.inputs.first()?.below
     }
@@ -130,7 +137,8 @@ impl Compaction {
         self.union.tree.tags().map(|(_, tag)| tag)
     }
 
-    /// Stops writing the outputs none of whose tags `is_referenced`. Returns each, emptied, with the segments that it had.
+    /// Stops writing the outputs none of whose tags `is_referenced`. Returns each, emptied, with the segments that it
+    /// had.
     pub(super) fn drop_dead_outputs(&mut self, is_referenced: impl Fn(Tag) -> bool) -> Vec<(Array, Vec<Arc<Segment>>)> {
         let Phase::Writing { outputs, is_dead, .. } = &mut self.phase else { return Vec::new() };
         let mut dropped = Vec::new();
@@ -145,8 +153,8 @@ impl Compaction {
         dropped
     }
 
-    /// Takes a step. The caller holds a pin, and `bottom` is the route of [`bottom`](Self::bottom). After an error the
-    /// step can be taken again.
+    /// Takes one step. The caller is in a reader epoch, and `bottom` is the route of [`bottom`](Self::bottom). After an
+    /// error the step can be taken again.
     pub(super) fn step(&mut self, index: &Stratified, bottom: &Route) -> Result<Option<Advance>> {
         let storage = &index.shared.storage;
         let inputs = self.inputs.clone();
@@ -191,7 +199,7 @@ impl Compaction {
             }
             _ => vec![0; tree.len()],
         };
-        let split = Split::new(tree, plan).ok_or_else(|| Error::damaged("index: a merge has no sound plan"))?;
+        let split = Split::new(tree, plan).ok_or_else(|| Error::damaged("index: a compaction has no sound plan"))?;
         let outputs = split.trees.iter().map(|tree| Array {
             id: ArrayId(index.counter.draw()),
             level: self.level(),
@@ -288,7 +296,7 @@ fn carry_lost(
     }
 }
 
-/// Reads small inputs whole. If that fails, the merge reads them leaf by leaf and meets the error again.
+/// Reads small inputs whole. If that fails, the compaction reads them leaf by leaf and meets the error again.
 fn preload<'a>(storage: &Storage, inputs: &'a [Arc<Array>]) -> Vec<Preloaded<'a>> {
     let segments = || inputs.iter().flat_map(|array| &array.segments).filter_map(|segment| segment.stored());
     let size_bytes: u64 = segments().map(|stored| u64::from(stored.head.end)).sum();

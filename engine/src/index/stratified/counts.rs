@@ -1,7 +1,11 @@
-//! The counts that describe an array, per node of its version tree, in the unit of [`weight`].
+//! The counts by which arrays are split and promoted, for each node of an array's tree. They are sums of [`weight`]s.
 //!
-//! They are taken in one pass, at constant cost for each entry: an entry adds its weight to what is live at its node
-//! and takes away that of the entry that it hides, and a node's live count is the sum of these along its path.
+//! An entry is *live* at a node if a query there would find it. It is *lead* at the node that it is labelled with,
+//! unless it is a duplicate that a split made.
+//!
+//! One pass takes them at constant cost for each entry. An entry adds its weight to its own node and subtracts that of
+//! the ancestor's entry that it hides. A node's live count is then the sum of these differences on its path from the
+//! root.
 
 use super::entry::{Item, Kind, for_each_nested, weight};
 use super::tree::{ArrayTree, DfsIndex, NO_NODE};
@@ -47,12 +51,12 @@ impl Counts {
         self.nodes[node as usize].own
     }
 
-    /// The least that is live at any version served.
+    /// The smallest live count among the versions that the array serves.
     pub(super) fn least_live(&self, tree: &ArrayTree) -> u64 {
         tree.tags().map(|(node, _)| self.live(node)).min().unwrap_or(0)
     }
 
-    /// The least share of the array that is live at any version served.
+    /// The smallest share of the array that is live for any version that it serves.
     pub(super) fn density(&self, tree: &ArrayTree) -> f64 {
         if self.size == 0 { 1.0 } else { self.least_live(tree) as f64 / self.size as f64 }
     }

@@ -1,7 +1,10 @@
-//! A position in an array.
+//! Iterating over the entries of one array, with read-ahead.
 //!
-//! A cursor steps over what is damaged beyond healing, and lists the keys that it may have missed in `lost`. Its
-//! methods fail only when the device does.
+//! A cursor skips leaves that are damaged beyond healing, and lists the ranges of keys that it may have missed in
+//! `lost`. Its methods fail only when the device does.
+//!
+//! A seek can be done in two halves, [`aim`](ArrayCursor::aim) and [`arrive`](ArrayCursor::arrive), so that a scan can
+//! read the first leaves of all its arrays in one batch in between.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -20,7 +23,7 @@ use crate::{BLOCK_BYTES, Error, Result};
 
 /// The most that is read at once.
 const READ_AHEAD_LIMIT_BYTES: usize = 512 << 10;
-/// So many adjacent leaves are rarely cached by chance.
+/// If this many leaves just before a missing one are cached, the access is taken to be sequential.
 const STREAK: usize = 3;
 /// How many entries of one key are walked over before a search is cheaper.
 const WALK_LIMIT: usize = 24;
@@ -31,7 +34,7 @@ pub(super) struct ArrayCursor<'a> {
     /// The first key that is not wanted.
     end: Option<SmallVec<[u8; 64]>>,
     segment: usize,
-    /// That segment's, unless it is inline or damaged.
+    /// The head of that segment, unless it is inline or damaged.
     head: Option<Arc<Head>>,
     leaf_index: usize,
     leaf: LeafCursor,
@@ -46,7 +49,7 @@ pub(super) struct ArrayCursor<'a> {
 }
 
 impl<'a> ArrayCursor<'a> {
-    /// A cursor that is nowhere until [`seek`](Self::seek).
+    /// A cursor that has no position until [`seek`](Self::seek).
     pub(super) fn new(array: &'a Array, fetcher: Fetcher<'a>, end: Option<&[u8]>) -> Self {
         Self {
             array,
@@ -270,8 +273,8 @@ impl<'a> ArrayCursor<'a> {
         Some(LeafRun { stored, head, leaves: self.leaf_index..end })
     }
 
-    /// Where to stop reading if the leaves before this one are cached. That is the trace of separate queries that go
-    /// through the keys in order, as a listing that looks up each file does.
+    /// Read-ahead across queries. If the leaves before this one are cached, separate queries are probably going through
+    /// the keys in order, as a listing that looks up each file does. Returns the end of as many leaves again.
     fn end_of_streak(&self, stored: &Stored, head: &Head) -> usize {
         let is_cached = |leaf: &usize| self.fetcher.storage.has(stored, head.leaves.span(*leaf));
         let limit = READ_AHEAD_LIMIT_BYTES / head.leaves.span(self.leaf_index).bytes().len().max(BLOCK_BYTES);

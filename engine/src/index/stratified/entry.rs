@@ -1,4 +1,7 @@
-//! What an array says about a key in one version, and which of a key's entries are worth keeping.
+//! Entries, and which of a key's entries a compaction keeps.
+//!
+//! An entry is a key, a [`Label`] and a value. An array may have many entries for one key, labelled with different
+//! nodes of its tree. A version sees the one at its nearest ancestor, which *hides* those further up.
 
 use std::cmp::Reverse;
 
@@ -25,7 +28,8 @@ pub(super) enum Kind {
     Tombstone,
     /// The key is deleted, and only an ancestor in this array holds it.
     LocalTombstone,
-    /// Hides an ancestor's entry that a lost one may have replaced. Outside a lost range it is a tombstone.
+    /// Stands in for an entry that may have been lost to damage, so that an ancestor's older entry does not show
+    /// through. Outside a lost range it is a tombstone.
     Mask,
 }
 
@@ -39,18 +43,18 @@ pub(super) struct Label {
     pub(super) lead: bool,
 }
 
-/// One of the entries of the key that a merge has in hand.
+/// An entry of the key that a compaction is working on.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Item {
     pub(super) label: Label,
     /// The input that it came from.
     pub(super) input: u32,
-    /// Where its value is in the merge's scratch space.
+    /// Where its value is in the compaction's scratch space.
     pub(super) value_start: usize,
     pub(super) value_bytes: usize,
 }
 
-/// What the arrays beneath a merge say about a key.
+/// What the arrays below a compaction's inputs say about a key, which decides whether its tombstones are needed.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(super) enum Beneath {
     Nothing,

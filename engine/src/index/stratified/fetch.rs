@@ -1,4 +1,5 @@
-//! Gets verified heads and leaves: from the cache, the device or parity.
+//! Fetching the heads and leaves of segments: from the cache, or from the device with their checksums verified, or
+//! healed from parity.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -19,7 +20,7 @@ use crate::{BLOCK_BYTES, Error, Result};
 pub(super) struct Storage {
     pub(super) store: Arc<Store>,
     pub(super) cache: BlockCache,
-    /// Set during a repair, whose merges take blocks that the device refuses as lost.
+    /// Set during a repair. Its compactions treat blocks that the device cannot read as lost, instead of failing.
     pub(super) is_repairing: AtomicBool,
 }
 
@@ -67,7 +68,7 @@ impl Storage {
         Fetcher { storage: self, preloaded: &[], is_bulk: false, gives_up: false }
     }
 
-    /// For one pass over much, which reads far ahead and leaves the cache alone.
+    /// For a compaction or a check, which reads far ahead and does not fill the cache.
     pub(super) fn for_bulk<'a>(&'a self, preloaded: &'a [Preloaded<'a>]) -> Fetcher<'a> {
         Fetcher { storage: self, preloaded, is_bulk: true, gives_up: self.is_repairing.load(Relaxed) }
     }
@@ -85,14 +86,14 @@ pub(super) struct Fetcher<'a> {
 }
 
 impl Fetcher<'_> {
-    /// Takes blocks that the device refuses as lost, and not as an error that may pass.
+    /// Treats blocks that the device cannot read as lost, and not as an error that may be temporary.
     pub(super) fn giving_up(self) -> Self {
         Self { gives_up: true, ..self }
     }
 
     pub(super) fn heal(self, stored: &Stored, span: Span) -> Result<Vec<u8>> {
         let store = &self.storage.store;
-        // A device that refuses everything says nothing about these blocks.
+        // If no read at all succeeds, the device is gone, and that says nothing about these blocks.
         let is_alive = || FIXED_EXTENTS.iter().any(|fixed| store.read(&Extent::block(fixed.start).into()).is_ok());
         heal::heal(store, stored, span).map_err(|error| match error {
             Error::Io(_) if self.gives_up && is_alive() => Error::damaged(stored.describe()),
@@ -108,7 +109,7 @@ impl Fetcher<'_> {
         let placement = stored.slice(parity::blocks_of(bytes.clone()));
         match placement.and_then(|placement| self.storage.store.read(&placement)) {
             Ok(blocks) => take(&blocks[bytes.start % BLOCK_BYTES..][..bytes.len()]),
-            // Healing reads again, block by block, and reports what it cannot get round.
+            // The caller then heals, which reads again block by block and reports what it cannot restore.
             Err(_) => take(&[]),
         }
     }

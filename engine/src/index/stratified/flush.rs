@@ -1,8 +1,8 @@
-//! Turns the layers of a checkpoint into arrays.
+//! Flushing the write buffer: a checkpoint turns the frozen layers into arrays.
 //!
-//! Layers that lie on one another make one array, and so do small neighbours on one tag. Nothing is split or read, so
-//! a checkpoint takes one pass and no more space than the buffer announced. An array that is not dense is marked raw,
-//! and a merge amplifies it.
+//! A stack of layers becomes one array, and small stacks on the same tag share one. Nothing is read or split, so a
+//! flush takes one pass and no more space than the buffer has reserved. An array that turns out not to be dense is
+//! marked *raw*, and a compaction splits it later.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::hint::black_box;
@@ -31,7 +31,7 @@ struct FrozenLayer {
     is_wanted: bool,
 }
 
-/// The layers of one array, each after the one that it lies on.
+/// The layers of one array, each after the one that it is an overlay on.
 #[derive(Default)]
 struct Group {
     bottom: Option<Tag>,
@@ -89,7 +89,8 @@ impl<'a> LayerInput<'a> {
         input
     }
 
-    /// Values lie in the order in which they came, so each is a cache miss. Touching many at once overlaps those.
+    /// Values are in memory in the order in which they were written, so reading each misses the CPU cache. Touching
+    /// many at once lets those misses overlap.
     fn refill(&mut self) {
         while let Some(entry) = self.cursor.entry.filter(|_| self.ahead.len() < LOOK_AHEAD) {
             self.ahead.push_back(entry);

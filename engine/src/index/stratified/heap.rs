@@ -1,4 +1,5 @@
-//! The order of several sorted sources, by the key that each is at and then by number.
+//! The heap of a k-way merge. It orders sorted sources by the key that each is at, and equal keys by the source's
+//! number.
 
 use super::leaf::compare_keys;
 

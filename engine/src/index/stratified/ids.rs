@@ -1,12 +1,15 @@
-//! The names of the index's parts. All are drawn from one counter, start at 1 and are never reused.
+//! The identifiers of tags, arrays, segments and compactions. All come from one counter, start at 1 and are never
+//! reused.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// The contents that a version had at some moment. Merges move a tag from array to array, and never change what it
-/// sees. A tag is greater than every tag beneath it, so it is also the sequence number of the entries written under it.
+/// Names the contents that a version had at some moment. Compactions move a tag from array to array, and never change
+/// what a query for it finds.
+///
+/// A tag is greater than every tag below it, so it also serves as the sequence number of the entries written under it.
 #[derive(Clone, Copy, Debug, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub(super) struct Tag(pub(super) u64);
 

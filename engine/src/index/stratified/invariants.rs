@@ -36,7 +36,8 @@ impl State {
             {
                 broken(format!("array {} has lost count of its versions", id.0));
             }
-            // Levels rise along every route, save where an array has just arrived and is being merged or queued for it.
+            // Levels rise along every route, except where an array has just arrived and is being compacted or is queued
+            // for that.
             if self.is_due(array) && active.compaction.is_none() && !self.due.contains_key(&(array.level, id)) {
                 broken(format!("a query reads array {} and another that is not in a higher level", id.0));
             }

@@ -107,7 +107,7 @@ struct RawEntry<'a> {
     value: Range<usize>,
 }
 
-/// The loop of every scan and merge runs through this, so it has no `Decoder`, whose errors are large.
+/// The loop of every scan and compaction runs through this, so it has no `Decoder`, whose errors are large.
 #[inline(always)]
 fn take_varint(bytes: &[u8], at: &mut usize) -> Option<u64> {
     let mut value = 0;

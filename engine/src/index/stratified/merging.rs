@@ -1,4 +1,7 @@
-//! The pass that every merge makes: all its inputs, one key at a time, in the version tree of their union.
+//! The merging iterator of a compaction or a flush.
+//!
+//! It goes through all inputs together, one key at a time. It relabels each key's entries with nodes of the inputs'
+//! combined tree, the [`Union`], and drops those that no remaining tag can see.
 
 use super::array::{Array, LostKeys};
 use super::cursor::ArrayCursor;
@@ -10,7 +13,7 @@ use super::leaf::{Position, compare_keys};
 use super::tree::{ArrayTree, DfsIndex, NO_NODE};
 use crate::Result;
 
-/// The version trees of several inputs, each joined to the tag that it lies on.
+/// The trees of several inputs as one: the root of each hangs from the node that has its `below` tag.
 pub(super) struct Union {
     pub(super) tree: ArrayTree,
     /// For each input, where the entries of each of its nodes go.
@@ -81,7 +84,8 @@ impl Input for ArrayCursor<'_> {
 struct InputLoss {
     lost: LostKeys,
     input: u32,
-    /// Whether the sweep found it. Then what survives in it may be an ancestor's entry whose successor was lost.
+    /// Whether this pass found the damage, rather than reading of it in the array's record. If so, an entry that
+    /// survives in the range cannot be trusted: the entry that hid it may be among the lost.
     is_fresh: bool,
 }
 
@@ -101,7 +105,7 @@ pub(super) struct MergingIterator<'a, I> {
 }
 
 impl<'a> MergingIterator<'a, ArrayCursor<'a>> {
-    /// A sweep of the arrays that `union` was made from, beginning at `start`.
+    /// An iterator over the arrays that `union` was made from, beginning at `start`.
     pub(super) fn of_arrays(
         union: &'a Union,
         arrays: impl Iterator<Item = &'a Array> + Clone,
@@ -221,7 +225,8 @@ impl<'a, I: Input> MergingIterator<'a, I> {
         }
     }
 
-    /// Keeps older entries from showing through the holes around this key, and returns whether there are any.
+    /// Keeps older entries from showing through the lost ranges that contain this key, and returns whether there are
+    /// any.
     #[cold]
     fn mask_losses(&mut self) -> bool {
         let around = || self.losses.iter().filter(|loss| loss.lost.holds(&self.key));

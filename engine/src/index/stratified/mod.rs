@@ -1,16 +1,24 @@
-//! The stratified B-tree of Twigg, Byde, Miłoś, Moreton, Wilkes and Wilkie.
+//! The stratified B-tree of Twigg, Byde, Miłoś, Moreton, Wilkes and Wilkie: an LSM tree for a whole tree of versions.
 //!
-//! Entries are kept in immutable arrays, sorted by key and then by decreasing DFS order of their versions. Each array
-//! is in a level and is tagged with a set of versions. A version reads at most one array in each level, and at least a
-//! sixth of that array is live for it. An array that arrives in a level is merged with the one that its versions read
-//! there; [`plan`] then decides what is promoted and how the rest is split. `docs/design/stratified.md` has the reasons.
+//! Changes go to a write buffer, and a checkpoint writes that as immutable sorted *arrays*. Arrays are in levels of
+//! growing size, and a query reads at most one in each level. Unlike in an ordinary LSM tree, a level has many arrays,
+//! each of which serves its own set of versions. At least a sixth of an array is live for each version that reads it,
+//! so a scan does not wade through other versions' entries.
 //!
-//! - Theory: [`tree`], [`entry`], [`counts`], [`plan`], [`split`], [`invariants`].
-//! - Arrays: [`array`], [`segment`], [`head`], [`leaf`], [`filter`], [`parity`], [`fetch`], [`cursor`], [`writer`].
-//! - Operations: [`versions`], [`buffer`], [`query`], [`flush`], [`schedule`], [`compaction`], [`merging`], [`work`].
-//! - Checkpoints: [`catalog`], [`records`].
+//! An array that arrives in a level is compacted with the one that its versions read there. [`plan`] then decides which
+//! versions move up a level, and how the rest are split to stay dense. `docs/design/stratified.md` explains it all.
 //!
-//! The lock on `state` is never held across I/O.
+//! | subject | modules |
+//! |---|---|
+//! | The paper's rules, as pure functions | [`tree`], [`entry`], [`counts`], [`plan`], [`split`], [`invariants`] |
+//! | Stored arrays | [`array`], [`segment`], [`head`], [`leaf`], [`filter`], [`parity`], [`writer`] |
+//! | Reading | [`query`], [`lookup`], [`cursor`], [`fetch`], [`heal`] |
+//! | State in memory | [`state`], [`versions`], [`buffer`], [`apply`] |
+//! | Compaction | [`schedule`], [`work`], [`compaction`], [`merging`], [`backoff`], [`skipped_tombstones`] |
+//! | Checkpoints | [`flush`], [`catalog`], [`records`] |
+//! | Checking and repair | [`verify`] |
+//!
+//! No I/O is done under the lock on `state`.
 
 mod apply;
 mod array;
@@ -70,16 +78,17 @@ use crate::cache::BlockCache;
 use crate::store::{Checkpoint, Store};
 use crate::{Result, Version};
 
-/// A few more blocks cost a device much less than another request.
+/// A scan's first read is about this many leaves long. A few more blocks cost a device much less than another request.
 const FIRST_READ_NODES: usize = 4;
-/// Writers are not slowed until this many checkpoints' worth of arrays wait to be merged.
+/// The *debt* is the size of the arrays that wait to be compacted, in units of one checkpoint's output. Writers are not
+/// slowed until it is above this.
 const FREE_DEBT: f64 = 4.0;
-/// The pause for each byte written grows by this, times the square of the checkpoints' worth beyond that.
+/// A writer pauses for this long for each byte written, times the square of the debt beyond [`FREE_DEBT`].
 const DELAY_NANOS_PER_BYTE: f64 = 1.0;
-/// Merges may be waiting for space that only a delete can free, so writers always keep some pace.
+/// Compactions may be waiting for space that only a delete can free, so the pause has a limit.
 const DELAY_LIMIT_NANOS_PER_BYTE: f64 = 200.0;
 const DELAY_LIMIT: Duration = Duration::from_millis(100);
-/// The least that counts as a checkpoint's worth.
+/// The unit of debt is at least this many bytes.
 const DEBT_UNIT_FLOOR: u64 = 4 << 20;
 
 pub(crate) fn open(store: Arc<Store>, config: IndexConfig, catalog: &[Entry<'_>]) -> Result<Box<dyn Index>> {
@@ -212,7 +221,8 @@ impl Index for Stratified {
     }
 }
 
-/// The cut itself is kept in the state, so that one whose checkpoint fails is written by the next.
+/// The frozen generations stay in the state until they are written, so the next checkpoint writes those of one that
+/// failed.
 impl Frozen for &Stratified {
     fn write(self: Box<Self>, checkpoint: &mut Checkpoint<'_>) -> Result<()> {
         let mut saved = self.saved.lock();

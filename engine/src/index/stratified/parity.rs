@@ -1,7 +1,4 @@
-//! A parity block for each stripe of a segment, which heals any one lost block of that stripe.
-//!
-//! Device blocks have no checksums of their own, so the lost one is found by trial: each block of a leaf that fails
-//! its checksum is rebuilt in turn, until the checksum holds.
+//! A segment's parity: one block with the XOR of each stripe of 32 blocks, from which any one of them can be restored.
 
 use std::ops::Range;
 

@@ -1,4 +1,8 @@
-//! How a merged array is divided: find-promotable and density amplification, as pure functions over counts.
+//! Planning a compaction's outputs: the paper's *find-promotable* and *density amplification*, as pure functions over
+//! counts.
+//!
+//! Find-promotable picks the subtrees of versions that have outgrown their level. Density amplification divides the
+//! versions among arrays so that each sees at least a sixth of its array, while duplicating as few entries as it can.
 
 use super::counts::Counts;
 use super::entry::weight;
@@ -9,10 +13,10 @@ use crate::index::{INDEX_KEY_LIMIT, INDEX_VALUE_LIMIT};
 pub(super) const SPARSEST: u64 = 6;
 /// An array that has too few lead entries to be promoted stays in its level until it is this many times too large.
 const OVERFLOW: u64 = 2;
-/// The entries of a key are in one segment, and in memory together during a merge, so an array is split to keep them
-/// under this.
+/// The entries of a key are in one segment, and in memory together during a compaction, so an array is split to keep
+/// them under this.
 pub(super) const KEY_WEIGHT_LIMIT: u64 = 32 << 20;
-/// No ratio and block size leave a `u64` room for more.
+/// No array can be in a higher level, since even with a ratio of 2 its size would not fit in a `u64`.
 pub(super) const LEVEL_LIMIT: u8 = 64;
 
 /// The sizes of the levels. Level 0 holds the arrays of one block.
@@ -42,7 +46,7 @@ impl Levels {
         size <= self.block || size <= least_live.saturating_mul(SPARSEST)
     }
 
-    /// The level for an array that a merge in `level` has made.
+    /// The level for an array that a compaction in `level` has made.
     pub(super) fn place(self, tree: &ArrayTree, counts: &Counts, level: u8) -> u8 {
         let is_promoted = !find_promotable(tree, counts, self.capacity(level)).is_empty();
         let earned = self.level_of(counts.size).min(level + u8::from(is_promoted));
@@ -77,12 +81,12 @@ pub(super) fn find_promotable(tree: &ArrayTree, counts: &Counts, capacity: u64) 
     promotable
 }
 
-/// The number of one of the arrays that a merge makes.
+/// The number of one of the arrays that a compaction makes.
 pub(super) type Output = u32;
 /// The output of a fork all of whose branches went elsewhere.
 pub(super) const NO_OUTPUT: Output = Output::MAX;
 
-/// Subtrees with one parent, less what has been split off them, as the array that they would make.
+/// Sibling subtrees, without the parts that have been split off them, measured as the array that they would make.
 #[derive(Clone, Copy)]
 struct Piece {
     /// The entries labelled with its nodes.
@@ -186,7 +190,8 @@ pub(super) fn amplify_density(
 pub(super) fn estimate_garbage(tree: &ArrayTree, counts: &Counts, is_referenced: impl Fn(DfsIndex) -> bool) -> u64 {
     /// What a node costs in memory and in the catalog.
     const NODE_WEIGHT: u64 = 64;
-    // How many reasons each node has to exist: two for being read, one for each branch that is.
+    // A node scores 2 if it is referenced, and 1 for each branch below it that is. With 0 a compaction would drop it,
+    // and with 1 fold it into its only branch.
     let mut reasons: Vec<u32> = tree.nodes().map(|node| 2 * u32::from(is_referenced(node))).collect();
     for node in tree.nodes().skip(1).rev() {
         reasons[tree.parent(node) as usize] += u32::from(reasons[node as usize] > 0);

@@ -1,7 +1,8 @@
 //! Point and range queries.
 //!
-//! A version's *route* is the buffers and arrays that it reads, newest first. Along a route sequence numbers only
-//! fall, so the first entry found for a key is the highest visible one.
+//! A version's *route* is the list of write buffers and arrays that it reads, newest first. Sequence numbers only fall
+//! along a route, so the first entry found for a key is the right one. A point query tries them in turn, and a scan
+//! merges them with a heap.
 
 use std::sync::Arc;
 
@@ -61,11 +62,12 @@ impl Route {
     }
 }
 
-/// What readers share with the index, and may outlive it with.
+/// What readers share with the index. A reader may outlive the index.
 pub(super) struct Shared {
     pub(super) storage: Storage,
     pub(super) skipped_tombstones: SkippedTombstones,
-    /// How much that is live a scan reads at its start, if it misses the cache and its range is long enough.
+    /// About how many bytes of live entries a scan reads at its start, if it misses the cache and its range is long
+    /// enough.
     pub(super) first_read_bytes: usize,
 }
 
@@ -146,7 +148,7 @@ struct RangeScan<'a> {
     heap: Heap,
     losses: Vec<SourceLoss>,
     last_key: Vec<u8>,
-    /// Whether the first source is still at an entry that has been dealt with.
+    /// Whether the source at the top of the heap is still at an entry that has already been returned or skipped.
     is_first_spent: bool,
     /// The device's error, after which the scan cannot go on.
     failure: Option<Error>,

@@ -1,4 +1,4 @@
-//! The index's records in the catalog. Tags and counted numbers are never 0, so 0 stands for none.
+//! The encoding of the index's records in the catalog. Tags and other identifiers are never 0, so 0 stands for none.
 
 use std::sync::Arc;
 

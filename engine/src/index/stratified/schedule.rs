@@ -1,8 +1,13 @@
-//! Chooses what to merge.
+//! Choosing the next compaction. In order of priority:
 //!
-//! In order: arrays that have met in a level and merges under way, lowest level first, so that a long merge never
-//! holds up the short ones; then arrays that are raw, hold much garbage, or can share a block with their siblings.
-//! Merges with no input in common run at the same time.
+//! 1. Arrays that are *due*, because a query would read two in one level, and compactions that are under way. The
+//!    lowest level goes first, so that a long compaction never holds up short ones.
+//! 2. *Candidates* that turn out to be raw, to hold much garbage, or to be small enough to share a block with their
+//!    siblings.
+//! 3. With [`Effort::Thorough`], any array that may hold garbage.
+//!
+//! Compactions that have no input in common run at the same time. An array's *base* is the array that has its `below`
+//! tag, and its *uppers* are the arrays that are overlays on it.
 
 use std::sync::Arc;
 
@@ -15,18 +20,18 @@ use crate::index::Effort;
 
 /// An array is rewritten once one part in this many is garbage.
 const GARBAGE_SHARE: u64 = 4;
-/// An array is merged down once its tombstones could delete one in this many of the entries there.
+/// An array is compacted into its base once its tombstones could delete 1/N of the entries there.
 const TOMBSTONE_SHARE: u64 = 3;
-/// Merging an entry costs about as much as stepping over this many tombstones.
+/// Compacting an entry costs about as much as skipping this many tombstones in a scan.
 const COMPACTION_COST: u64 = 2;
 /// Small arrays on one tag are packed once there are this many.
 const PACK_COUNT: usize = 8;
-/// While merges wait for space, others are tried, since one may free some. Once this many wait, only merges of
-/// garbage begin, and at twice as many, none.
+/// While compactions wait for space, others are tried, since one may free some. Once this many are waiting, only those
+/// that remove garbage may begin. At twice as many, none may.
 const STALLED_LIMIT: usize = 16;
-/// A thorough effort rewrites an array for garbage that may be one part in this many,
+/// A thorough effort rewrites an array if 1/N of it may be garbage.
 const THOROUGH_SHARE: u64 = 64;
-/// or for any at all if it is no larger than this.
+/// It rewrites an array of up to this size for any garbage at all.
 const THOROUGH_FREE_SIZE: u64 = 256 << 10;
 
 pub(super) enum Choice {
@@ -34,7 +39,7 @@ pub(super) enum Choice {
     Begin(Vec<ArrayId>),
 }
 
-/// The inputs of a new merge, lowest first, and the tags that anything else refers to.
+/// The inputs of a new compaction, lowest first, and the tags that anything else refers to.
 pub(super) struct Claim {
     pub(super) inputs: Vec<Arc<Array>>,
     pub(super) wanted: IdMap<Tag, ()>,
@@ -42,13 +47,13 @@ pub(super) struct Claim {
 
 enum Verdict {
     Leave,
-    /// It needs an array that another merge has.
+    /// It needs an array that another compaction has.
     Wait,
     Compaction(Vec<ArrayId>),
 }
 
 impl State {
-    /// The next thing to do with `spare_blocks` free. A merge takes no more than `fan_in` inputs.
+    /// The next thing to do with `spare_blocks` free. A compaction takes no more than `fan_in` inputs.
     pub(super) fn choose(&mut self, effort: Effort, spare_blocks: u64, fan_in: usize) -> Option<Choice> {
         let is_stalled = |running: &CompactionState| running.backoff.stalled_at >= Some(spare_blocks);
         let parked = self
@@ -89,7 +94,7 @@ impl State {
         chosen
     }
 
-    /// `array`, its base, and the arrays that the result would be merged with next. `None` if the base is taken.
+    /// `array`, its base, and the arrays that the result would be compacted with next. `None` if the base is taken.
     fn with_base(&self, array: &Array, fan_in: usize) -> Option<Vec<ArrayId>> {
         let mut lowest = self.free_base(array)?;
         let mut inputs = vec![array.id, lowest.array.id];
@@ -182,7 +187,8 @@ impl State {
         Some(fitting.map(|sibling| sibling.id).collect())
     }
 
-    /// Finds an array with a dead tag, or one that lies on a state that is no version's, and so may hide its entries.
+    /// Finds an array that has an unreferenced tag, or whose `below` tag belongs to no version, so that the entries
+    /// which it hides there may be garbage.
     fn choose_any_garbage(&mut self, fan_in: usize) -> Option<Vec<ArrayId>> {
         let arrays = self.arrays.range(self.searched_to..).chain(self.arrays.range(..self.searched_to));
         let (id, inputs) = arrays.filter(|(_, active)| active.compaction.is_none()).find_map(|(&id, active)| {
@@ -220,7 +226,7 @@ impl State {
         Some(inputs)
     }
 
-    /// Gives `inputs` to a new merge, which the caller runs.
+    /// Gives `inputs` to a new compaction, which the caller runs.
     pub(super) fn claim(&mut self, id: CompactionId, inputs: &[ArrayId]) -> Claim {
         let mut arrays = Vec::new();
         for input in inputs {

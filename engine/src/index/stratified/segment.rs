@@ -1,7 +1,8 @@
-//! A segment: all of an array's entries for a range of keys, with their own index, filter and parity.
+//! A segment: all of an array's entries for one range of keys, with their own index, Bloom filter and parity. It is
+//! what other LSM trees call an SSTable.
 //!
-//! It is written once, from the bottom up: leaves end to end, the head, zeros to the end of a device block, parity.
-//! A segment of a few entries has no blocks at all, and is a leaf in the catalog.
+//! It is written once: the leaves end to end, the head, zeros to the end of a block, and the parity. A segment of a few
+//! entries takes no blocks at all, and is stored as one leaf in the catalog.
 
 use std::ops::Range;
 

@@ -1,7 +1,8 @@
-//! Counts the tombstones that scans step over.
+//! Counting the tombstones that scans have to skip.
 //!
-//! The head of a queue is a run of tombstones that may be a tiny share of the index, so no rule about sizes removes it.
-//! Once stepping over them has cost as much as removing them would, they are removed.
+//! When a range of keys is used as a queue, every scan from its start skips a long run of tombstones. They may be a
+//! tiny share of the index, so no rule about sizes would remove them. Instead they are compacted away once skipping
+//! them has cost as much as that will.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
@@ -11,9 +12,9 @@ use parking_lot::Mutex;
 
 use super::ids::ArrayId;
 
-/// A scan that passes fewer is not worth a note.
+/// A scan that skips fewer than this is not counted.
 const NOTEWORTHY: u64 = 32;
-/// About as many as can be passed in the time of a small checkpoint.
+/// About as many as can be skipped in the time that a small checkpoint takes.
 const BUFFER_LIMIT: u64 = 1 << 19;
 
 #[derive(Default)]
@@ -33,7 +34,7 @@ impl SkippedTombstones {
         }
     }
 
-    /// Whether the buffer should be written early, so that merges can get at its tombstones.
+    /// Whether the buffer should be written early, so that compactions can get at its tombstones.
     pub(super) fn wants_checkpoint(&self) -> bool {
         self.in_buffer.load(Relaxed) >= BUFFER_LIMIT
     }

@@ -1,7 +1,8 @@
-//! The paper's *split*: gives each output of a merge the entries that are live at its versions.
+//! The paper's *split*: giving each output of a compaction the entries that are live at its versions.
 //!
-//! An output's nodes hang from one node outside it, its *anchor*. So it can need only the entries of its own nodes and
-//! those live at its anchor, and an entry is offered to no other outputs.
+//! All the nodes of an output descend from one node outside it, its *anchor*. So the output needs the entries of its
+//! own nodes, and a duplicate of each entry that is live at its anchor. Looking outputs up by anchor means that an
+//! entry is offered only to those that may need it.
 
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use super::plan::{NO_OUTPUT, Output};
 use super::tree::{ArrayTree, DfsIndex, NO_NODE};
 
 pub(super) struct Split {
-    /// The output of each node of the merged tree.
+    /// The output of each node of the compacted tree.
     pub(super) outputs: Vec<Output>,
     /// Its place in that output's tree.
     node_map: Vec<DfsIndex>,

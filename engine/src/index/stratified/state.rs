@@ -1,7 +1,11 @@
-//! All that the index keeps in memory about versions, tags and arrays.
+//! Everything that the index keeps in memory about versions, tags, arrays and compactions.
 //!
-//! A version points to a tag; a tag is in a layer or an array; each of those points to the tag beneath it. Tags count
-//! these references, and an array goes with its last tag. Nothing here does I/O or visits every version.
+//! ```text
+//! version ──top──► tag ──home──► layer or array ──below──► tag ──home──► ...
+//! ```
+//!
+//! Each tag counts the `top` and `below` pointers to it. It goes when the count reaches zero, and an array goes with
+//! its last tag. Nothing here does I/O or visits every version.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -19,7 +23,7 @@ use super::versions::{Generation, VersionState};
 use crate::Version;
 use crate::types::Extent;
 
-/// An array is examined for garbage each time that about one part in this many has lost its tags.
+/// An array becomes a candidate for compaction each time that about 1/N of it has lost its tags.
 const EXAMINE_SHARE: u64 = 8;
 
 pub(super) type Place = (ArrayId, DfsIndex);
@@ -34,20 +38,20 @@ pub(super) struct TagState {
     /// How many versions have it as their top.
     pub(super) versions: u64,
     pub(super) home: Home,
-    /// While its array is being merged, its place in an output, which answers for the keys before the partition key.
+    /// While its array is being compacted, its place in an output, which answers for the keys before the partition key.
     pub(super) in_output: Option<Place>,
 }
 
-/// An array in service.
+/// An array that queries read, and what is known about its use.
 pub(super) struct ArrayState {
     pub(super) array: Arc<Array>,
     /// How many of its tags still have references.
     pub(super) referenced_tags: u32,
-    /// The merge that has it as an input.
+    /// The compaction that has it as an input.
     pub(super) compaction: Option<CompactionId>,
     /// The weight and the number of the nodes that lost their tags since it was last examined.
     unexamined: (u64, u64),
-    /// The tombstones that scans have stepped over in it.
+    /// The tombstones that scans have skipped in it.
     pub(super) skipped_tombstones: u64,
 }
 
@@ -57,7 +61,7 @@ impl ArrayState {
     }
 }
 
-/// A merge that has begun.
+/// A compaction that has begun.
 pub(super) struct CompactionState {
     /// `None` while a thread is taking a step of it.
     pub(super) parked: Option<Box<Compaction>>,
@@ -77,7 +81,8 @@ pub(super) struct Unsaved {
     pub(super) dropped_segments: Vec<Arc<Segment>>,
 }
 
-/// Orders the arrays on one tag: those small enough to share a block, then by level.
+/// Sorts the arrays on one tag: 0 for those that are small enough to share a block, and otherwise one more than the
+/// level.
 pub(super) type Class = u8;
 
 pub(super) struct State {
@@ -87,20 +92,20 @@ pub(super) struct State {
     pub(super) versions: IdMap<Version, VersionState>,
     pub(super) tags: IdMap<Tag, TagState>,
     pub(super) arrays: BTreeMap<ArrayId, ArrayState>,
-    /// The outputs of unfinished merges.
+    /// The outputs of unfinished compactions.
     pub(super) partial: BTreeMap<ArrayId, Arc<Array>>,
     pub(super) compactions: BTreeMap<CompactionId, CompactionState>,
-    /// The arrays that lie on each tag.
+    /// The arrays that are overlays on each tag.
     pub(super) uppers: BTreeSet<(Tag, Class, ArrayId)>,
-    /// Arrays that have arrived in a level where they meet another, with what each adds to `debt`.
+    /// The arrays that are [due](Self::is_due), by level, with what each adds to `debt`.
     pub(super) due: BTreeMap<(u8, ArrayId), u64>,
     pub(super) debt: u64,
     /// Arrays that may be raw, hold much garbage or have small siblings.
     pub(super) candidates: BTreeSet<ArrayId>,
-    /// Where the search for any garbage at all goes on.
+    /// Where the next thorough search for garbage starts.
     pub(super) searched_to: ArrayId,
     pub(super) open: Generation,
-    /// Cut off for a checkpoint and not yet written, oldest first.
+    /// The generations that are frozen for a checkpoint and not yet written, oldest first.
     pub(super) frozen: VecDeque<Generation>,
     pub(super) unsaved: Unsaved,
     /// Segments that no checkpoint has seen and no new reader can reach, for the caller to give back.
@@ -153,7 +158,7 @@ impl State {
         }
     }
 
-    /// The array that `array` lies on.
+    /// The array that `array` is an overlay on.
     pub(super) fn base_of(&self, array: &Array) -> Option<&ArrayState> {
         self.array_of(array.below?)
     }
@@ -170,7 +175,8 @@ impl State {
                 }
                 Home::Array((array, node)) => {
                     let active = &self.arrays[array];
-                    // The first tag met in a merge has, in its output, all that it sees in the inputs.
+                    // The output of the first tag met in a compaction has all that this tag sees in any of the inputs,
+                    // so the route needs no other output.
                     if let Some((output, node)) = tag.in_output.filter(|_| active.compaction != compaction) {
                         route.arrays.push((self.partial[&output].clone(), node));
                     }
@@ -214,7 +220,8 @@ impl State {
         }
     }
 
-    /// Notes that a node's tag has gone. If that ends its array, returns the reference that the array held.
+    /// Notes that a node's tag has gone. If it was the array's last, removes the array and returns its `below` tag, for
+    /// the caller to release.
     fn vacate(&mut self, (id, node): Place) -> Option<Tag> {
         let active = self.arrays.get_mut(&id)?;
         active.referenced_tags -= 1;
@@ -241,7 +248,7 @@ impl State {
         self.uppers.range((tag, class, ArrayId(0))..=(tag, Class::MAX, ArrayId(u64::MAX))).map(|&(_, _, id)| id)
     }
 
-    /// Whether `array` has met another in its level, or has passed one.
+    /// Whether `array` must be compacted with its base, because that is not in a higher level.
     pub(super) fn is_due(&self, array: &Array) -> bool {
         self.base_of(array).is_some_and(|base| base.array.level <= array.level)
     }
@@ -266,7 +273,7 @@ impl State {
     }
 
     /// Puts an array in service, and moves its tags to it. The caller has saved its segments, and releases whatever
-    /// held the tags before. An array whose tags have all gone meanwhile is dropped.
+    /// had the tags before. An array whose tags have all gone meanwhile is dropped.
     pub(super) fn install(&mut self, array: Array) {
         let (id, level, tree) = (array.id, array.level, array.tree.clone());
         let mut referenced_tags = 0;
@@ -290,7 +297,7 @@ impl State {
         uppers.into_iter().for_each(|upper| self.note_if_due(upper));
     }
 
-    /// Takes an array out of service, and returns the reference that it held.
+    /// Removes an array, and returns its `below` tag, for the caller to release.
     #[must_use]
     pub(super) fn remove_array(&mut self, id: ArrayId) -> Option<Tag> {
         let array = self.arrays.remove(&id)?.array;

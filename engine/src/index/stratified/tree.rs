@@ -1,8 +1,10 @@
-//! An array's version tree.
+//! An array's own tree of versions.
 //!
-//! Each array carries the part of the version tree that it needs, numbered in DFS order, so that ancestry is an
-//! interval test and no later change of the versions can disturb it. A node either has a tag, and then the array
-//! serves it, or is a fork that holds entries common to its branches. There is one root, node 0.
+//! Each array carries just the part of the history that it needs, numbered in depth-first order. So ancestry is a
+//! comparison of intervals, and no later clone or deletion can disturb the order of its entries.
+//!
+//! A node either has a tag, which the array then *serves*, or is a fork that only holds entries common to its branches.
+//! There is one root, node 0.
 
 use super::ids::Tag;
 

@@ -25,7 +25,7 @@ use crate::index::{Finding, LostRange};
 use crate::types::checksum;
 use crate::{BLOCK_BYTES, Error, Result, Version};
 
-/// After a merge, a paranoid index checks its whole state if it has no more tags than this, and else now and then.
+/// After a compaction, a paranoid index checks its whole state if it has no more tags than this, and else now and then.
 const CHECKED_TAGS: u64 = 256;
 
 /// A segment as it should be, as far as parity can tell.
@@ -164,7 +164,8 @@ impl Routes {
         Self(versions, routes)
     }
 
-    /// The versions that see a lost range of `array`. If a merge has replaced it, they are those that see its heir.
+    /// The versions that see a lost range of `array`. If a compaction has replaced that array, they are those that see
+    /// the range in its outputs.
     fn seeing(&self, array: ArrayId, lost: &LostKeys) -> LostRange {
         let sees = |(other, node): &(Arc<Array>, u32)| {
             let is_carried_over =
@@ -213,8 +214,8 @@ impl Stratified {
         outcome
     }
 
-    /// Merges each array that has lost entries with all beneath it, which masks every older entry of those keys. With
-    /// nothing beneath, a lost range can be forgotten. No other thread may work on the index meanwhile.
+    /// Compacts each array that has lost entries with all arrays below it, which masks every older entry for those
+    /// keys. With nothing below, the lost range can then be forgotten. No other thread may work on the index meanwhile.
     fn forget_lost(&self) -> Result<Vec<LostRange>> {
         self.finish_compactions()?;
         let found = self.audit_all(&mut drop)?;
@@ -240,7 +241,8 @@ impl Stratified {
         Ok(ranges)
     }
 
-    /// Fails if a merge has broken an invariant. The caller holds a pin from before its outputs were published.
+    /// Fails if a compaction has broken an invariant. The caller has been in a reader epoch since before the outputs
+    /// were published.
     pub(super) fn check_compaction(&self, compaction: CompactionId, outputs: &[Array]) -> Result<()> {
         let mut faults = Vec::new();
         for output in outputs {
@@ -255,6 +257,6 @@ impl Stratified {
         if checksum(&compaction.0.to_le_bytes()).is_multiple_of(state.tags.len() as u64 / CHECKED_TAGS + 1) {
             state.check(self.config.stratify, &mut |fault| faults.push(fault));
         }
-        faults.first().map_or(Ok(()), |fault| Err(Error::damaged(format!("index: after a merge, {fault}"))))
+        faults.first().map_or(Ok(()), |fault| Err(Error::damaged(format!("index: after a compaction, {fault}"))))
     }
 }

@@ -1,7 +1,7 @@
-//! Applies changes to versions, each in constant time.
+//! What the index knows of each version, and of the changes between two checkpoints.
 //!
-//! A clone shares its parent's tag. A removal only drops a reference: nothing is relabelled, and merges fold the nodes
-//! that no longer have tags. The parent and the children are kept only to refuse operations that break the rules.
+//! Queries need only a version's top tag. Its parent and children are kept in order to refuse operations that break the
+//! rules, as those of a damaged log might.
 
 use std::collections::BTreeSet;
 
@@ -26,7 +26,7 @@ pub(super) struct VersionState {
     pub(super) children: u64,
     /// The XOR of its children's numbers, which names an only child.
     pub(super) children_xor: u64,
-    /// If this is the open generation, its top is a layer that nothing else refers to.
+    /// The generation in which its top is a layer that nothing else refers to, and so may be written in place.
     pub(super) writable_in: u64,
 }
 
@@ -54,7 +54,7 @@ pub(super) struct Generation {
     /// In the order of their tags.
     pub(super) layers: Vec<Tag>,
     pub(super) changed: BTreeSet<Version>,
-    /// The versions that changed, as they were at the cut.
+    /// The versions that changed, as they were when the generation was frozen.
     pub(super) records: Vec<(Version, Option<SavedVersion>)>,
     /// The references of removed versions. They are dropped only by the checkpoint that records the removal, since an
     /// earlier one may still be being written, and must find every tag that its versions name.

@@ -1,4 +1,4 @@
-//! Runs one step of one merge, and publishes what it wrote. The state is locked only to choose and to publish.
+//! Runs one step of one compaction, and publishes what it wrote. The state is locked only to choose and to publish.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -16,10 +16,10 @@ use crate::index::{Effort, Progress};
 use crate::units::Size;
 use crate::{BLOCK_BYTES, Error, Result};
 
-/// The most inputs of a merge. Each has its own read-ahead.
+/// The most inputs of a compaction. Each has its own read-ahead.
 const FAN_IN_LIMIT: usize = 32;
 
-/// A merge that one thread has for a step.
+/// A compaction that one thread has for a step.
 enum Taken {
     New(CompactionId, Claim),
     Parked(CompactionId, Box<Compaction>),
@@ -29,7 +29,7 @@ impl Stratified {
     pub(super) fn step(&self, effort: Effort) -> Result<Progress> {
         let store = &self.shared.storage.store;
         let spare_blocks = store.spare_blocks();
-        // A merge holds on to a segment of each input, so few are merged at once when space is short.
+        // A compaction holds on to a segment of each input, so few are compacted at once when space is short.
         let fan_in = (spare_blocks as usize * BLOCK_BYTES / segment_bytes(store) / 4).clamp(2, FAN_IN_LIMIT);
         for (id, tombstones) in self.shared.skipped_tombstones.take() {
             self.state.write().note_skipped_tombstones(id, tombstones);
@@ -59,7 +59,7 @@ impl Stratified {
         Ok(if is_stalled && would_free { Progress::NeedsCheckpoint } else { Progress::Idle })
     }
 
-    /// Merges `inputs` to the end. No other thread works meanwhile, and no merge has any of them.
+    /// Compacts `inputs` to the end. No other thread works meanwhile, and no compaction has any of them.
     pub(super) fn compact_now(&self, inputs: Vec<ArrayId>) -> Result<()> {
         let mut next = self.change_state(|state| self.take(state, Choice::Begin(inputs)));
         while let Some(taken) = next {
@@ -69,7 +69,7 @@ impl Stratified {
         Ok(())
     }
 
-    /// Runs the merges that have begun to their ends.
+    /// Runs the compactions that have begun to their ends.
     pub(super) fn finish_compactions(&self) -> Result<()> {
         std::iter::from_fn(|| self.take_any_parked()).try_for_each(|taken| self.run(taken))
     }
@@ -218,7 +218,7 @@ impl State {
                 self.unsaved.arrays.insert(id);
             }
         }
-        // Scans go on paying for tombstones that have further to go.
+        // Tombstones that are still there will go on slowing scans, so the outputs inherit half the count.
         let skipped_tombstones =
             compaction.inputs.iter().map(|input| self.arrays[&input.id].skipped_tombstones).max().unwrap_or(0);
         let released: Vec<_> = compaction.inputs.iter().map(|input| self.remove_array(input.id)).collect();

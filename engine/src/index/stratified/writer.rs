@@ -14,7 +14,7 @@ use crate::{BLOCK_BYTES, Result};
 /// Sealed segments wait until they make a write of this size.
 const BATCH_BYTES: usize = 4 << 20;
 
-/// The size of a segment. A merge holds on to about one for each input, and the image's reserve must cover that.
+/// The size of a segment. A compaction holds on to about one for each input, and the image's reserve must cover that.
 pub(super) fn segment_bytes(store: &Store) -> usize {
     (store.headroom().total as usize * BLOCK_BYTES / 1024).clamp(64 << 10, 2 << 20)
 }

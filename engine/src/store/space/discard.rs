@@ -1,10 +1,11 @@
-//! Finding what to discard.
+//! Choosing which pending discards to send to the device.
 
 use super::{Space, region_extent};
 use crate::types::Extent;
 
 impl Space {
-    /// Takes stale runs of at least `least_blocks` to be discarded, within two limits. They must be given back.
+    /// Takes up to `run_limit` runs of at least `least_blocks` to be discarded, and up to `block_limit` blocks in all.
+    /// They count as busy until the caller [gives them back](Self::give_back).
     pub(in crate::store) fn take_pending_discards(
         &mut self,
         least_blocks: usize,

@@ -1,13 +1,15 @@
-//! Free space, by region.
+//! The allocator's state: free space, by regions of 128 MiB.
 //!
-//! A region has three bitmaps, loaded when it is first needed:
+//! Each region's count of free blocks is always in memory. Its three bitmaps are loaded when it is first needed:
 //!
-//! - `recorded` is what the last checkpoint says is in use, and only a checkpoint changes it.
-//! - `busy` is what may not be handed out: all that is recorded, being written, in limbo, or a *page*.
-//! - `undiscarded` is what has been freed and not yet discarded.
+//! - `recorded` has the blocks that the last checkpoint says are in use. Only this one is stored, and only a checkpoint
+//!   changes it.
+//! - `busy` has the blocks that may not be handed out: those that are recorded, allocated, waiting for a deferred free,
+//!   or hold a page.
+//! - `undiscarded` has the pending discards: free blocks that still take space on the host.
 //!
-//! Pages hold the bitmaps and the catalog. They are left out of `recorded`, since recording them would change what
-//! they hold. Opening an image finds them again by walking the catalog.
+//! The pages of the bitmaps and of the catalog are left out of `recorded`, since recording them would change the very
+//! bitmaps that they hold. Opening an image finds them again by walking the catalog.
 
 mod discard;
 mod repair;
@@ -62,9 +64,10 @@ pub(crate) struct Space {
     loaded: BTreeSet<usize>,
     /// Regions whose `recorded` differs from their page.
     unsaved: BTreeSet<usize>,
-    /// Regions that may have stale blocks.
+    /// Regions that may have pending discards.
     undiscarded: BTreeSet<usize>,
-    /// Regions whose stale runs were all too short when last looked at. Eviction may forget those.
+    /// Regions whose pending discards were all too short when last looked at. If such a region is evicted, they are
+    /// forgotten.
     short_discards: BTreeSet<usize>,
     /// Regions that allocation passes over because they could not be loaded, until it finds nothing elsewhere.
     unreadable: Vec<(usize, Error)>,
@@ -72,7 +75,7 @@ pub(crate) struct Space {
     stream: Range<BlockAddr>,
     /// The part of the stream that has been provisioned.
     provisioned: Range<BlockAddr>,
-    /// What is left of the stretch of one region whose holes small writes are filling.
+    /// The rest of the range, within one region, whose holes small writes are filling.
     sweep: Range<BlockAddr>,
 }
 
@@ -144,7 +147,7 @@ impl Space {
         Ok(())
     }
 
-    /// What `busy` is when nothing is in flight.
+    /// What `busy` would be with no allocation or deferred free under way.
     fn resting_busy(&self, index: usize, recorded: &Bitmap) -> Bitmap {
         let mut busy = recorded.clone();
         for page in self.pages.range(region_start(index)..region_start(index + 1)) {
@@ -224,7 +227,7 @@ impl Space {
         Ok(())
     }
 
-    /// Frees blocks that hold nothing to discard.
+    /// Frees blocks that have not been written since they were allocated, and so need no discard.
     pub(super) fn give_back(&mut self, extent: Extent) {
         by_region(extent).for_each(|(index, bits)| self.set_free(index, bits));
     }
@@ -276,7 +279,8 @@ impl Space {
         self.regions[index].page = Some(page);
     }
 
-    /// Drops from memory the regions that loading would bring back as they are. No checkpoint may be under way.
+    /// Drops bitmaps from memory if there are many, but only those that loading would restore exactly. No checkpoint
+    /// may be under way.
     pub(super) fn evict(&mut self) {
         debug_assert!(self.unsaved.is_empty() && self.counts_agree());
         if self.loaded.len() <= LOADED_REGION_LIMIT {

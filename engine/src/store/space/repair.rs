@@ -13,7 +13,7 @@ impl Space {
         self.pages.iter().copied().map(Extent::block).collect()
     }
 
-    /// Leaves no more in memory than there was.
+    /// The extents that the last checkpoint says are in use. A bitmap that this has to read is not kept in memory.
     pub(in crate::store) fn recorded(&self, disk: &Disk, index: usize) -> Result<Vec<Extent>> {
         let runs = |maps: &Maps| maps.recorded.runs(true).map(|run| region_extent(index, run)).collect();
         if let Some(maps) = &self.regions[index].maps {

@@ -1,9 +1,12 @@
 //! Where data goes.
 //!
-//! Writes follow one another through a free run, the *stream*, so that random ones reach the device in order. But small
-//! blocks die one by one, and a run that small writes have passed through is never whole again. Data is not moved, so
-//! they would in time leave no run at all. They therefore keep below a *ceiling*, which leaves room above it for three
-//! quarters of the free blocks. When no run is left below it, they *sweep* the holes there.
+//! Writes take consecutive blocks from one free run, the *stream*, so that even random writes reach the device in
+//! sequence.
+//!
+//! That alone would fragment an old image. The blocks of small writes are freed one by one, and data is never moved, so
+//! a run that small writes have passed through never becomes whole again. Therefore small writes stay below a
+//! *ceiling*, which is set so that three quarters of the free space would fit above it. When no long run is left below
+//! the ceiling, they *sweep* through the holes there in order of address. Large writes may go anywhere.
 
 use std::ops::Range;
 
@@ -13,9 +16,9 @@ use crate::types::{BlockAddr, Extent};
 
 /// The run that the stream looks for when it needs a new place: 1 MiB.
 const CHUNK_BLOCKS: u64 = 256;
-/// How far the stream runs before it looks for space freed behind it, which keeps a sparse image compact: 32 MiB.
+/// After this many blocks the stream starts again at the first free run, which keeps a sparse image compact: 32 MiB.
 const STREAM_BLOCKS: u64 = 8192;
-/// A write of this size leaves a hole that is worth a request to the device: 64 KiB.
+/// A write of at least this size is large: the hole that it leaves when freed is long enough to be useful. 64 KiB.
 const LARGE_BLOCKS: u64 = 16;
 
 impl Space {

@@ -1,4 +1,4 @@
-//! Merges that take many steps, beside writers, checkpoints, crashes and a full image.
+//! Compactions that take many steps, beside writers, checkpoints, crashes and a full image.
 
 use fastrand::Rng;
 
@@ -147,7 +147,7 @@ fn a_compaction_larger_than_the_free_space_survives_a_crash_at_every_checkpoint(
     rig.assert_sound();
 }
 
-/// Two arrays of `count` entries that are due to be merged.
+/// Two arrays of `count` entries that are due to be compacted.
 fn add_two_arrays(rig: &mut Rig, version: Version, count: u64) {
     for fill in [1, 2] {
         (0..count).for_each(|number| rig.put(version, number, &[fill; 100]));

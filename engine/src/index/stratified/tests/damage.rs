@@ -186,7 +186,7 @@ fn unreadable_blocks_are_healed_or_hold_up_only_their_own_compaction_until_a_rep
         while rig.index.work(Effort::Routine).inspect_err(|_| failures += 1).ok() != Some(Progress::Idle) {
             assert!(failures <= 4);
         }
-        assert_eq!(rig.route(CHILD).arrays.len(), 3, "the small arrays are still merged");
+        assert_eq!(rig.route(CHILD).arrays.len(), 3, "the small arrays are still compacted");
     }
     assert!(matches!(rig.faults()[..], [Finding::Lost(_), ..]));
     assert!(!rig.index.drop_lost().unwrap().is_empty());

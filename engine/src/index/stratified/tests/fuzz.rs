@@ -11,7 +11,7 @@ use super::*;
 use crate::store::Purpose;
 use crate::types::checksum;
 
-/// Several levels, forks, inline segments and a merge under way.
+/// Several levels, forks, inline segments and a compaction under way.
 fn varied() -> Rig {
     let mut rig = Rig::new(IndexConfig { paranoid: false, ..CONFIG });
     for half in 0..2 {

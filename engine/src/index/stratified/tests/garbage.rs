@@ -29,7 +29,7 @@ fn a_thorough_effort_leaves_only_what_is_live() {
     rig.delete(child, 2);
     rig.apply(Op::Remove { version: ROOT });
     rig.settle();
-    assert!(rig.stored() > 10_000 * weight(8, 100), "so little garbage is not worth a routine merge");
+    assert!(rig.stored() > 10_000 * weight(8, 100), "so little garbage is not worth a routine compaction");
     rig.reclaim();
     assert_eq!(rig.stored(), 9_999 * weight(8, 100));
 
@@ -37,7 +37,7 @@ fn a_thorough_effort_leaves_only_what_is_live() {
     rig.put(child, 1, &VALUE);
     assert_eq!(rig.index.work(Effort::Thorough).unwrap(), Progress::Idle);
     rig.reclaim();
-    assert_eq!(rig.arrays()[0].id, whole, "one entry is not worth even a thorough merge");
+    assert_eq!(rig.arrays()[0].id, whole, "one entry is not worth even a thorough compaction");
 }
 
 #[test]
