@@ -43,6 +43,7 @@ pub fn status(fs: &Filesystem, image: &Path, mounted: Option<Handle>) -> Result<
         "used_bytes": space.total_bytes.saturating_sub(space.free_bytes),
         "free_bytes": space.free_bytes,
         "available_bytes": space.available_bytes,
+        "kept_for_merges_bytes": stats.kept_base_bytes,
         "reclaiming": stats.reclaiming,
     });
     let compression = json!({
