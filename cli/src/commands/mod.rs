@@ -7,6 +7,7 @@ mod init;
 mod key;
 mod list;
 mod log;
+mod maintenance;
 mod manuals;
 mod merge;
 pub(crate) mod mount;
@@ -20,7 +21,6 @@ mod stream;
 mod transfer;
 mod trial;
 mod umount;
-mod upkeep;
 
 use crate::failure::Outcome;
 
@@ -62,15 +62,15 @@ commands! {
     transfer::Import,
     transfer::Export,
     status::Status,
-    upkeep::Sync,
-    upkeep::Scrub,
+    maintenance::Sync,
+    maintenance::Scrub,
     image::Fsck,
     key::Key,
     stream::Send,
     stream::Receive,
     retain::Retain,
-    upkeep::Dedup,
-    upkeep::Grow,
+    maintenance::Dedup,
+    maintenance::Grow,
     manuals::Manuals,
     manuals::Completions,
     manuals::Complete,

@@ -1,6 +1,8 @@
-//! Notices sequential reading and says what to fetch next, further ahead than the kernel looks.
+//! Detects sequential reading, and says which range of the file to prefetch. It looks further ahead than the kernel's
+//! own readahead, whose window only root can enlarge.
 //!
-//! Each file hashes to one of a few slots. A collision costs only a fresh start.
+//! The prefetched range grows with the length of the sequential run. Each file hashes to one of a few slots, and when
+//! two files share one, the detection merely starts again.
 
 use std::ops::Range;
 

@@ -1,11 +1,15 @@
-//! Lets a daemon die while it is waiting in a notification.
+//! Keeps a mount from hanging when its daemon is killed in the middle of an invalidation.
 //!
-//! The kernel waits uninterruptibly inside an invalidation, for requests that only the daemon can answer. If the
-//! daemon is killed then, that one thread survives, its descriptors keep the connection open, and every caller hangs.
+//! A thread that sends an invalidation waits in the kernel, where no signal can interrupt it, for requests that only
+//! the daemon can answer. `kill -9` then ends every thread but that one. Its descriptors keep the connection open, so
+//! the kernel never fails those requests, and the thread and all callers of the mount wait for ever.
 //!
-//! So such a thread has a table of descriptors of its own, holding only a clone of the connection. The daemon's death
-//! then closes the original, which fails the requests that had been read. A small process, started on first need,
-//! fails the rest through the clone until the last thread is gone.
+//! Two things prevent that:
+//!
+//! 1. Such a thread has a descriptor table of its own, which holds only a clone of the connection. The death of the
+//!    other threads then closes the original, and the kernel fails the requests that had been read through it.
+//! 2. A small *rescue process*, started on first need, holds the clone too. When the daemon dies it answers all
+//!    remaining requests with an error, until the last thread is free.
 #![allow(unsafe_code)]
 
 use std::fs::File;

@@ -1,8 +1,11 @@
-//! The life of a mount, from attaching it to the last commit.
+//! Starts a mount, wires its parts together, and ends it.
 //!
-//! It ends in one of three ways. The kernel ends the connection after an unmount. A stop request pulls in the dirty
-//! pages and detaches the mount. A panic detaches it without committing anything more, which leaves the image as a
-//! power cut would: whole.
+//! A mount ends in one of three ways:
+//!
+//! - After an unmount the kernel closes the connection, and we commit everything.
+//! - On a stop request we flush the kernel's dirty pages, detach the mount, serve open files for a moment longer, flush
+//!   again, and commit.
+//! - After a panic we detach the mount and commit nothing more. That leaves the image as a power cut would, consistent.
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::Path;
@@ -87,13 +90,13 @@ impl Mount {
         if let Some(entry) = entry {
             mount.state.notifier.name_threads(entry.waiting_thread_name());
             let device = mount.state.device.get_or_init(|| entry.device);
-            // Only root may; others rely on the daemon's own readahead.
+            // This enlarges the kernel's readahead. Only root may, so other users rely on the daemon's own readahead.
             fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), (MAX_REQUEST_BYTES >> 10).to_string()).ok();
         }
         if !mount.state.options.is_read_only() {
             mount.watch_remounts();
         }
-        // Thinning could delete the very snapshot that is mounted.
+        // Retention does not run under a mounted snapshot, which it might delete.
         if !mount.state.options.is_read_only() && mounted.kind == crate::VersionKind::Branch {
             let (state, coherence, alarm) = (mount.state.clone(), mount.coherence.clone(), mount.retention.clone());
             mount.tasks.spawn("retention", move || retention::run(&state, &coherence, &alarm));

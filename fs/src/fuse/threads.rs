@@ -1,9 +1,16 @@
-//! Decides which request threads listen to the kernel.
+//! Decides how many of the request threads read from the kernel at a time.
 //!
-//! Waking a sleeping CPU costs more than most requests do. So under light load one thread takes every request, and
-//! polls for a moment after each reply, while the rest are parked where the kernel cannot wake them. More are called
-//! in when requests queue up, and stay for as long as slow requests overlap. One parked thread keeps watch, and steps
-//! in when a request that looked quick holds up the queue. On an idle mount every thread sleeps without a time-out.
+//! fuser starts a fixed number of threads, each of which loops over reading a request and calling us. If they all
+//! waited in `read`, the kernel would wake a different one for each request, and waking a sleeping CPU costs more than
+//! most requests do. So each thread is in one of three states:
+//!
+//! - *listening*: reading from the kernel, or polling it for a moment after a reply;
+//! - *serving*: between [`Threads::begin`] and [`Threads::end`];
+//! - *parked*: asleep on a condition variable inside `end`, where the kernel cannot wake it.
+//!
+//! Under light load one thread takes every request and the rest are parked. One is unparked when requests queue up, and
+//! none parks while slow requests overlap. One parked thread is the *watchdog*: it starts listening when a request that
+//! was expected to be quick holds up the queue. On an idle mount every thread sleeps without a time-out.
 //!
 //! Invariant: while a thread is parked, another is listening or serving, and so will see the connection end.
 
@@ -18,26 +25,31 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 pub(super) const THREAD_COUNT: usize = 16;
 const POLL_TIME: Duration = Duration::from_micros(100);
-/// Each look takes a CPU from a client for some microseconds.
+/// How often the watchdog wakes. Each time it takes a CPU from a client for some microseconds.
 const WATCH_INTERVAL: Duration = Duration::from_millis(2);
 /// After this many fruitless polls in a row, only one request in `POLL_RETRY_REQUESTS` is followed by another.
 const MAX_FRUITLESS_POLLS: u32 = 8;
 const POLL_RETRY_REQUESTS: u64 = 16;
-/// One client can queue a few requests by itself, since it waits for neither RELEASE nor FORGET.
+/// A second thread is unparked when this many requests in a row were already waiting. Fewer would not show a second
+/// client: one client can queue a few by itself, since it waits for neither RELEASE nor FORGET.
 const BACKLOG_REQUESTS: u32 = 8;
-/// One holds the lock while the other takes requests from the kernel. More would only take turns.
+/// How many threads serve `Serial` requests. One holds the lock while the other reads the next request. More would only
+/// wait for the lock.
 const SERIAL_THREADS: usize = 2;
-/// For how many requests after an overlap no thread parks.
-const CROWDED_REQUESTS: u64 = 32;
+/// After two slow requests have overlapped, no thread parks for this many requests.
+const CONCURRENT_REQUESTS: u64 = 32;
 
-/// Whether a request is likely to wait for the device.
+/// How long a request is expected to occupy its thread.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Pace {
+    /// It is usually answered from memory.
     Quick,
+    /// It is likely to wait for the device.
     Slow,
     /// Quick, but under a lock that those queued behind it will want too.
     Serial,
-    /// Perhaps only one of many parts of a request, so the thread never parks after it, and polls only after the first.
+    /// It may be one item of a BATCH_FORGET, with more to follow. So the thread never parks after it, and polls only
+    /// after the first.
     Batched,
 }
 
@@ -46,23 +58,23 @@ pub(super) struct Threads {
     /// With one CPU, polling only keeps the client from running.
     may_poll: bool,
     state: Mutex<State>,
-    rest: Condvar,
+    parking: Condvar,
     watch: Condvar,
 }
 
-/// A thread counts only from its first request, since nothing is heard of it before.
+/// A thread is counted only from its first request, since fuser does not tell us of it before.
 #[derive(Default)]
 struct State {
     listening: usize,
     serving_slow: usize,
     serving_serial: usize,
     parked: usize,
-    /// Parked threads that have been called, and already count as listening.
-    called: usize,
-    has_watcher: bool,
-    watcher_sleeps: bool,
+    /// Parked threads that have been told to wake, and already count as listening.
+    waking: usize,
+    has_watchdog: bool,
+    watchdog_sleeps: bool,
     requests: u64,
-    crowded_until: u64,
+    concurrent_until: u64,
     fruitless_polls: u32,
     backlog: u32,
     was_batched: bool,
@@ -81,55 +93,57 @@ impl State {
 }
 
 /// Releases the parked threads when a request thread exits, as it does when the connection ends.
-struct Member(Arc<Threads>);
+struct ExitGuard(Arc<Threads>);
 
-impl Drop for Member {
+impl Drop for ExitGuard {
     fn drop(&mut self) {
         self.0.state.lock().ended = true;
-        self.0.rest.notify_all();
+        self.0.parking.notify_all();
         self.0.watch.notify_all();
     }
 }
 
 thread_local! {
-    static MEMBER: OnceCell<Member> = const { OnceCell::new() };
+    static EXIT_GUARD: OnceCell<ExitGuard> = const { OnceCell::new() };
 }
 
 impl Threads {
     pub(super) fn new(connection: OwnedFd) -> Arc<Self> {
         let may_poll = thread::available_parallelism().is_ok_and(|cpus| cpus.get() > 1);
-        Arc::new(Self { connection, may_poll, state: Mutex::default(), rest: Condvar::new(), watch: Condvar::new() })
+        Arc::new(Self { connection, may_poll, state: Mutex::default(), parking: Condvar::new(), watch: Condvar::new() })
     }
 
     /// The calling thread has taken a request.
     pub(super) fn begin(self: &Arc<Self>, pace: Pace) {
-        let is_new = MEMBER.with(|member| member.get().is_none() && member.set(Member(self.clone())).is_ok());
+        let is_new = EXIT_GUARD.with(|guard| guard.get().is_none() && guard.set(ExitGuard(self.clone())).is_ok());
         let mut state = self.state.lock();
+        debug_assert!(is_new || state.listening > 0, "a thread that takes a request was listening");
         state.listening -= usize::from(!is_new);
         state.requests += 1;
         if let Some(serving) = state.serving(pace) {
             *serving += 1;
             if *serving > 1 {
-                state.crowded_until = state.requests + CROWDED_REQUESTS;
+                state.concurrent_until = state.requests + CONCURRENT_REQUESTS;
             }
         }
         if state.listening > 0 {
             return;
         }
-        let needs_relief = pace == Pace::Slow
-            && (state.requests < state.crowded_until || MutexGuard::unlocked(&mut state, || self.is_request_waiting()));
+        let needs_listener = pace == Pace::Slow
+            && (state.requests < state.concurrent_until
+                || MutexGuard::unlocked(&mut state, || self.is_request_waiting()));
         let is_full = pace == Pace::Serial && state.serving_serial >= SERIAL_THREADS;
-        if needs_relief || !is_full && state.backlog >= BACKLOG_REQUESTS {
-            self.call(&mut state);
+        if needs_listener || !is_full && state.backlog >= BACKLOG_REQUESTS {
+            self.unpark_one(&mut state);
         }
-        if state.listening == 0 && std::mem::take(&mut state.watcher_sleeps) {
+        if state.listening == 0 && std::mem::take(&mut state.watchdog_sleeps) {
             self.watch.notify_one();
         }
     }
 
-    /// The calling thread has replied, but has more to do.
+    /// The calling thread has replied but has more to do, so another must listen.
     pub(super) fn linger(&self) {
-        self.call(&mut self.state.lock());
+        self.unpark_one(&mut self.state.lock());
     }
 
     /// The calling thread is done with its request. Returns when it should read the next.
@@ -138,7 +152,7 @@ impl Threads {
         if let Some(serving) = state.serving(pace) {
             *serving -= 1;
         }
-        let is_spare = state.requests >= state.crowded_until
+        let is_spare = state.requests >= state.concurrent_until
             || pace == Pace::Serial && state.listening + state.serving_serial >= SERIAL_THREADS;
         if pace != Pace::Batched && state.listening > 0 && is_spare {
             return self.park(state);
@@ -155,12 +169,12 @@ impl Threads {
     }
 
     /// Makes sure that some thread listens, if one is free.
-    fn call(&self, state: &mut State) {
+    fn unpark_one(&self, state: &mut State) {
         state.backlog = 0;
-        if state.listening == 0 && state.parked > state.called {
-            state.called += 1;
+        if state.listening == 0 && state.parked > state.waking {
+            state.waking += 1;
             state.listening += 1;
-            if !self.rest.notify_one() {
+            if !self.parking.notify_one() {
                 self.watch.notify_one();
             }
         }
@@ -168,41 +182,42 @@ impl Threads {
 
     fn park(&self, mut state: MutexGuard<State>) {
         state.parked += 1;
-        while !state.ended && state.called == 0 && state.has_watcher {
-            self.rest.wait(&mut state);
+        while !state.ended && state.waking == 0 && state.has_watchdog {
+            self.parking.wait(&mut state);
         }
-        if !state.has_watcher && state.called == 0 {
-            self.keep_watch(&mut state);
+        if !state.has_watchdog && state.waking == 0 {
+            self.act_as_watchdog(&mut state);
         }
-        if state.called > 0 {
-            state.called -= 1;
+        if state.waking > 0 {
+            state.waking -= 1;
         } else {
             state.listening += 1;
         }
         state.parked -= 1;
-        if !state.has_watcher {
-            self.rest.notify_one();
+        debug_assert!(state.waking <= state.parked, "only parked threads are told to wake");
+        if !state.has_watchdog {
+            self.parking.notify_one();
         }
     }
 
-    /// Returns when called, or when nobody has listened for a whole interval.
-    fn keep_watch(&self, state: &mut MutexGuard<State>) {
-        state.has_watcher = true;
-        while !state.ended && state.called == 0 {
+    /// Acts as the watchdog. Returns when unparked, or when nobody has listened for a whole interval.
+    fn act_as_watchdog(&self, state: &mut MutexGuard<State>) {
+        state.has_watchdog = true;
+        while !state.ended && state.waking == 0 {
             let requests = state.requests;
             if self.watch.wait_for(state, WATCH_INTERVAL).timed_out() && state.requests == requests {
-                if state.listening == 0 || state.called > 0 || state.ended {
+                if state.listening == 0 || state.waking > 0 || state.ended {
                     break;
                 }
-                state.watcher_sleeps = true;
+                state.watchdog_sleeps = true;
                 self.watch.wait(state);
-                state.watcher_sleeps = false;
+                state.watchdog_sleeps = false;
             }
         }
-        state.has_watcher = false;
+        state.has_watchdog = false;
     }
 
-    /// How many polls failed before a request came, if one did.
+    /// Polls for a request. Returns how many polls found none before one came, or `None` if none came.
     fn poll_briefly(&self) -> Option<usize> {
         let start = Instant::now();
         (0..).take_while(|&polls| polls == 0 || start.elapsed() < POLL_TIME).find(|_| self.is_request_waiting())

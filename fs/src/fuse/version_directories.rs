@@ -1,6 +1,8 @@
-//! `.snapshots` and `.branches`: the two directories at the mount's root whose entries are versions.
+//! `.snapshots` and `.branches`: the two directories at the mount's root whose entries are versions. `mkdir`, `rmdir`
+//! and `rename` in them create, delete and rename versions.
 //!
-//! The mounted version is in neither, because the kernel allows a directory only one parent.
+//! The mounted version is in neither. Its root is already the mount's root, and the kernel allows a directory only one
+//! parent.
 
 use std::sync::Arc;
 
@@ -14,7 +16,8 @@ use super::reply::{DirEntry, EntryReply};
 use super::state::MountState;
 use crate::{Handle, Kind, MAX_NAME_BYTES, NamedVersion, Rename, Result, VersionKind};
 
-/// The offsets of `.` and `..`. A version's follows from its handle, and so is stable.
+/// `.` and `..` take the first two offsets of a listing. A version's offset is its handle plus this, so it stays the
+/// same while other versions come and go.
 const DOT_OFFSETS: u64 = 2;
 const LISTING_PAGE_VERSIONS: usize = 256;
 

@@ -1,9 +1,11 @@
 //! Stores the small writes of the kernel's writeback several to a transaction.
 //!
-//! The writes of one file could only take turns at its branch's lock. So the thread that takes the first stays to store
-//! all that arrive meanwhile, and the threads that take those leave them here and go back to the kernel. Nothing waits
-//! for company, and a write is answered only once it is stored. The kernel's limit on background requests bounds a
-//! queue.
+//! All writes to one file need the same branch's lock, so storing them on several threads gains nothing. Instead, the
+//! thread that receives the first becomes the file's worker. Threads that receive more meanwhile add them to the file's
+//! queue and go back to the kernel, and the worker stores them in batches.
+//!
+//! A write is never delayed to fill a batch, and is answered only once it is stored. The kernel's limit on background
+//! requests bounds a queue.
 //!
 //! Invariant: a file has a queue exactly while one thread is emptying it.
 
@@ -22,6 +24,7 @@ pub(super) struct DelayedWrite {
     pub(super) offset: u64,
     pub(super) data: Vec<u8>,
     pub(super) reply: ReplyWrite,
+    /// To be dropped after the reply.
     pub(super) ticket: Option<Ticket>,
 }
 
@@ -50,7 +53,8 @@ impl<T> Queues<T> {
         Self(Mutex::default())
     }
 
-    /// Has `item` given to this call's `work`, or to that of a call for the same file that is still running.
+    /// Queues `item` if another thread is already working on `file`. Otherwise calls `work` with it, and then with
+    /// batches of whatever is queued meanwhile.
     pub(super) fn submit(&self, file: FileKey, item: T, mut work: impl FnMut(Vec<T>)) {
         match self.0.lock().entry(file) {
             Entry::Occupied(queue) => return queue.into_mut().push(item),
@@ -63,7 +67,7 @@ impl<T> Queues<T> {
         }
     }
 
-    /// The oldest items, or else the end of the queue.
+    /// Takes the oldest items. If there are none, it removes the queue.
     fn take(&self, file: FileKey) -> Option<Vec<T>> {
         let mut queues = self.0.lock();
         let queue = queues.get_mut(&file)?;

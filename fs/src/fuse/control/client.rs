@@ -1,4 +1,4 @@
-//! The command's end of a conversation.
+//! The client's end of the control channel.
 #![allow(unsafe_code)]
 
 use std::fs::File;

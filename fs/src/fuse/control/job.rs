@@ -1,4 +1,4 @@
-//! The daemon's end of a conversation: a running command, with a bounded pipe in each direction.
+//! The daemon's end of the control channel. A job is a running command, with a bounded pipe in each direction.
 //!
 //! The command reads and writes the job as if it were a socket. Once the job is cancelled both fail, and so does a
 //! report of progress, which is how the command learns to stop.
@@ -19,11 +19,11 @@ const POLL_TIME: Duration = Duration::from_millis(100);
 
 /// The jobs of a mount, by the handle of the open directory that started each.
 #[derive(Default)]
-pub(crate) struct Conversations {
+pub(crate) struct Jobs {
     jobs: Mutex<HashMap<u64, Arc<Job>>>,
 }
 
-impl Conversations {
+impl Jobs {
     pub(crate) fn start(&self, handle: u64) -> Result<(Arc<Job>, Worker)> {
         let mut jobs = self.jobs.lock();
         if jobs.get(&handle).is_some_and(|job| job.pipes.lock().outcome.is_none()) {
@@ -49,7 +49,7 @@ impl Conversations {
     }
 }
 
-/// The duty to finish a job. If it is dropped unfulfilled the job fails, so that no client waits for ever.
+/// Runs a job. If it is dropped without having run, or in a panic, the job fails, so that no client waits for ever.
 pub(crate) struct Worker(Arc<Job>);
 
 impl Worker {
@@ -85,7 +85,8 @@ struct Pipes {
 }
 
 impl Pipes {
-    /// A client that has had to wait goes on only when it can move many pages.
+    /// A client that is waiting is woken only once it can move many pages, which saves a switch of threads for each
+    /// page.
     fn is_worth_waking(&self, is_feeding: bool) -> bool {
         let movable_bytes = if is_feeding { PIPE_BYTES.saturating_sub(self.input.len()) } else { self.output.len() };
         self.outcome.is_some() || movable_bytes >= PIPE_BYTES / 4
@@ -192,7 +193,7 @@ mod tests {
     fn input_and_output_larger_than_the_pipes_arrive_whole() {
         let mut sent = vec![0; 3 * PIPE_BYTES];
         fastrand::Rng::with_seed(1).fill(&mut sent);
-        let (job, worker) = Conversations::default().start(1).unwrap();
+        let (job, worker) = Jobs::default().start(1).unwrap();
         thread::spawn(|| {
             worker.run(|mut job| {
                 let mut all = Vec::new();
@@ -217,11 +218,11 @@ mod tests {
 
     #[test]
     fn closing_the_handle_stops_a_command_that_nobody_reads() {
-        let conversations = Conversations::default();
-        let (job, worker) = conversations.start(1).unwrap();
-        assert_eq!(conversations.start(1).err().unwrap().errno(), libc::EBUSY);
+        let jobs = Jobs::default();
+        let (job, worker) = jobs.start(1).unwrap();
+        assert_eq!(jobs.start(1).err().unwrap().errno(), libc::EBUSY);
         let endless = thread::spawn(|| worker.run(|mut job| Ok(io::copy(&mut io::repeat(1), &mut job).map(drop)?)));
-        conversations.cancel(1);
+        jobs.cancel(1);
         endless.join().unwrap();
         assert_eq!(Response::decode(&job.exchange(None)).unwrap().state, State::Failed);
     }

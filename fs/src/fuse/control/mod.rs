@@ -1,7 +1,9 @@
-//! How the `stratafs` command talks to a mount: by one `ioctl` on any open directory of it.
+//! The control channel: how the `stratafs` command talks to a mount's daemon, by one `ioctl` on any open directory of
+//! the mount. So it needs no socket, and whoever can reach the mount can reach its daemon.
 //!
-//! An ioctl carries under 16 KiB and cannot be interrupted. So a command is started, then polled for its output page by
-//! page, and no call waits longer than a moment. Closing the directory cancels it, also when the client is killed.
+//! An ioctl carries under 16 KiB and cannot be interrupted. So a command is started as a *job*, which the client then
+//! polls for its output page by page, and no call waits longer than a moment. Closing the directory cancels the job,
+//! also when the client is killed.
 //!
 //! Both ends are in this crate and the ioctl's number names the protocol's version, so nothing here is a stable API.
 
@@ -13,7 +15,7 @@ mod status;
 
 pub use client::{Client, Progress};
 pub(crate) use frame::{Call, IOCTL_CODE, PAGE_BYTES};
-pub(crate) use job::{Conversations, Job};
+pub(crate) use job::{Job, Jobs};
 pub use messages::{
     Bytes, Change, Command, DiffForm, Disturbed, FileStat, Listed, Logged, Merged, Process, Remote, Report, Version,
 };
