@@ -16,7 +16,7 @@ use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
 use rustix::process::{getegid, geteuid};
 
 const DEVICE: &str = "/dev/fuse";
-const HELPER: &str = "fusermount3";
+const FUSERMOUNT: &str = "fusermount3";
 
 /// Generic options that set a flag of the mount, each with its opposite.
 const FLAGS: [(&str, &str, MountFlags); 7] = [
@@ -42,8 +42,8 @@ pub struct MountOptions {
     /// Shows the type as `fuse.stratafs` and not as plain `fuse`.
     #[doc(hidden)]
     pub subtype: bool,
-    /// Makes a command that runs [`rescue`](super::rescue()). Without one, killing this process at a bad moment leaves
-    /// the mount's callers hanging.
+    /// Makes a command that runs [`rescue`](crate::fuse::rescue()). Without one, killing this process at a bad moment
+    /// leaves the mount's callers hanging.
     #[doc(hidden)]
     pub rescuer: Option<fn() -> Command>,
     flags: MountFlags,
@@ -82,7 +82,7 @@ impl MountOptions {
         if self.allow_other { "default_permissions,allow_other" } else { "default_permissions" }
     }
 
-    fn for_helper(&self) -> OsString {
+    fn for_fusermount(&self) -> OsString {
         let mut list = vec![self.connection_options(), "noatime"];
         list.extend(FLAGS.iter().filter(|(.., flag)| self.flags.contains(*flag)).map(|(on, ..)| on));
         list.extend(self.subtype.then_some("subtype=stratafs"));
@@ -95,10 +95,10 @@ impl MountOptions {
     }
 }
 
-/// Finds what would keep a mount from `mount_point`, so that it can be refused before the image is touched.
+/// Checks that something can be mounted on `mount_point`, so that a mistake is found before the image is touched.
 pub fn check_mount_point(mount_point: &Path) -> io::Result<()> {
     let refuse = |kind, cause: &str| Err(io::Error::new(kind, cause));
-    // Unlike attributes, these figures are never cached, so a dead mount cannot give them.
+    // The kernel may answer `stat` from its cache, but never `statfs`, so only this reveals a dead mount.
     match rustix::fs::statfs(mount_point) {
         Err(Errno::NOENT) => return refuse(ErrorKind::NotFound, "the mount point does not exist; make it with mkdir"),
         Err(Errno::NOTCONN) => {
@@ -141,14 +141,14 @@ pub(super) fn attach(mount_point: &Path, options: &MountOptions) -> io::Result<O
             ErrorKind::PermissionDenied,
             "mounting is not permitted; a container needs `--cap-add SYS_ADMIN`",
         )),
-        Err(Errno::PERM) => attach_by_helper(mount_point, options),
+        Err(Errno::PERM) => attach_by_fusermount(mount_point, options),
         Err(error) => Err(error.into()),
     }
 }
 
-fn attach_by_helper(mount_point: &Path, options: &MountOptions) -> io::Result<OwnedFd> {
+fn attach_by_fusermount(mount_point: &Path, options: &MountOptions) -> io::Result<OwnedFd> {
     let (ours, theirs) = UnixStream::pair()?;
-    run_helper(&["-o".as_ref(), &options.for_helper()], mount_point, OwnedFd::from(theirs).into())?;
+    run_fusermount(&["-o".as_ref(), &options.for_fusermount()], mount_point, OwnedFd::from(theirs).into())?;
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
     let mut messages = RecvAncillaryBuffer::new(&mut space);
     rustix::net::recvmsg(&ours, &mut [IoSliceMut::new(&mut [0])], &mut messages, RecvFlags::CMSG_CLOEXEC)?;
@@ -156,15 +156,15 @@ fn attach_by_helper(mount_point: &Path, options: &MountOptions) -> io::Result<Ow
         RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
         _ => None,
     });
-    device.ok_or_else(|| io::Error::other(format!("{HELPER} sent no connection")))
+    device.ok_or_else(|| io::Error::other(format!("{FUSERMOUNT} sent no connection")))
 }
 
-/// `socket` is where the helper sends the connection, if it makes one.
-fn run_helper(arguments: &[&OsStr], mount_point: &Path, socket: Stdio) -> io::Result<()> {
-    let mut command = Command::new(HELPER);
+/// Runs `fusermount3`. If it mounts, it sends the connection over `socket`.
+fn run_fusermount(arguments: &[&OsStr], mount_point: &Path, socket: Stdio) -> io::Result<()> {
+    let mut command = Command::new(FUSERMOUNT);
     command.args(arguments).arg("--").arg(mount_point).stdin(socket).env("_FUSE_COMMFD", "0").env("LC_ALL", "C");
     let output = command.output().map_err(|error| {
-        io::Error::new(error.kind(), format!("cannot run {HELPER}: {error}; install the package fuse3"))
+        io::Error::new(error.kind(), format!("cannot run {FUSERMOUNT}: {error}; install the package fuse3"))
     })?;
     if output.status.success() {
         return Ok(());
@@ -188,7 +188,7 @@ pub fn force_unmount(mount_point: &Path) -> io::Result<()> {
 pub fn unmount(mount_point: &Path, lazily: bool) -> io::Result<()> {
     let flags = if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() };
     match rustix::mount::unmount(mount_point, flags | UnmountFlags::NOFOLLOW) {
-        Err(Errno::PERM) => run_helper(&[if lazily { "-uz" } else { "-u" }.as_ref()], mount_point, Stdio::null()),
+        Err(Errno::PERM) => run_fusermount(&[if lazily { "-uz" } else { "-u" }.as_ref()], mount_point, Stdio::null()),
         outcome => Ok(outcome?),
     }
 }

@@ -18,7 +18,7 @@ use super::switch::{OpenFiles, switch};
 use super::tasks::Tasks;
 use super::throwaway::Lease;
 use super::tree_commands;
-use crate::control::{self, Bytes, Call, Command, Jobs, Job, PAGE_BYTES};
+use crate::control::{self, Bytes, Call, Command, Job, Jobs, PAGE_BYTES};
 use crate::{Error, Handle, MergeOptions, Observer, Result, Rule, Side, VersionKind};
 
 pub(super) struct Commands {

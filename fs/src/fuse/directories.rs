@@ -36,7 +36,7 @@ impl Directories {
     }
 
     pub(super) fn lookup(&self, directory: INodeNo, name: &[u8]) -> Result<Option<EntryReply>> {
-        // The kernel asks for these two only to open a file handle, whose node it has forgotten.
+        // The kernel looks these two up only for `open_by_handle_at` or NFS, when it has forgotten the node.
         match name {
             b"." => return self.entry_by_id(directory).map(Some),
             b".." => return self.entry_by_id(self.parent(directory)?).map(Some),
@@ -173,10 +173,11 @@ impl Directories {
             }
             let blank = blank_attr(entry.node, entry.kind);
             let found = match attributes {
-                // The kernel takes no reference from these two.
+                // The kernel does not count these two as lookups.
                 _ if matches!(entry.name, b"." | b"..") => EntryReply { attr: blank, generation: 0 },
                 Some(attributes) => self.mount.entry_reply(attributes),
-                // EntryReply an impossible size, the kernel lists the name, caches nothing, and forgets the node.
+                // The inode is damaged. Given an impossible size, the kernel lists the name, caches nothing, and
+                // forgets the node.
                 None => EntryReply {
                     attr: FileAttr { size: u64::MAX, ..blank },
                     generation: self.mount.nodes.add_lookup(entry.node),

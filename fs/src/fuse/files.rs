@@ -1,6 +1,8 @@
-//! Operations on one node, and what the writeback cache demands of them.
+//! Requests on one file: its attributes, opening it, and its data.
 //!
-//! While a file is open for writing the kernel may hold data that has not arrived, and it alone knows the mtime.
+//! Writes go through the kernel's writeback cache. So while a file is open for writing, the kernel may have data that
+//! has not reached us, and only the kernel knows the mtime. A write that it sends later from that cache is a *delayed
+//! write*.
 
 use std::sync::Arc;
 
@@ -57,7 +59,8 @@ impl Files {
         if locked.freshness != Freshness::Current && change.size.is_none() && change.atime.is_none() {
             change.mtime = None;
         }
-        // The kernel sends the times after each unlink. It keeps the ctime itself, and `link` would set a new one.
+        // The kernel sends a new ctime after each unlink. For a file with no name left, storing it would gain nothing:
+        // the kernel answers `fstat` from its own copy, and `link` would set another.
         if let SetAttributes { mode: None, uid: None, gid: None, size: None, atime: None, clear_set_id: false, .. } =
             change
             && change.ctime.is_some()
@@ -144,7 +147,7 @@ impl Files {
         self.mount.sync_directory_change()?;
         let mut entry = self.mount.entry_reply(&attributes);
         if Purpose::of(flags) == Purpose::Write {
-            // The kernel discards this count by itself when the file is closed.
+            // As in `file_attr`. The kernel asks for the true count by itself when the file is closed.
             entry.attr.blocks = MIN_SECTORS;
         }
         Ok((entry, self.mount.nodes.open(attributes.node, Purpose::of(flags))))
@@ -189,7 +192,7 @@ impl Files {
         self.delayed_writes.submit((id.0, file.0), write, |batch| {
             let pieces: Vec<_> = batch.iter().map(|write| (write.offset, &write.data[..])).collect();
             let is_stored = batch.len() > 1 && self.write_together(id, file, &pieces).is_ok();
-            // Alone, a write may still fit in a full image, and it gets an error of its own.
+            // If the batch failed, each write is tried alone: it may still fit, or else gets an error of its own.
             for DelayedWrite { offset, data, reply, ticket } in batch {
                 reply.answer(match is_stored {
                     true => Ok(data.len() as u32),
@@ -228,7 +231,7 @@ impl Files {
         (to, to_file, to_offset): (INodeNo, OpenFile, u64),
         length_bytes: u64,
     ) -> Result<u32> {
-        // Holding two gates could deadlock. A read that races with a rollback may see either side of it anyway.
+        // Holding two version locks could deadlock. A read that races with a rollback may see either side of it anyway.
         let from = self.mount.lock(from, Some(from_file))?.node;
         let to = self.mount.lock(to, Some(to_file))?;
         let copied_bytes =

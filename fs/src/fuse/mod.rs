@@ -1,10 +1,12 @@
 //! Serves a [`Filesystem`](crate::Filesystem) to the kernel. No other module names `fuser`.
 //!
-//! The kernel caches names, attributes and pages without limit of time. What changes through the mount it knows by
-//! itself; what changes behind its back, by a command or a retention rule, `coherence` and `switch` tell it.
+//! The kernel caches names, attributes and pages without limit of time, and keeps track of what is changed through the
+//! mount. It does not see what a command or a retention rule does. So before those read a version, `dirty_pages`
+//! collects the writes that the kernel still has, and after they change one, `coherence` and `switch` correct the
+//! kernel's caches. `docs/design/fuse.md` lists the parts and gives the reasons.
 //!
-//! Locks, in order: a version lock (`version_locks`), then those of the filesystem, then the tables of `nodes`. No lock is
-//! held while notifying the kernel, because a notification may wait for requests.
+//! Locks are taken in this order: a version lock (`version_locks`), then those of the filesystem, then the tables of
+//! `nodes`. No lock is held while notifying the kernel, because a notification may wait for requests.
 
 mod alarm;
 mod attach;

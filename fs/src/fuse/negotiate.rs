@@ -30,10 +30,14 @@ const WANTED: InitFlags = InitFlags::FUSE_DO_READDIRPLUS
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
     .union(FUSE_HAS_SYNCFS);
 
-pub(super) fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
+pub(super) fn negotiate(config: &mut KernelConfig, is_read_only: bool) -> io::Result<()> {
     config.set_max_write(MAX_REQUEST_BYTES).ok();
     config.set_max_background(MAX_BACKGROUND_REQUESTS).ok();
-    let chosen = choose(config.kernel_abi(), config.capabilities())?;
+    let mut chosen = choose(config.kernel_abi(), config.capabilities())?;
+    if is_read_only {
+        // Under the writeback cache each `close` expires the block count, and the next `fstat` asks for it again.
+        chosen -= InitFlags::FUSE_WRITEBACK_CACHE;
+    }
     config.add_capabilities(chosen).map_err(|refused| io::Error::other(format!("cannot use {refused:?}")))
 }
 

@@ -2,8 +2,8 @@
 //!
 //! The kernel trusts its own size and mtime of a regular file above ours. When a switch changes them, its inode is
 //! *outdated* until it has been refreshed. Where that cannot be done the file is *cut off*: the node is stale, and
-//! requests on it are refused, until the next lookup gives it a new generation. The kernel then makes another inode, and
-//! the handles of the old one stay refused.
+//! requests on it are refused, until the next lookup gives it a new generation. The kernel then makes another inode,
+//! and the handles of the old one stay refused.
 //!
 //! Invariant: a file is never opened while its inode is outdated, so no write lands at a wrong size.
 

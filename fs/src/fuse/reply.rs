@@ -59,7 +59,8 @@ answers! {
         reply.statx(&CACHE_TIME, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
     };
     ReplyEntry, EntryReply, |reply, entry| {
-        // An entry has one number for the node id and for `st_ino`. The root's differ, so its entry may not be cached.
+        // fuser sends one number as both the node id and `st_ino`. For the root they differ, so the kernel must not
+        // keep these attributes.
         let cache_time = if entry.attr.ino == INodeNo::ROOT { Duration::ZERO } else { CACHE_TIME };
         reply.entry(&cache_time, &entry.attr, Generation(entry.generation.into()));
     };
@@ -80,7 +81,7 @@ answers! {
 }
 
 impl Answer<Option<EntryReply>> for ReplyEntry {
-    /// Node 0 is a miss that the kernel may cache.
+    /// Node 0 says that the name does not exist. Unlike `ENOENT`, the kernel may cache that.
     fn answer(self, outcome: Result<Option<EntryReply>>) {
         let miss = || EntryReply { attr: blank_attr(NodeId(0), Kind::File), generation: 0 };
         self.answer(outcome.map(|found| found.unwrap_or_else(miss)));
@@ -96,7 +97,7 @@ impl<T: Deref<Target = [u8]>> Answer<T> for ReplyData {
     }
 }
 
-/// With the size of the caller's buffer. A size of 0 asks how large it must be.
+/// The number is the size of the caller's buffer. A size of 0 asks how large it must be.
 impl Answer<Vec<u8>> for (ReplyXattr, u32) {
     fn answer(self, outcome: Result<Vec<u8>>) {
         let (reply, room_bytes) = self;

@@ -49,10 +49,10 @@ pub(super) struct Dispatcher {
     threads: Arc<Threads>,
 }
 
-/// A thread's work on one request. Dropping it may park the thread, so the reply is sent and locks are released first.
-struct Turn<'a>(&'a Dispatcher, Pace);
+/// Marks a thread as serving one request. Dropping it may park the thread, so it must outlive the reply and all locks.
+struct Serving<'a>(&'a Dispatcher, Pace);
 
-impl Drop for Turn<'_> {
+impl Drop for Serving<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
             self.0.mount.health.fail()
@@ -91,7 +91,7 @@ impl Dispatcher {
     fn serve(&self, pace: Pace, work: impl FnOnce()) {
         self.dirty_pages.readers.cross();
         self.threads.begin(pace);
-        let _turn = Turn(self, pace);
+        let _serving = Serving(self, pace);
         work();
         // After a FORGET, which has no reply, removing an orphan would delay a request that is already waiting.
         if self.orphans.has_deferred() && (pace != Batched || !self.threads.is_request_waiting()) {
@@ -136,7 +136,7 @@ fn file(handle: FileHandle) -> OpenFile {
 #[rustfmt::skip]
 impl fuser::Filesystem for Dispatcher {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        negotiate(config)
+        negotiate(config, self.mount.options.is_read_only())
     }
 
     fn lookup(&self, request: &Request, directory: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -155,7 +155,8 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     fn getattr(&self, request: &Request, id: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(Quick, || match self.mount.stand_ins.of(request).filter(|_| VersionDirectory::from_id(id).is_none()) {
+        let stand_in = self.mount.stand_ins.of(request).filter(|_| VersionDirectory::from_id(id).is_none());
+        self.serve(Quick, || match stand_in {
             Some(stand_in) => stand_in.attributes(&self.mount, id, reply),
             None => reply.answer(self.attributes(id, handle)),
         });
@@ -208,7 +209,8 @@ impl fuser::Filesystem for Dispatcher {
         match VersionDirectory::from_id(directory) {
             Some(which) => {
                 let (versions, uid) = (self.versions.clone(), request.uid());
-                self.serve(Quick, || self.tasks.spawn("mkdir", move || reply.answer(versions.mkdir(uid, which, &name))));
+                let mkdir = move || reply.answer(versions.mkdir(uid, which, &name));
+                self.serve(Quick, || self.tasks.spawn("mkdir", mkdir));
             }
             None => self.make(request, directory, reply, move |directories: &Directories| {
                 directories.make(directory, &name, Content::Directory, mode, caller)
@@ -219,7 +221,8 @@ impl fuser::Filesystem for Dispatcher {
     fn symlink(
         &self, request: &Request, directory: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry,
     ) {
-        let (name, target, caller) = (name.as_bytes().to_vec(), target.as_os_str().as_bytes().to_vec(), caller(owner, 0));
+        let (name, target) = (name.as_bytes().to_vec(), target.as_os_str().as_bytes().to_vec());
+        let caller = caller(owner, 0);
         self.make(request, directory, reply, move |directories: &Directories| {
             directories.make(directory, &name, Content::Symlink(&target), 0o777, caller)
         });
@@ -254,7 +257,9 @@ impl fuser::Filesystem for Dispatcher {
         let name = name.as_bytes().to_vec();
         match self.mount.stand_ins.of(request) {
             Some(stand_in) => self.serve(Quick, || reply.answer(stand_in.change_name(&self.mount))),
-            None => self.change(Quick, directory, &self.directories, move |it| reply.answer(it.unlink(directory, &name))),
+            None => self.change(Quick, directory, &self.directories, move |directories| {
+                reply.answer(directories.unlink(directory, &name));
+            }),
         }
     }
 
@@ -264,7 +269,8 @@ impl fuser::Filesystem for Dispatcher {
             (Some(stand_in), _) => self.serve(Quick, || reply.answer(stand_in.remove_directory(&self.mount))),
             (None, Some(which)) => {
                 let (versions, uid) = (self.versions.clone(), request.uid());
-                self.serve(Quick, || self.tasks.spawn("rmdir", move || reply.answer(versions.rmdir(uid, which, &name))));
+                let rmdir = move || reply.answer(versions.rmdir(uid, which, &name));
+                self.serve(Quick, || self.tasks.spawn("rmdir", rmdir));
             }
             (None, None) => self.change(Quick, directory, &self.directories, move |directories| {
                 reply.answer(directories.remove_directory(directory, &name));
@@ -282,7 +288,8 @@ impl fuser::Filesystem for Dispatcher {
         match (self.mount.stand_ins.of(request), versions) {
             (Some(stand_in), _) => self.serve(Quick, || reply.answer(stand_in.change_name(&self.mount))),
             (None, Some(which)) => self.serve(Quick, || {
-                reply.answer(mode.and_then(|mode| self.versions.rename(request.uid(), which, (&name, &new_name), mode)));
+                let rename = |mode| self.versions.rename(request.uid(), which, (&name, &new_name), mode);
+                reply.answer(mode.and_then(rename));
             }),
             (None, None) => self.change(Quick, directory, &self.directories, move |it| {
                 reply.answer(mode.and_then(|mode| it.rename((directory, &name), (new_directory, &new_name), mode)));
@@ -291,6 +298,10 @@ impl fuser::Filesystem for Dispatcher {
     }
 
     fn open(&self, request: &Request, id: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if self.mount.options.is_read_only() {
+            // After this reply the kernel opens files by itself, as handle 0, and sends neither OPEN nor RELEASE.
+            return self.serve(Quick, || reply.error(Errno::ENOSYS));
+        }
         if let Some(stand_in) = self.mount.stand_ins.of(request) {
             return self.serve(Quick, || reply.answer(stand_in.open(&self.mount, id)));
         }

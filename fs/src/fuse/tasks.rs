@@ -23,7 +23,9 @@ impl Drop for Running {
         if thread::panicking() {
             self.0.health.fail();
         }
-        *self.0.running.lock() -= 1;
+        let mut running = self.0.running.lock();
+        debug_assert!(*running > 0, "a task ends only once");
+        *running -= 1;
         self.0.finished.notify_all();
     }
 }
