@@ -43,6 +43,10 @@ pub enum Error {
     /// An argument is out of range.
     #[error("{0}")]
     Invalid(String),
+    /// The transaction would add more data than its [limit](crate::Transaction::limit_growth). Nothing was changed.
+    #[doc(hidden)]
+    #[error("the quota is exceeded")]
+    OverLimit,
 }
 
 impl Error {

@@ -34,6 +34,8 @@ pub enum ErrorKind {
     VersionGone,
     /// The image has no free space.
     ImageFull,
+    /// The branch would hold more than its quota.
+    OverQuota,
     /// Another operation changed the same data at the same time. Nothing was changed, and a retry may succeed.
     Conflict,
     /// What the image holds fails its checksum or contradicts itself.
@@ -67,6 +69,10 @@ impl Error {
         Self(Cause::Context { what: what.to_string(), source: Box::new(self) })
     }
 
+    pub(crate) fn over_quota() -> Self {
+        EngineError::OverLimit.into()
+    }
+
     pub(crate) fn file_gone() -> Self {
         Self(Cause::FileGone)
     }
@@ -86,6 +92,7 @@ impl Error {
             Cause::FileGone => ErrorKind::FileGone,
             Cause::VersionGone | Cause::Engine(EngineError::NoSuchVersion(_)) => ErrorKind::VersionGone,
             Cause::Engine(EngineError::NoSpace) => ErrorKind::ImageFull,
+            Cause::Engine(EngineError::OverLimit) => ErrorKind::OverQuota,
             Cause::Engine(EngineError::Conflict) => ErrorKind::Conflict,
             Cause::Inconsistent(_) | Cause::Engine(EngineError::Damaged(_)) => ErrorKind::Damaged,
             Cause::Io(_) | Cause::Engine(EngineError::Io(_) | EngineError::Failed(_)) => ErrorKind::Io,
@@ -101,6 +108,7 @@ impl Error {
             Cause::FileGone | Cause::VersionGone | Cause::Engine(EngineError::NoSuchVersion(_)) => libc::ESTALE,
             Cause::Engine(EngineError::NoSpace) => libc::ENOSPC,
             Cause::Engine(EngineError::ReadOnly | EngineError::Failed(_) | EngineError::Frozen(_)) => libc::EROFS,
+            Cause::Engine(EngineError::OverLimit) => libc::EDQUOT,
             Cause::Engine(EngineError::Conflict) => libc::EAGAIN,
             Cause::Engine(EngineError::Invalid(_)) => libc::EINVAL,
             Cause::Engine(_) | Cause::Inconsistent(_) => libc::EIO,
@@ -118,6 +126,7 @@ impl fmt::Display for Error {
             Cause::FileGone => f.write_str("the file no longer exists"),
             Cause::VersionGone => f.write_str("the version no longer exists"),
             Cause::Inconsistent(what) => write!(f, "the image is inconsistent: {what}; run fsck"),
+            Cause::Engine(EngineError::OverLimit) => f.write_str("the branch would exceed its quota"),
             Cause::Engine(error) => write!(f, "{error}"),
             Cause::Io(error) => write!(f, "{error}"),
             Cause::Context { what, source } => write!(f, "{what}: {source}"),

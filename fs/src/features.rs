@@ -2,8 +2,10 @@
 
 use stratafs_engine::{Feature, OpenOptions};
 
+use crate::volume::records::VERSION_SETTINGS;
+
 /// Every feature that a [`Filesystem`](crate::Filesystem) may enable, and that `fsck` therefore understands.
-const FEATURES: &[Feature] = &[];
+const FEATURES: &[Feature] = &[VERSION_SETTINGS];
 
 /// A merge by lines reads files up to this size in the common ancestor, so the engine keeps their data there.
 const MERGE_BASE_BYTES: u64 = 1 << 20;

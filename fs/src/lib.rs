@@ -72,6 +72,7 @@ pub use time::{Clock, Timestamp};
 pub use types::{Attributes, Caller, Content, Handle, Kind, MAX_FILE_BYTES, NodeId, VersionKind};
 pub use volume::Options;
 pub use volume::globals::NamedVersion;
+pub use volume::records::Settings;
 #[doc(hidden)]
 pub use {ops::bulk::Bulk, ops::patch::PatchedFile, ops::transfer, volume::records};
 

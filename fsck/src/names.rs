@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use stratafs_engine::{Engine, Error, Object, Result, Version, View};
 use stratafs_fs::records::{
-    FORMAT, FingerprintsRecord, GlobalKey, NameRecord, Prefix, ROOT_INODE, RetentionRecord, VersionRecord,
-    decode_number, encode_number, index_entries,
+    FORMAT, FingerprintsRecord, GlobalKey, NameRecord, Prefix, ROOT_INODE, RetentionRecord, Settings, VERSION_SETTINGS,
+    VersionRecord, decode_number, encode_number, index_entries,
 };
 use stratafs_fs::{Escaped, Handle, VersionKind};
 
@@ -230,6 +230,12 @@ impl Names {
                 let version = FingerprintsRecord::decode(value).ok().map(|record| record.version);
                 self.fingerprints = version.filter(|&version| is_unnamed(version));
                 self.fingerprints.is_some()
+            }
+            GlobalKey::Settings(handle) => {
+                let suits = |settings: Settings| settings.quota_bytes.is_none() || self.branch(handle).is_some();
+                engine.is_enabled(VERSION_SETTINGS)
+                    && self.named(handle).is_some()
+                    && Settings::decode(value).is_ok_and(suits)
             }
             GlobalKey::Retention(handle) => self.branch(handle).is_some() && RetentionRecord::decode(value).is_ok(),
             GlobalKey::OrphanList(handle, inode) => {

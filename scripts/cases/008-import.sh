@@ -14,6 +14,11 @@ holds "a single file" cmp "$WORK/tree/large" copy/deep/one-file
 clone . side
 stratafs import copy/many .branches/side/from-the-mount
 holds "from the same mount into another branch" same_trees copy/many .branches/side/from-the-mount
+# From another PID namespace the daemon cannot reach the command's pipe, and is fed by ioctl instead.
+contained() { unshare --map-current-user --pid --fork "$@"; }
+contained stratafs import "$WORK/tree/many" .branches/side/contained
+holds "from a container" same_trees "$WORK/tree/many" .branches/side/contained
+refused "an ACL that the container cannot read" contained stratafs import "$WORK/tree" new
 stratafs import /etc/passwd passwd
 echo "a file of root's becomes: $(stat -c %U passwd)"
 

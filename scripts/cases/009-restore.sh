@@ -52,4 +52,4 @@ refused "a snapshot as the target" stratafs restore .snapshots/new/project --fro
 refused "several paths to one file" stratafs restore main.c Makefile --from first --to outside
 exec 3>>disk.img
 echo more >&3
-refused "a file that is being written" stratafs restore disk.img --from installed
+refused "a file that is being written" stratafs restore disk.img --from installed | sed 's/ (in use by .*//'

@@ -15,6 +15,7 @@ mod restore;
 mod retain;
 mod rollback;
 mod run;
+mod set;
 mod snapshot;
 mod status;
 mod stream;
@@ -69,6 +70,7 @@ commands! {
     stream::Send,
     stream::Receive,
     retain::Retain,
+    set::Set,
     maintenance::Dedup,
     maintenance::Grow,
     manuals::Manuals,

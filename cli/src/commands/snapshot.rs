@@ -6,6 +6,7 @@ use std::path::Path;
 use clap::Args;
 use stratafs_fs::control::Command;
 
+use super::set::BranchLimits;
 use crate::failure::{Failure, Outcome};
 use crate::locate::{self, Mounted, name_bytes};
 
@@ -40,6 +41,8 @@ pub(crate) struct Clone {
     version: Option<OsString>,
     /// The branch's name
     name: Option<OsString>,
+    #[command(flatten)]
+    limits: BranchLimits,
 }
 
 impl Clone {
@@ -48,7 +51,8 @@ impl Clone {
             return Err(Failure::usage("the new branch needs a name; usage: stratafs clone [VERSION] <NAME>"));
         };
         let (mount, version) = Mounted::version_or_current(source.as_deref().map(Path::new))?;
-        let made = mount.ask("cloning", &Command::Clone { version, name: name_bytes(name.clone()) });
+        let command = Command::Clone { version, name: name_bytes(name.clone()), settings: self.limits.settings() };
+        let made = mount.ask("cloning", &command);
         mount.print_path(&made.map_err(|failure| blame_bad_name(failure, &mount, Some(&name)))?)
     }
 }

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::{panic, thread};
 
 use clap::Args;
-use stratafs_fs::control::{Bytes, Command};
+use stratafs_fs::control::{Bytes, Command, PipeAddress};
 use stratafs_fs::transfer::Item;
 use stratafs_fs::{Escaped, MAIN_BRANCH};
 use stratafs_mkfs::Progress;
@@ -44,11 +44,14 @@ impl Import {
         if let Some(image) = mount.image().and_then(|image| image.metadata().ok()) {
             source = source.without((image.dev(), image.ino()));
         }
-        let command = Command::Import { branch, path: Bytes(within) };
-        let (read, stored) = through_pipe(
-            |pipe| write_tree(&source, pipe),
-            |mut pipe| mount.client.ask::<()>(&command, Some(&mut pipe), &|_| ()),
-        )?;
+        let store = |mut pipe: PipeReader| {
+            let command = |pipe| Command::Import { branch, path: Bytes(within.clone()), pipe };
+            if !mount.client.ask::<bool>(&command(Some(PipeAddress::of(&pipe)?)), None, &|_| ())? {
+                mount.client.ask::<bool>(&command(None), Some(&mut pipe), &|_| ())?;
+            }
+            stratafs_fs::Result::<()>::Ok(())
+        };
+        let (read, stored) = through_pipe(|pipe| write_tree(&source, pipe), store)?;
         match read {
             // The daemon then complains only that the tree is cut short.
             Err(Stopped::Unreadable(failure)) => Err(failure),

@@ -11,6 +11,7 @@ use clap::{Args, Parser, ValueHint};
 use stratafs_fs::Escaped;
 use stratafs_fs::control::{Bytes, Command, Version};
 
+use super::set::BranchLimits;
 use crate::arguments::Arguments;
 use crate::failure::{About, Failure, Outcome};
 use crate::locate::{Mounted, name_bytes};
@@ -35,6 +36,8 @@ pub(crate) struct Try {
     /// If the command succeeds, merge its changes back with --auto
     #[arg(long)]
     merge: bool,
+    #[command(flatten)]
+    limits: BranchLimits,
     /// The command and its arguments [default: $SHELL]
     #[arg(trailing_var_arg = true, value_hint = ValueHint::CommandWithArguments)]
     command: Vec<OsString>,
@@ -44,10 +47,10 @@ impl Try {
     pub(crate) fn run(self) -> Outcome {
         let (mount, version) = Mounted::version_or_current(self.from.as_deref())?;
         let target = self.merge.then(|| merge_target(&mount, version)).transpose()?;
-        let is_kept = self.keep.is_some();
+        let (is_kept, settings) = (self.keep.is_some(), self.limits.settings());
         let request = match self.keep {
-            Some(name) => Command::Clone { version, name: name_bytes(name) },
-            None => Command::Throwaway { version },
+            Some(name) => Command::Clone { version, name: name_bytes(name), settings },
+            None => Command::Throwaway { version, settings },
         };
         // A throwaway branch lasts until its connection closes or carries another command.
         let connection = mount.reconnect()?;

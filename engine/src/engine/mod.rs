@@ -201,6 +201,13 @@ impl Engine {
         versions::exclusive_bytes(&tree, &*globals.reader)
     }
 
+    /// The stored bytes of the data that a version added itself, and an upper bound on those that it inherits from
+    /// retired ancestors with no other descendant. It takes no I/O.
+    #[doc(hidden)]
+    pub fn unshared_bytes(&self, version: Version) -> Result<(u64, u64)> {
+        versions::unshared_bytes(&self.core.tree.read(), version)
+    }
+
     /// A bit for each block of a window that has a second reference, made by [`Transaction::share`]. Cloning a version
     /// does not count.
     #[doc(hidden)]

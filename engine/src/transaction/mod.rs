@@ -95,6 +95,7 @@ pub struct Transaction {
     core: Arc<Core>,
     /// How many commits there had been when this began.
     commits_before: u64,
+    growth_limit: Option<(Version, u64)>,
     views: SmallVec<[View; 2]>,
     changes: Changes,
     drafts: WindowDrafts,
@@ -112,6 +113,7 @@ impl Transaction {
     pub(crate) fn new(core: Arc<Core>, reservation: Reservation) -> Self {
         Self {
             commits_before: core.commit_count(),
+            growth_limit: None,
             core,
             views: SmallVec::new(),
             changes: Changes::new(),
@@ -227,6 +229,13 @@ impl Transaction {
         self.ops.push(AccountingOp::Unpin(version));
     }
 
+    /// Makes the commit fail with [`Error::OverLimit`] if it adds more than `bytes` to the data that `version` has
+    /// added itself, after what it frees of that.
+    #[doc(hidden)]
+    pub fn limit_growth(&mut self, version: Version, bytes: u64) {
+        self.growth_limit = Some((version, bytes));
+    }
+
     /// Applies the changes. They are durable after the next [`sync`](crate::Engine::sync), and with
     /// [background threads](crate::OpenOptions::background) within five seconds.
     pub fn commit(mut self) -> Result<()> {
@@ -248,9 +257,14 @@ impl Transaction {
         let record = Record { batch: std::mem::take(&mut self.changes.batch), space: std::mem::take(&mut self.claims) };
         let batch_bytes = record.size_bytes();
         let runs = std::mem::take(&mut self.runs);
-        let Self { core, drafts, ops, commits_before, .. } = &self;
+        let Self { core, drafts, ops, commits_before, growth_limit, .. } = &self;
         let outcome = core.commit(record, runs, |accounting| {
             ops.iter().try_for_each(|step| step.apply(accounting))?;
+            if let Some((version, bytes)) = *growth_limit
+                && accounting.growth_bytes(version)? > bytes
+            {
+                return Err(Error::OverLimit);
+            }
             if core.commit_count() == *commits_before { Ok(()) } else { drafts.check_unchanged(&*core.index) }
         });
         // If the image has failed, the commit may have claimed the blocks, so they must not be freed. Nothing will be

@@ -132,6 +132,11 @@ impl<'a> Accounting<'a> {
         }
     }
 
+    /// How much this commit adds to the data in a version's livelist.
+    pub(crate) fn growth_bytes(&self, version: Version) -> Result<u64> {
+        Ok(self.record(version)?.ref_lists.live_bytes.saturating_sub(self.tree.record(version)?.ref_lists.live_bytes))
+    }
+
     pub(crate) fn add_logical_bytes(&mut self, version: Version, bytes: i64) -> Result<()> {
         self.adjust(
             version,

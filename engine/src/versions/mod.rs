@@ -38,4 +38,4 @@ pub(crate) use record::{ChangeLog, ListId, VersionRecord};
 pub(crate) use shares::{GROUP_BLOCKS, ShareCounts, shared_blocks};
 pub use tree::VersionInfo;
 pub(crate) use tree::VersionTree;
-pub(crate) use usage::exclusive_bytes;
+pub(crate) use usage::{exclusive_bytes, unshared_bytes};

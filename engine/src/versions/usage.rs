@@ -131,3 +131,20 @@ pub(crate) fn exclusive_bytes(tree: &VersionTree, globals: &dyn Reader) -> Resul
     }
     Ok(exclusive)
 }
+
+/// The bytes in the livelist of a version, and in those of the retired ancestors that only it descends from.
+pub(crate) fn unshared_bytes(tree: &VersionTree, version: Version) -> Result<(u64, u64)> {
+    // A retired leaf, such as a draft that was given up, sees nothing, though reclaim has yet to remove it.
+    let is_dead = |version| tree.record(version).is_ok_and(|record| !record.held && record.children == 0);
+    let (own, mut inherited) = (tree.record(version)?, 0_u64);
+    let (mut child, mut above) = (version, own.parent);
+    while let Some(parent) = above {
+        let record = tree.record(parent)?;
+        if record.held || !tree.children(parent).all(|other| other == child || is_dead(other)) {
+            break;
+        }
+        inherited = inherited.saturating_add(record.ref_lists.live_bytes);
+        (child, above) = (parent, record.parent);
+    }
+    Ok((own.ref_lists.live_bytes, inherited))
+}

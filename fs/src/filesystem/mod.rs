@@ -4,6 +4,7 @@ mod file;
 mod files;
 mod image;
 mod remote;
+mod settings;
 mod throwaway;
 mod trees;
 mod versions;

@@ -46,7 +46,7 @@ impl Filesystem {
 
     /// Makes a branch that starts as a copy of a snapshot or of another branch, durably.
     pub fn branch(&self, source: Handle, name: &[u8]) -> Result<NamedVersion> {
-        lifecycle::branch(&self.volume, source, name)
+        lifecycle::branch(&self.volume, source, name, Default::default())
     }
 
     /// Shows `visit` the snapshots or the branches whose handles follow `after`, in order, until it returns false.

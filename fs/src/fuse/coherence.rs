@@ -68,7 +68,7 @@ impl Coherence {
         Ok(())
     }
 
-    fn drop_version(&self, version: &NamedVersion) {
+    pub(super) fn drop_version(&self, version: &NamedVersion) {
         log_failure(self.mount.notifier.invalidate([(VersionDirectory(version.kind).node(), &version.name[..])], []));
         self.drop_version_contents(version);
     }

@@ -18,8 +18,8 @@ use super::switch::{OpenFiles, switch};
 use super::tasks::Tasks;
 use super::throwaway::Lease;
 use super::tree_commands;
-use crate::control::{self, Bytes, Call, Command, Job, Jobs, PAGE_BYTES};
-use crate::{Error, Handle, MergeOptions, Observer, Result, Rule, Side, VersionKind};
+use crate::control::{self, Bytes, Call, Command, Job, Jobs, PAGE_BYTES, Setting};
+use crate::{Error, Handle, MergeOptions, Observer, Result, Rule, Settings, Side, VersionKind};
 
 pub(super) struct Commands {
     pub(super) mount: Arc<MountState>,
@@ -93,11 +93,20 @@ impl Commands {
                     self.coherence.derive(Handle(version), VersionKind::Snapshot, name.as_deref(), Mtimes::Sent)?;
                 answer(job, control::Version::from(&made))
             }
-            Command::Clone { version, name } => {
-                let made = self.coherence.derive(Handle(version), VersionKind::Branch, Some(&name), Mtimes::Sent)?;
+            Command::Clone { version, name, settings } => {
+                flush(&[version])?;
+                self.dirty_pages.report_lost_writes(|handle| handle.0 == version)?;
+                let mut initial = Settings::default();
+                Setting::apply_all(&settings, &mut initial);
+                let made = self.mount.fs.branch_with(Handle(version), &name, initial)?;
+                self.coherence.note_versions_changed(VersionKind::Branch);
+                if initial.expires.is_some() {
+                    self.retention.ring();
+                }
                 answer(job, control::Version::from(&made))
             }
-            Command::Throwaway { version } => {
+            Command::Set { version, changes } => answer(job, self.set(Handle(version), &changes)?),
+            Command::Throwaway { version, settings } => {
                 flush(&[version])?;
                 self.dirty_pages.report_lost_writes(|handle| handle.0 == version)?;
                 let branch = self.mount.fs.throwaway_branch(Handle(version))?;
@@ -105,6 +114,7 @@ impl Commands {
                 let made = control::Version::from(&branch);
                 let (mount, coherence, tasks) = (self.mount.clone(), self.coherence.clone(), self.tasks.clone());
                 job.attach(Lease { branch, mount, coherence, tasks });
+                self.set(Handle(made.handle), &settings)?;
                 answer(job, made)
             }
             Command::Delete { version } => answer(job, self.coherence.delete(Handle(version))?),
@@ -137,7 +147,7 @@ impl Commands {
                 self.dirty_pages.report_lost_writes(|version| version.0 == source)?;
                 tree_commands::restore(self, job, [source, branch].map(Handle), keep_times)
             }
-            Command::Import { branch, path } => tree_commands::import(self, job, Handle(branch), &path),
+            Command::Import { branch, path, pipe } => tree_commands::import(self, job, Handle(branch), &path, pipe),
             Command::Export { version } => {
                 flush(&[version])?;
                 self.dirty_pages.report_lost_writes(|it| it.0 == version)?;
@@ -212,6 +222,14 @@ impl Commands {
             conflicts: conflicts.collect(),
             disturbed,
         })
+    }
+
+    fn set(&self, version: Handle, changes: &[Setting]) -> Result<control::Settings> {
+        if !changes.is_empty() {
+            self.mount.fs.update_settings(version, |settings| Setting::apply_all(changes, settings))?;
+            self.retention.ring();
+        }
+        Ok(self.mount.fs.settings(version)?.into())
     }
 
     fn retain(&self, branch: Handle, rules: Option<Vec<String>>) -> Result<Vec<String>> {

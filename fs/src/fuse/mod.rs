@@ -17,6 +17,7 @@ pub mod control;
 mod convert;
 mod directories;
 mod dirty_pages;
+mod expiry;
 mod files;
 mod health;
 mod ids;

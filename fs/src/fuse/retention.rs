@@ -1,9 +1,10 @@
-//! The task that takes and thins automatic snapshots when the retention rules say so.
+//! The task that takes and thins automatic snapshots when the retention rules say so, and deletes expired versions.
 
 use std::time::{Duration, SystemTime};
 
 use super::alarm::Alarm;
 use super::coherence::Coherence;
+use super::expiry;
 use super::state::MountState;
 use crate::Result;
 
@@ -22,10 +23,17 @@ pub(super) fn run(mount: &MountState, coherence: &Coherence, alarm: &Alarm) {
             }
             coherence.apply_retention()?;
         }
-        Ok(Some(remaining.clamp(SHORTEST_SLEEP, LONGEST_SLEEP)))
+        Ok(Some(remaining))
     };
-    while alarm.sleep(step().unwrap_or_else(|error| {
-        log::warn!("cannot take or thin automatic snapshots: {error}");
-        Some(LONGEST_SLEEP)
-    })) {}
+    let or_later = |what: &str, outcome: Result<Option<Duration>>| {
+        outcome.inspect_err(|error| log::warn!("cannot {what}: {error}")).unwrap_or(Some(LONGEST_SLEEP))
+    };
+    loop {
+        let retention = or_later("take or thin automatic snapshots", step());
+        let expiry = or_later("delete expired versions", expiry::step(mount, coherence));
+        let sleep = retention.into_iter().chain(expiry).min().map(|sleep| sleep.clamp(SHORTEST_SLEEP, LONGEST_SLEEP));
+        if !alarm.sleep(sleep) {
+            return;
+        }
+    }
 }

@@ -1,12 +1,12 @@
 //! The commands that act on a tree of files: `diff`, `restore`, `import` and `export`.
 
-use std::io::{BufReader, BufWriter, Write};
+use std::io::{BufReader, BufWriter, Read, Write};
 
 use serde::de::DeserializeOwned;
 
 use super::commands::{Commands, answer};
 use super::switch::{OpenFiles, switch};
-use crate::control::{Bytes, Change, DiffForm, FileStat, Job, PAGE_BYTES};
+use crate::control::{Bytes, Change, DiffForm, FileStat, Job, PAGE_BYTES, PipeAddress};
 use crate::{Handle, RestoreOptions, Result};
 
 pub(super) fn diff(commands: &Commands, job: &Job, [old, new]: [Handle; 2], form: DiffForm) -> Result<()> {
@@ -32,12 +32,21 @@ pub(super) fn restore(commands: &Commands, job: &Job, [source, branch]: [Handle;
     answer(job, disturbed)
 }
 
-pub(super) fn import(commands: &Commands, job: &Job, branch: Handle, path: &[u8]) -> Result<()> {
+pub(super) fn import(
+    commands: &Commands,
+    job: &Job,
+    branch: Handle,
+    path: &[u8],
+    pipe: Option<PipeAddress>,
+) -> Result<()> {
+    let mut input: Box<dyn Read> = match pipe.map(|pipe| pipe.open()) {
+        Some(Some(pipe)) => Box::new(pipe),
+        Some(None) => return answer(job, false),
+        None => Box::new(job),
+    };
     let Commands { mount, tasks, .. } = commands;
-    switch(mount, tasks, branch, OpenFiles::Override, |observer| {
-        mount.fs.import(branch, path, &mut { job }, observer)
-    })?;
-    answer(job, ())
+    switch(mount, tasks, branch, OpenFiles::Override, |observer| mount.fs.import(branch, path, &mut input, observer))?;
+    answer(job, true)
 }
 
 pub(super) fn export(commands: &Commands, job: &Job, version: Handle) -> Result<()> {

@@ -9,7 +9,7 @@ use crate::volume::Volume;
 use crate::volume::edit::METADATA;
 use crate::volume::globals::{NamedVersion, NewName};
 use crate::volume::hidden::Hidden;
-use crate::volume::records::{GlobalKey, VersionRecord, index_entries};
+use crate::volume::records::{GlobalKey, Settings, VersionRecord, index_entries};
 use crate::volume::tree::Tree;
 use crate::{Handle, Result, Timestamp, VersionKind};
 
@@ -25,8 +25,8 @@ pub(crate) fn snapshot(volume: &Volume, source: Handle, name: Option<&[u8]>) -> 
     create_from(volume, source, &NewName { generated: name.is_none(), ..new })
 }
 
-pub(crate) fn branch(volume: &Volume, source: Handle, name: &[u8]) -> Result<NamedVersion> {
-    create_from(volume, source, &NewName::new(VersionKind::Branch, name))
+pub(crate) fn branch(volume: &Volume, source: Handle, name: &[u8], settings: Settings) -> Result<NamedVersion> {
+    create_from(volume, source, &NewName { settings, ..NewName::new(VersionKind::Branch, name) })
 }
 
 pub(super) fn create_from(volume: &Volume, source: Handle, new: &NewName<'_>) -> Result<NamedVersion> {
@@ -76,6 +76,7 @@ pub(crate) fn delete_checked(
     let mut transaction = volume.begin(Intent::Retire)?;
     let (writer, names) = (open.lock()?, volume.names.lock());
     let record = writer.record(&mut transaction)?;
+    open.require_unprotected()?;
     check(&record)?;
     let mut keys: Vec<_> = index_entries(handle, open.kind, &record).into_iter().map(|(key, _)| key).collect();
     if open.kind == VersionKind::Branch {

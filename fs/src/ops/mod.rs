@@ -14,6 +14,7 @@ pub(crate) mod restore;
 pub(crate) mod retention;
 pub(crate) mod rollback;
 pub(crate) mod scrub;
+pub(crate) mod settings;
 pub(crate) mod stream;
 pub(crate) mod switch;
 pub(crate) mod throwaway;

@@ -147,6 +147,9 @@ fn thin(volume: &Volume, branch: Handle, rules: &[Rule], deleted: &mut Vec<Named
     let history = automatic_history(&volume.globals()?, branch)?;
     let kept = kept(rules, &history);
     for snapshot in history.into_iter().filter(|snapshot| !kept.contains(&snapshot.handle)) {
+        if volume.open_version(snapshot.handle)?.settings().protected {
+            continue;
+        }
         lifecycle::delete_checked(volume, snapshot.handle, |record| {
             require(record.automatic_for == Some(branch), libc::EBUSY, "a snapshot was renamed meanwhile")
         })?;

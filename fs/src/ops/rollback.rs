@@ -28,6 +28,7 @@ pub(crate) fn rollback(
         let leaf = transaction.clone_version(goal)?;
         let draft = Hidden::new(volume, transaction, leaf, |transaction| Ok(transaction.commit()?))?;
         let mut paused = Paused::new(volume, &open, observer)?;
+        open.require_unprotected()?;
         paused.keeps_open_files = keeps_open_files;
         let kept = keep.as_ref().map(|name| -> Result<_> {
             let frozen = Hidden::freeze(volume, volume.begin(METADATA)?, &mut paused.writer)?;

@@ -11,7 +11,7 @@ use crate::types::ROOT_INODE;
 use crate::volume::edit::{Edit, InodeMut, METADATA};
 use crate::volume::records::{Inode, Key};
 use crate::volume::{Volume, edit};
-use crate::{Attributes, BRANCHES_FOLDER, Caller, Content, Kind, NodeId, Result, SNAPSHOTS_FOLDER};
+use crate::{Attributes, BRANCHES_FOLDER, Caller, Content, Error, Kind, NodeId, Result, SNAPSHOTS_FOLDER};
 
 /// The most names that a file can have.
 pub(crate) const MAX_LINKS: u32 = 65_000;
@@ -120,6 +120,9 @@ pub(super) fn new_child(
     mode: u16,
     caller: Caller,
 ) -> Result<InodeMut> {
+    if edit.is_at_quota {
+        return Err(Error::over_quota());
+    }
     let mut inode = Inode { uid: caller.uid, gid: caller.gid, ..Inode::new(content.kind(), mode & 0o7777, edit.now) };
     if directory.mode & SET_GID != 0 {
         inode.gid = directory.gid;

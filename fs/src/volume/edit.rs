@@ -11,7 +11,7 @@
 use std::ops::{Deref, DerefMut};
 
 use smallvec::SmallVec;
-use stratafs_engine::{Intent, Object, Touch, Transaction, Version, View};
+use stratafs_engine::{BLOCK_BYTES, Intent, Object, Touch, Transaction, Version, View};
 
 use super::Volume;
 use super::records::{GlobalKey, Inode, Key, ListEntry, NameEntry};
@@ -72,6 +72,8 @@ pub(crate) struct Edit<'a> {
     pub(crate) transaction: Transaction,
     pub(crate) version: Version,
     pub(crate) now: Timestamp,
+    /// Whether the branch has no room for another block within its quota.
+    pub(crate) is_at_quota: bool,
     /// `None` for a hidden version. That needs no orphan list, because a crash discards the whole version.
     branch: Option<Handle>,
     orphan_changes: SmallVec<[(NodeId, bool); 2]>,
@@ -79,7 +81,15 @@ pub(crate) struct Edit<'a> {
 
 impl<'a> Edit<'a> {
     pub(crate) fn new(volume: &'a Volume, transaction: Transaction, version: Version, branch: Option<Handle>) -> Self {
-        Self { volume, transaction, version, now: volume.now(), branch, orphan_changes: SmallVec::new() }
+        Self {
+            volume,
+            transaction,
+            version,
+            now: volume.now(),
+            is_at_quota: false,
+            branch,
+            orphan_changes: SmallVec::new(),
+        }
     }
 
     /// The version without the changes of this edit.
@@ -219,6 +229,13 @@ pub(crate) fn change<T>(
     }?;
     let writer = open.lock()?;
     let mut edit = Edit::new(volume, transaction, writer.version, Some(branch));
+    // Whatever deletes or truncates is exempt, even if it has to rewrite a block.
+    if matches!(intent, Intent::Grow { .. } | Intent::Replace { .. })
+        && let Some(room) = writer.quota_room(&volume.engine)?
+    {
+        edit.transaction.limit_growth(writer.version, room);
+        edit.is_at_quota = room < BLOCK_BYTES as u64;
+    }
     let result = operation(&mut edit)?;
     edit.commit()?;
     Ok(result)

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use stratafs_engine::{Engine, Uuid, Version, View};
 
-use super::records::{FingerprintsRecord, GlobalKey, VersionRecord, decode_number};
+use super::records::{FingerprintsRecord, GlobalKey, Settings, VersionRecord, decode_number};
 use crate::name::check_name;
 use crate::{Error, Escaped, Handle, Result, Timestamp, VersionKind};
 
@@ -42,11 +42,12 @@ pub(crate) struct NewName<'a> {
     pub(crate) automatic_for: Option<Handle>,
     /// The identity that a received snapshot brings along.
     pub(crate) origin: Option<(Uuid, Timestamp)>,
+    pub(crate) settings: Settings,
 }
 
 impl<'a> NewName<'a> {
     pub(crate) fn new(kind: VersionKind, name: &'a [u8]) -> Self {
-        Self { kind, name, generated: false, automatic_for: None, origin: None }
+        Self { kind, name, generated: false, automatic_for: None, origin: None, settings: Settings::default() }
     }
 }
 
@@ -94,6 +95,14 @@ impl Globals {
 
     pub(crate) fn named(&self, handle: Handle) -> Result<Option<NamedVersion>> {
         Ok(self.record(handle)?.map(|(kind, record)| NamedVersion::new(handle, kind, record)))
+    }
+
+    pub(super) fn settings(&self, handle: Handle) -> Result<Settings> {
+        Ok(self
+            .get(GlobalKey::Settings(handle))?
+            .map(|bytes| Settings::decode(&bytes))
+            .transpose()?
+            .unwrap_or_default())
     }
 
     pub(crate) fn snapshot_with(&self, uuid: Uuid) -> Result<Option<NamedVersion>> {

@@ -23,6 +23,7 @@ pub(crate) mod globals;
 pub(crate) mod hidden;
 pub(crate) mod names;
 pub(crate) mod orphans;
+pub(crate) mod quota;
 pub mod records;
 mod state;
 pub(crate) mod table;

@@ -6,8 +6,9 @@ use xxhash_rust::xxh3::xxh3_128_with_seed;
 use super::Volume;
 use super::edit::METADATA;
 use super::globals::{NamedVersion, NewName};
-use super::records::{GlobalKey, VersionRecord, encode_number, index_entries};
-use crate::{Handle, Result};
+use super::records::{GlobalKey, Settings, VERSION_SETTINGS, VersionRecord, encode_number, index_entries};
+use crate::error::require;
+use crate::{Handle, Result, VersionKind};
 
 pub(crate) fn rename_version(volume: &Volume, handle: Handle, new_name: &[u8]) -> Result<()> {
     let open = volume.open_version(handle)?;
@@ -54,7 +55,27 @@ pub(crate) fn add_name(
     for (key, value) in index_entries(handle, new.kind, &record) {
         transaction.put(Version::GLOBAL, &key, &value)?;
     }
+    if new.settings != Settings::default() {
+        put_settings(volume, transaction, handle, new.kind, &new.settings)?;
+    }
     Ok(NamedVersion::new(handle, new.kind, record))
+}
+
+pub(crate) fn put_settings(
+    volume: &Volume,
+    transaction: &mut Transaction,
+    handle: Handle,
+    kind: VersionKind,
+    settings: &Settings,
+) -> Result<()> {
+    let can_grow = kind == VersionKind::Branch;
+    require(can_grow || settings.quota_bytes.is_none(), libc::EINVAL, "a snapshot cannot grow, so it takes no quota")?;
+    let key = GlobalKey::Settings(handle).encode();
+    if *settings == Settings::default() {
+        return Ok(transaction.delete(Version::GLOBAL, &key)?);
+    }
+    volume.engine.enable(VERSION_SETTINGS)?;
+    Ok(transaction.put(Version::GLOBAL, &key, &settings.encode())?)
 }
 
 fn new_uuid(volume: &Volume, version: Version) -> Uuid {

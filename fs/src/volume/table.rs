@@ -10,7 +10,9 @@ use parking_lot::{Mutex, MutexGuard, RwLock, RwLockUpgradableReadGuard};
 use stratafs_engine::{Engine, Transaction, Version, View};
 
 use super::globals::Globals;
-use super::records::{GlobalKey, VersionRecord};
+use super::quota::QuotaCache;
+use super::records::{GlobalKey, Settings, VERSION_SETTINGS, VersionRecord};
+use crate::error::require;
 use crate::{Error, Handle, Result, VersionKind};
 
 /// Idle entries are dropped when the table reaches this size.
@@ -28,6 +30,9 @@ pub(crate) struct OpenVersion {
     writer: Mutex<()>,
     /// `None` once it is deleted.
     current: RwLock<Option<Version>>,
+    /// Changed only under the writer lock.
+    settings: Mutex<Settings>,
+    quota: QuotaCache,
 }
 
 /// The writer lock of a named version. Its holder may change the files, the record, or which version the name stands for.
@@ -49,7 +54,15 @@ impl OpenVersion {
         Ok(engine.view(current.ok_or_else(Error::version_gone)?)?)
     }
 
-    /// Takes the writer lock.
+    pub(crate) fn settings(&self) -> Settings {
+        *self.settings.lock()
+    }
+
+    /// Refuses to delete or roll back a protected version.
+    pub(crate) fn require_unprotected(&self) -> Result<()> {
+        require(!self.settings().protected, libc::EPERM, "the version is protected; set protected=no first")
+    }
+
     /// As [`lock`](Self::lock), unless that would wait.
     pub(crate) fn try_lock(&self) -> Result<Option<Writer<'_>>> {
         self.writer
@@ -58,6 +71,7 @@ impl OpenVersion {
             .transpose()
     }
 
+    /// Takes the writer lock.
     pub(crate) fn lock(&self) -> Result<Writer<'_>> {
         let guard = self.writer.lock();
         Ok(Writer { open: self, version: self.version()?, _guard: guard })
@@ -77,6 +91,18 @@ impl Writer<'_> {
         Ok(transaction.put(Version::GLOBAL, &self.key(), &record.encode())?)
     }
 
+    /// The bytes that the branch may still add, if it has a quota.
+    pub(crate) fn quota_room(&self, engine: &Engine) -> Result<Option<u64>> {
+        self.open.settings().quota_bytes.map(|quota| self.open.quota.room(engine, self.version, quota)).transpose()
+    }
+
+    /// Commits `transaction`, which stores `settings`.
+    pub(crate) fn commit_settings(&self, transaction: Transaction, settings: Settings) -> Result<()> {
+        transaction.commit()?;
+        *self.open.settings.lock() = settings;
+        Ok(())
+    }
+
     /// Commits `transaction`, and with it moves the branch to `version`.
     pub(crate) fn commit_move(&mut self, mut transaction: Transaction, version: Version) -> Result<()> {
         debug_assert_eq!(self.open.kind, VersionKind::Branch, "a snapshot never moves");
@@ -91,6 +117,9 @@ impl Writer<'_> {
     /// Commits `transaction`, and with it removes the record.
     pub(crate) fn commit_delete(self, mut transaction: Transaction) -> Result<()> {
         transaction.delete(Version::GLOBAL, &self.key())?;
+        if self.open.settings() != Settings::default() {
+            transaction.delete(Version::GLOBAL, &GlobalKey::Settings(self.open.handle).encode())?;
+        }
         self.commit_as(transaction, None)
     }
 
@@ -115,10 +144,21 @@ impl VersionTable {
         if let Some(open) = table.get(&handle) {
             return Ok(Arc::clone(open));
         }
-        let (kind, record) = Globals::of(engine)?.record(handle)?.ok_or_else(Error::version_gone)?;
+        let globals = Globals::of(engine)?;
+        let (kind, record) = globals.record(handle)?.ok_or_else(Error::version_gone)?;
+        let settings =
+            if engine.is_enabled(VERSION_SETTINGS) { globals.settings(handle)? } else { Settings::default() };
+        let (settings, quota) = (Mutex::new(settings), QuotaCache::default());
         let current = RwLock::new(Some(record.version));
-        let open =
-            Arc::new(OpenVersion { handle, kind, rebuilding: Mutex::default(), writer: Mutex::default(), current });
+        let open = Arc::new(OpenVersion {
+            handle,
+            kind,
+            rebuilding: Mutex::default(),
+            writer: Mutex::default(),
+            settings,
+            quota,
+            current,
+        });
         let mut table = RwLockUpgradableReadGuard::upgrade(table);
         if table.len() >= TABLE_ENTRIES {
             table.retain(|_, open| Arc::strong_count(open) > 1);

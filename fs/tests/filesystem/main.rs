@@ -12,5 +12,6 @@ mod merge_bases;
 mod names;
 mod restore;
 mod retention;
+mod settings;
 mod transfer;
 mod versions;

@@ -30,20 +30,23 @@ fn a_branch_is_exported_as_it_was_when_the_export_began() {
 
 #[test]
 fn an_import_keeps_what_the_branch_changed_meanwhile() {
-    struct Meddler<'a>(&'a [u8], Option<(Tree<'a>, &'a str)>);
+    struct Meddler<'a>(&'a [u8], Option<&'a dyn Fn()>);
     impl std::io::Read for Meddler<'_> {
         fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
-            self.1.take().map(|(tree, script)| tree.run(script));
+            self.1.take().inspect(|meddle| meddle());
             self.0.read(buffer)
         }
     }
     on_both(|image| {
         let main = image.main().run("put a 1; ln a b");
         let items = exported(image, main);
-        image.import(main.handle, b"new", &mut Meddler(&items, Some((main, "rm b; put c 2"))), &()).unwrap();
-        assert_eq!(main.show(), "a=1 c=2 new/ new/a=1 new/b=1");
-        assert_eq!(main.node("new/a"), main.node("new/b"));
-        let late = image.import(main.handle, b"late", &mut Meddler(&items, Some((main, "put late 3"))), &());
+        let import =
+            |path: &[u8], meddle: &dyn Fn()| image.import(main.handle, path, &mut Meddler(&items, Some(meddle)), &());
+        import(b"new", &|| _ = main.run("rm b; put c 2")).unwrap();
+        import(b"newer", &|| _ = main.run("put c 3").snapshot("meanwhile")).unwrap();
+        assert_eq!(main.show(), "a=1 c=3 new/ new/a=1 new/b=1 newer/ newer/a=1 newer/b=1");
+        assert_eq!(["new/a", "newer/a"].map(|path| main.node(path)), ["new/b", "newer/b"].map(|path| main.node(path)));
+        let late = import(b"late", &|| _ = main.run("put late 3"));
         assert_eq!((errno(late), main.get("late")), (libc::EEXIST, b"3".to_vec()));
     });
 }

@@ -330,3 +330,49 @@ fn open_parent(directory: &File, expected_inode: u64) -> io::Result<File> {
     }
     Ok(parent)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A damaged or hostile image can yield any items at all.
+    #[test]
+    fn no_sequence_of_items_changes_anything_outside_the_directory() {
+        let scratch = tempfile::tempdir().unwrap();
+        let (outside, victim) = (scratch.path().join("outside"), scratch.path().join("outside/a"));
+        fs::create_dir(&outside).and_then(|()| fs::write(&victim, "precious")).unwrap();
+        let state = || {
+            let of = |path| fs::metadata(path).map(|it| (it.ctime(), it.ctime_nsec(), it.nlink(), it.mode())).unwrap();
+            (of(&outside), of(&victim), fs::read(&victim).unwrap(), fs::read_dir(scratch.path()).unwrap().count())
+        };
+        let (mut rng, mut made) = (fastrand::Rng::with_seed(1), 0);
+        let paths = [outside.as_os_str().as_bytes(), victim.as_os_str().as_bytes(), b"../outside", b"../outside/a"];
+        for round in 0..300 {
+            let path = scratch.path().join(round.to_string());
+            let mut ignore = |_| {};
+            let mut destination = Destination::create(&path, &mut ignore).unwrap();
+            let before = state();
+            for step in 0..40 {
+                let names = [&b"a"[..], b"b", b"c", b"a", b"b", b"..", b".", b"a/a", paths[rng.usize(..4)]];
+                let name = if step == 0 { Vec::new() } else { names[rng.usize(..names.len())].to_vec() };
+                let kinds = [Kind::Directory, Kind::File, Kind::Symlink, Kind::Symlink, Kind::Fifo];
+                let (kind, link_id) = (kinds[if step == 0 { 0 } else { rng.usize(..5) }], rng.u64(..2));
+                let (atime, mtime, target) = (Timestamp::default(), Timestamp::default(), paths[rng.usize(..4)].into());
+                let link = rng.bool().then_some(link_id);
+                let header =
+                    Header { kind, mode: 0o707, uid: 7, gid: 7, rdev: 0, size: 1, atime, mtime, target, link_id: link };
+                let item = match rng.u8(..8) {
+                    choice if choice < 4 || step == 0 => Item::Begin { name, header },
+                    4 => Item::Link { name, link_id },
+                    5 => Item::Data { offset: 0, bytes: b"overwritten".to_vec() },
+                    _ => Item::End { xattrs: vec![(b"user.x".to_vec(), b"y".to_vec())] },
+                };
+                // Going on after a refusal tries more than a caller would.
+                destination.take(item).ok();
+            }
+            made += fs::read_dir(&path).unwrap().count();
+            assert_eq!(state(), before, "round {round}");
+        }
+        assert!(made > 300, "only {made} files were made");
+    }
+}

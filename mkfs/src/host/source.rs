@@ -292,9 +292,19 @@ fn read_xattrs(file: &File, readable: bool, scratch: &mut Vec<u8>) -> io::Result
             None => host::fgetxattr(file, name, &mut scratch[..])?,
             Some(path) => host::getxattr(path, name, &mut scratch[..])?,
         };
+        if name.starts_with(b"system.") && names_unmapped_id(&scratch[..length]) {
+            return Err(io::Error::other("its ACL names a user or group that this user namespace does not map"));
+        }
         xattrs.push((name.to_vec(), scratch[..length].to_vec()));
     }
     Ok(xattrs)
+}
+
+/// Such an ACL shows the id -1, and once stored would make the kernel refuse the whole ACL.
+fn names_unmapped_id(acl: &[u8]) -> bool {
+    // After a header of 4 bytes, an entry has a tag, permissions and an id. The tags of users and groups are 2 and 8.
+    let (entries, _) = acl.get(4..).unwrap_or_default().as_chunks::<8>();
+    entries.iter().any(|entry| matches!(entry, [2 | 8, 0, _, _, 255, 255, 255, 255]))
 }
 
 /// Whether an attribute is copied. The others, such as `btrfs.compression`, are settings of the source filesystem.

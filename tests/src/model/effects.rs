@@ -2,7 +2,7 @@
 
 use stratafs_fs::{Handle, Kind, NodeId, Timestamp, VersionKind};
 
-use super::{Model, Name, Node, Op, Place, RenameMode, Version, symlink_target};
+use super::{Model, Name, Node, Op, Place, RenameMode, Version, settings_at, symlink_target};
 
 impl Model {
     /// Carries out an operation that has no refusals. `fresh` is the number of the inode or handle that it made.
@@ -81,6 +81,12 @@ impl Model {
             Op::SetRetention { branch, ref rules } => {
                 self.versions.entry(branch).and_modify(|version| version.rules.clone_from(rules));
             }
+            Op::UpdateSettings { version, settings } => {
+                self.versions.entry(version).and_modify(|version| version.settings = settings_at(settings, now));
+            }
+            Op::Expire { in_use } => self.versions.retain(|&handle, Version { settings, .. }| {
+                handle == in_use || settings.protected || settings.expires.is_none_or(|time| time > now)
+            }),
             Op::Reopen => *self = self.without_orphans(),
             _ => {}
         }

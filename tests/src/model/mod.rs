@@ -14,12 +14,12 @@ mod tree;
 
 use std::collections::BTreeMap;
 
-use stratafs_fs::{Handle, NodeId, Rule, VersionKind};
+use stratafs_fs::{Handle, NodeId, Rule, Settings, VersionKind};
 
 pub use contents::Contents;
 pub use diff::{describe_mismatch, diff};
 pub use merge::{Lineage, Verdict, comparable, judge, lost_file};
-pub use op::{Name, Op, Pattern, Place, RenameMode, symlink_target};
+pub use op::{Name, Op, Pattern, Place, RenameMode, settings_at, symlink_target};
 pub use restore::{Graft, Restored};
 pub use tree::{Link, Node, ROOT, Tree};
 
@@ -30,13 +30,14 @@ pub struct Version {
     pub name: Name,
     pub kind: VersionKind,
     pub rules: Vec<Rule>,
+    pub settings: Settings,
     pub tree: Tree,
 }
 
 impl Version {
-    /// A version without retention rules.
+    /// A version without retention rules or settings.
     pub fn new(name: Name, kind: VersionKind, tree: Tree) -> Self {
-        Self { name, kind, rules: Vec::new(), tree }
+        Self { name, kind, rules: Vec::new(), settings: Settings::default(), tree }
     }
 }
 
@@ -68,7 +69,11 @@ impl Model {
     /// Says how `self`, which was found, differs from `expected`.
     pub fn mismatch(&self, expected: &Self) -> Option<String> {
         let names = |model: &Self| -> Vec<_> {
-            model.versions.iter().map(|(handle, it)| (handle.0, it.name.clone(), it.kind, it.rules.clone())).collect()
+            model
+                .versions
+                .iter()
+                .map(|(handle, it)| (handle.0, it.name.clone(), it.kind, it.rules.clone(), it.settings))
+                .collect()
         };
         if names(self) != names(expected) {
             return Some(format!("found the versions {:?}, expected {:?}", names(self), names(expected)));
@@ -80,7 +85,7 @@ impl Model {
 
     /// Whether `self` could be left by interrupting `op`, which leads from `before` to `after`.
     pub fn is_on_the_way(&self, op: &Op, before: &Self, after: &Self) -> bool {
-        if matches!(op, Op::Retain) {
+        if matches!(op, Op::Retain | Op::Expire { .. }) {
             let mut handles = [self, before, after].into_iter().flat_map(|model| model.versions.keys());
             return handles.all(|it| [before, after].iter().any(|end| end.versions.get(it) == self.versions.get(it)));
         }

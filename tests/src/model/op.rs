@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use stratafs_fs::{Escaped, Handle, Kind, NodeId, Rule, Side, Timestamp};
+use stratafs_fs::{Escaped, Handle, Kind, NodeId, Rule, Settings, Side, Timestamp};
 
 /// The name of a file, an attribute or a version.
 #[derive(Clone, Eq, Ord, PartialEq, PartialOrd)]
@@ -176,6 +176,15 @@ pub enum Op {
         rules: Vec<Rule>,
     },
     Retain,
+    /// An expiry counts from the time of the operation.
+    UpdateSettings {
+        version: Handle,
+        settings: Settings,
+    },
+    /// Deletes what has expired, but for one version that is in use.
+    Expire {
+        in_use: Handle,
+    },
     Merge {
         source: Handle,
         target: Handle,
@@ -214,6 +223,12 @@ pub enum Op {
     Reopen,
 }
 
+/// The settings that [`Op::UpdateSettings`] stands for at a time.
+pub fn settings_at(mut settings: Settings, now: Timestamp) -> Settings {
+    settings.expires = settings.expires.map(|delay| Timestamp { seconds: now.seconds + delay.seconds, ..delay });
+    settings
+}
+
 /// The target of a symlink of this length.
 pub fn symlink_target(length: u32) -> Vec<u8> {
     b"../target/".iter().cycle().take(length as usize).copied().collect()
@@ -224,7 +239,7 @@ impl Op {
     pub fn is_durable(&self) -> bool {
         use Op::*;
         matches!(self, Snapshot { .. } | Branch { .. } | RenameVersion { .. } | DeleteVersion(_) | Rollback { .. })
-            || matches!(self, Restore { .. } | Import { .. })
+            || matches!(self, Restore { .. } | Import { .. } | UpdateSettings { .. })
             || matches!(
                 self,
                 Merge { .. } | RoundTrip { .. } | SetRetention { .. } | Sync | Checkpoint | Reclaim | Reopen
@@ -233,7 +248,20 @@ impl Op {
 
     /// Whether it cannot be run by one of several threads that each have versions of their own.
     pub fn concerns_all_versions(&self) -> bool {
-        matches!(self, Self::Reopen | Self::Grow(_) | Self::Retain | Self::Dedup)
+        matches!(self, Self::Reopen | Self::Grow(_) | Self::Retain | Self::Expire { .. } | Self::Dedup)
+    }
+
+    /// The branch whose quota may stop it.
+    pub fn charged_branch(&self) -> Option<Handle> {
+        use Op::*;
+        match *self {
+            Make { ref at, .. } | Rename { to: ref at, mode: RenameMode::Whiteout, .. } => Some(at.directory.handle()),
+            MakeUnnamed { directory: node } | Write { node, .. } | Allocate { node, .. } | CopyRange { node, .. } => {
+                Some(node.handle())
+            }
+            Merge { target: branch, .. } | Restore { branch, .. } | Import { branch, .. } => Some(branch),
+            _ => None,
+        }
     }
 
     /// The file that it may leave partly changed when it is interrupted. All other operations are atomic.
@@ -266,6 +294,7 @@ impl Op {
             Merge { .. } | RoundTrip { .. } | Restore { .. } | Import { .. } => Some(32 << 20),
             Unlink(_) | RemoveDirectory(_) | Forget(_) | DeleteVersion(_) | Read { .. } | Diff { .. } => None,
             Scrub | Sync | Checkpoint | Maintain(_) | Reclaim | Grow(_) | Reopen => None,
+            UpdateSettings { .. } | Expire { .. } => None,
             _ => Some(0),
         }
     }

@@ -22,6 +22,12 @@ struct Check<'a> {
 
 impl<'a> Check<'a> {
     fn op(&mut self, op: &Op) {
+        let discarded = match op {
+            Op::DeleteVersion(version) | Op::Rollback { branch: version, .. } => Some(version),
+            Op::Restore { branch, grafts, .. } => grafts.iter().any(|(_, to)| to.0.is_empty()).then_some(branch),
+            _ => None,
+        };
+        self.refuse(discarded.is_some_and(|version| self.model.versions[version].settings.protected), EPERM);
         match op {
             Op::Make { at, .. } => self.vacant(at),
             Op::MakeUnnamed { directory } => drop(self.writable(*directory)),
@@ -56,6 +62,10 @@ impl<'a> Check<'a> {
                 self.errors.extend(restore_refusals(self.model.tree(*source), self.model.tree(*branch), grafts));
             }
             Op::Import { branch, path, .. } => self.errors.extend(import_refusals(self.model.tree(*branch), path)),
+            Op::UpdateSettings { version, settings } => {
+                let is_snapshot = self.model.versions[version].kind == VersionKind::Snapshot;
+                self.refuse(is_snapshot && settings.quota_bytes.is_some(), EINVAL);
+            }
             Op::Read { node, .. } => drop(self.existing(*node)),
             Op::Snapshot { name, .. } | Op::Branch { name, .. } | Op::Rollback { keep: Some(name), .. } => {
                 self.version_name(name);

@@ -5,7 +5,7 @@
 //! sets, so that operations collide, and lie near the edges of blocks and windows, where the mistakes are.
 
 use fastrand::Rng;
-use stratafs_fs::{Handle, Kind, NodeId, Rule, Side, Timestamp, VersionKind};
+use stratafs_fs::{Handle, Kind, NodeId, Rule, Settings, Side, Timestamp, VersionKind};
 
 use crate::model::{Model, Name, Node, Op, Pattern, Place, RenameMode};
 
@@ -62,6 +62,8 @@ const KINDS: &[(u32, Draw)] = &[
     (2, |dice| dice.round_trip()),
     (3, |dice| dice.restore()),
     (1, |dice| dice.import()),
+    (2, |dice| dice.update_settings()),
+    (1, |dice| Some(Op::Expire { in_use: dice.branch()? })),
     (3, |_| Some(Op::Dedup)),
     (1, |_| Some(Op::Scrub)),
     (7, |_| Some(Op::Sync)),
@@ -327,6 +329,14 @@ impl Dice<'_> {
         let (victim, survivor) = (self.any_version(None)?, self.branch()?);
         let is_due = self.rng.usize(..self.scale.versions) < self.model.versions.len();
         (is_due && victim != survivor).then_some(Op::DeleteVersion(victim))
+    }
+
+    fn update_settings(&mut self) -> Option<Op> {
+        let mut settings = Settings::default();
+        settings.quota_bytes = self.one_in(3).then(|| self.size(8 * self.scale.write_bytes));
+        settings.expires = self.one_in(3).then(|| Timestamp { seconds: self.rng.i64(0..40), nanos: 0 });
+        settings.protected = self.one_in(4);
+        Some(Op::UpdateSettings { version: self.any_version(None)?, settings })
     }
 
     fn set_retention(&mut self) -> Option<Op> {

@@ -20,9 +20,11 @@ pub fn observe(filesystem: &Filesystem) -> Result<Model> {
         let tree = observe_tree(filesystem, version.handle)?;
         let rules =
             if version.kind == VersionKind::Branch { filesystem.retention(version.handle)? } else { Vec::new() };
-        model
-            .versions
-            .insert(version.handle, Version { name: Name::new(version.name), kind: version.kind, rules, tree });
+        let settings = filesystem.settings(version.handle)?;
+        model.versions.insert(
+            version.handle,
+            Version { name: Name::new(version.name), kind: version.kind, rules, settings, tree },
+        );
     }
     Ok(model)
 }

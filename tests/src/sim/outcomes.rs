@@ -26,7 +26,11 @@ pub(super) fn retain(filesystem: &Filesystem, model: &Model) -> Checked<Model> {
     }
     for deleted in retained.deleted {
         let is_automatic = |version: &Version| version.name.0.windows(AUTOMATIC.len()).any(|part| part == AUTOMATIC);
-        let was_automatic = after.versions.remove(&deleted.handle).as_ref().is_some_and(is_automatic);
+        let was_automatic = after
+            .versions
+            .remove(&deleted.handle)
+            .as_ref()
+            .is_some_and(|it| is_automatic(it) && !it.settings.protected);
         expect_none((!was_automatic).then(|| format!("{:?} was a user's", deleted.handle)))?;
     }
     Ok(after)

@@ -7,7 +7,7 @@ use stratafs_fs::{
 
 use super::programs::Programs;
 use super::{Checked, World, expect_none, outcomes, trees};
-use crate::model::{self, Model, Op, Place, RenameMode, symlink_target};
+use crate::model::{self, Model, Op, Place, RenameMode, settings_at, symlink_target};
 
 /// How an operation succeeded.
 pub(super) enum Done {
@@ -98,6 +98,10 @@ pub(super) fn perform(world: &World, op: &Op) -> Checked<Done> {
         Op::Import { source, branch, ref path } => {
             return trees::import(world, [source, branch], path).map(Done::Became);
         }
+        Op::UpdateSettings { version, settings } => {
+            filesystem.update_settings(version, |stored| *stored = settings_at(settings, filesystem.now()))?;
+        }
+        Op::Expire { in_use } => drop(filesystem.delete_expired(&|version| version == in_use)?),
         Op::Dedup => drop(filesystem.dedup(&|_, _| true)?),
         Op::Scrub => {
             let report = filesystem.scrub(&|_, _| true)?;

@@ -98,6 +98,7 @@ pub fn check_model(script: &Script) -> Checked {
     Rng::with_seed(script.seed).shuffle(&mut doomed);
     for version in doomed {
         let mut delete = || -> Checked {
+            world.step(&Op::UpdateSettings { version, settings: Default::default() })?;
             world.step(&Op::DeleteVersion(version))?;
             world.step(&Op::Maintain(version.0 % 3 * 10))
         };

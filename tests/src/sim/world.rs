@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use libc::ENOSPC;
+use libc::{EDQUOT, ENOSPC};
 use stratafs_fs::{Clock, Filesystem, Handle, Kind, MAIN_BRANCH, NodeId, Timestamp, VersionKind};
 
 use super::observe::{observe_node, observe_with_orphans};
@@ -120,7 +120,7 @@ impl World {
         };
         match failure.errno {
             Some(errno) if refusals.contains(&errno) => {}
-            Some(ENOSPC) => {
+            Some(ENOSPC | EDQUOT) => {
                 self.expect_shortage(op, failure)?;
                 op.divisible().filter(|_| refusals.is_empty()).map_or(Ok(()), |file| self.adopt_part(op, file))?;
             }
@@ -129,13 +129,26 @@ impl World {
         Ok(false)
     }
 
-    /// Passes `failure` on unless a lack of space excuses it.
+    /// Passes `failure` on unless a lack of space excuses it, in the image or in the branch's quota.
     fn expect_shortage(&self, op: &Op, failure: Failure) -> Checked {
         let available_bytes = self.filesystem.engine().space().available_bytes;
-        if op.needed_bytes().is_some_and(|needed_bytes| available_bytes < needed_bytes + SLACK_BYTES) {
+        let is_short = |bytes| op.needed_bytes().is_some_and(|needed_bytes| bytes < needed_bytes + SLACK_BYTES);
+        if failure.errno != Some(EDQUOT) && is_short(available_bytes)
+            || failure.errno != Some(ENOSPC) && self.is_near_quota(op)?
+        {
             return Ok(());
         }
         Err(failure.during(format_args!("with {available_bytes} bytes available")))
+    }
+
+    /// Whether an operation could take its branch past its quota, by the figure that `list` shows.
+    fn is_near_quota(&self, op: &Op) -> Checked<bool> {
+        let Some(branch) = op.charged_branch() else { return Ok(false) };
+        let Some(quota_bytes) = self.model.versions[&branch].settings.quota_bytes else { return Ok(false) };
+        let listed = self.filesystem.version_tree()?.into_iter().find(|entry| entry.version.handle == branch);
+        let ragged_ends = 3 * stratafs_engine::BLOCK_BYTES as u64;
+        let wanted_bytes = op.needed_bytes().unwrap_or(0) + ragged_ends;
+        Ok(listed.is_some_and(|entry| entry.exclusive_bytes + wanted_bytes > quota_bytes))
     }
 
     /// Brings the model to wherever an operation stopped, provided that it lies on the way.

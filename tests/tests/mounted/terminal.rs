@@ -92,7 +92,9 @@ fn list_fits_the_terminal() {
 #[test]
 fn the_keyboard_controls_a_command_or_a_shell_in_a_throwaway_branch() {
     let sandbox = Sandbox::mounted("--size 64M", "");
-    sandbox.sh(&[TERMINAL, r#"
+    sandbox.sh(&[
+        TERMINAL,
+        r#"
         echo "PS1='> '" > .bashrc; start 'cd mnt; SHELL=bash bash --noprofile'; shows '^>'
         keys 'stratafs try -- sh -c "echo sleep\$((1 + 1)); exec sleep 300"' Enter; shows sleep2
         keys C-z; shows 'Stopped'; keys fg Enter; shows '^stratafs try'
@@ -106,5 +108,7 @@ fn the_keyboard_controls_a_command_or_a_shell_in_a_throwaway_branch() {
         keys 'stratafs try -- sh -c "echo sleep\$((2 + 2)); exec sleep 300"' Enter; shows sleep4
         trap - EXIT; tmux kill-server
         is_empty() { [[ -z $(ls mnt/.branches) ]]; }; eventually is_empty
-    "#].concat());
+    "#,
+    ]
+    .concat());
 }

@@ -133,7 +133,11 @@ mod tests {
     fn mangled_frames_are_refused_or_decode_to_what_they_say() {
         let mut rng = fastrand::Rng::with_seed(1);
         let commands = [
-            Command::Clone { version: 3, name: Bytes((0..=255).collect()) },
+            Command::Clone {
+                version: 3,
+                name: Bytes((0..=255).collect()),
+                settings: vec![crate::control::Setting::Quota(Some(9))],
+            },
             Command::Retain { branch: 1, rules: Some(vec!["5m:12".into()]) },
             Command::Merge { source: 1, branch: 2, dry_run: true, prefer_source: Some(false) },
         ];

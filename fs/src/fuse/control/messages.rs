@@ -6,6 +6,8 @@ use std::ops::Deref;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::frame::{PAGE_BYTES, malformed};
+use super::pipe::PipeAddress;
+use super::settings::Setting;
 use crate::{Difference, Error, Handle, LogEntry, NamedVersion, PatchedFile, Result, TreeEntry, VersionKind};
 
 /// A name or path. JSON has only text, so each byte travels as the character of that number.
@@ -51,10 +53,12 @@ pub enum Command {
     Clone {
         version: u32,
         name: Bytes,
+        settings: Vec<Setting>,
     },
     /// Answers a [`Version`]: a clone that is deleted when the client closes or starts another command.
     Throwaway {
         version: u32,
+        settings: Vec<Setting>,
     },
     Delete {
         version: u32,
@@ -84,10 +88,12 @@ pub enum Command {
         branch: u32,
         keep_times: bool,
     },
-    /// Takes the [items](crate::transfer::Item) of a tree as input.
+    /// Takes the [items](crate::transfer::Item) of a tree from `pipe`, or without one as input. Answers false if the
+    /// daemon cannot open the pipe, and has then read nothing.
     Import {
         branch: u32,
         path: Bytes,
+        pipe: Option<PipeAddress>,
     },
     /// The output is the items of the version's tree.
     Export {
@@ -130,6 +136,11 @@ pub enum Command {
     Retain {
         branch: u32,
         rules: Option<Vec<String>>,
+    },
+    /// Answers the [`Settings`](super::Settings) after the changes.
+    Set {
+        version: u32,
+        changes: Vec<Setting>,
     },
     Grow {
         size_bytes: u64,
@@ -188,6 +199,7 @@ impl Command {
             Export { .. } => false,
             Remote(command) => !matches!(command, self::Remote::Send { .. }),
             SetDirsync { .. } => false,
+            Set { changes, .. } => !changes.is_empty(),
             Retain { rules, .. } => rules.is_some(),
             Describe { .. } | List | Diff { .. } | Log { .. } | Status | Sync { .. } | Scrub | Send { .. } => false,
         }

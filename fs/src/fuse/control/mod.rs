@@ -11,6 +11,8 @@ mod client;
 mod frame;
 mod job;
 mod messages;
+mod pipe;
+mod settings;
 mod status;
 
 pub use client::{Client, Progress};
@@ -19,4 +21,6 @@ pub(crate) use job::{Job, Jobs};
 pub use messages::{
     Bytes, Change, Command, DiffForm, Disturbed, FileStat, Listed, Logged, Merged, Process, Remote, Report, Version,
 };
+pub use pipe::PipeAddress;
+pub use settings::{Setting, Settings};
 pub use status::{Sections, status};

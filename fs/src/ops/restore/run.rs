@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use stratafs_engine::Version;
+use stratafs_engine::{Version, View};
 
 pub(crate) use super::draft::Progress;
 use super::draft::Restorer;
@@ -14,6 +14,7 @@ use crate::volume::Volume;
 use crate::volume::batch::Batch;
 use crate::volume::edit::METADATA;
 use crate::volume::hidden::Hidden;
+use crate::volume::records::NameEntry;
 use crate::volume::walk::resolve;
 use crate::{Handle, Kind, Result, VersionKind};
 
@@ -28,33 +29,41 @@ pub(crate) fn restore(
 ) -> Result<()> {
     let grafts = Graft::parse_all(paths)?;
     let source = volume.open_version(source)?;
-    volume.open_branch(branch)?;
+    let target = volume.open_branch(branch)?;
+    // Restoring the root is a rollback by another name.
+    if grafts.iter().any(|graft| graft.to.is_empty()) {
+        target.require_unprotected()?;
+    }
     let frozen = (source.kind == VersionKind::Branch)
         .then(|| Hidden::freeze(volume, volume.begin(METADATA)?, &mut source.lock()?))
         .transpose()?;
     let source = frozen.as_ref().map_or_else(|| source.version(), |frozen| Ok(frozen.version))?;
-    let build = |draft| graft_all(volume, source, draft, &grafts, options, progress).map(|()| Built::new((), true));
+    let wanted = grafts.iter().map(|graft| Ok((graft, find(&volume.engine.view(source)?, graft)?)));
+    let wanted = wanted.collect::<Result<Vec<_>>>()?;
+    let build = |draft| graft_all(volume, source, draft, &wanted, options, progress).map(|()| Built::new((), true));
     switch::rebuild_branch(volume, branch, observer, build)
 }
 
-/// Makes paths of a draft as they are in `source`.
-pub(crate) fn graft_all(
-    volume: &Volume,
-    source: Version,
-    draft: Draft,
-    grafts: &[Graft<'_>],
-    options: &RestoreOptions,
-    progress: &Progress<'_>,
-) -> Result<()> {
-    let (source, before) = (&volume.engine.view(source)?, &volume.engine.view(draft.before)?);
-    let wanted = grafts.iter().map(|graft| match resolve(source, graft.from.iter().copied())? {
+fn find(source: &View, graft: &Graft<'_>) -> Result<NameEntry> {
+    match resolve(source, graft.from.iter().copied())? {
         None => Err(about(&graft.from, libc::ENOENT, "the version to restore from has no such file")),
         Some(entry) if graft.to.is_empty() && entry.kind != Kind::Directory => {
             Err(about(&graft.from, libc::ENOTDIR, "only a directory can become the root"))
         }
-        Some(entry) => Ok((graft, entry)),
-    });
-    let wanted = wanted.collect::<Result<Vec<_>>>()?;
+        Some(entry) => Ok(entry),
+    }
+}
+
+/// Makes paths of a draft like the entries of `source` that are `wanted` there.
+pub(crate) fn graft_all(
+    volume: &Volume,
+    source: Version,
+    draft: Draft,
+    wanted: &[(&Graft<'_>, NameEntry)],
+    options: &RestoreOptions,
+    progress: &Progress<'_>,
+) -> Result<()> {
+    let (source, before) = (&volume.engine.view(source)?, &volume.engine.view(draft.before)?);
     let mut restorer = Restorer {
         volume,
         source,

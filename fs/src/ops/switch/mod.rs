@@ -15,5 +15,5 @@ pub(crate) mod transition;
 
 pub(crate) use commit::Paused;
 pub use observer::{Access, ChangedOpenFile, Observer};
-pub(crate) use rebuild::{Built, Draft, rebuild_branch};
+pub(crate) use rebuild::{Built, Draft, build_once, rebuild_branch};
 pub use transition::{Effect, Transition};

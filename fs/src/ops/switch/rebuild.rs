@@ -12,6 +12,7 @@ use crate::posix::cleanup;
 use crate::volume::Volume;
 use crate::volume::edit::METADATA;
 use crate::volume::hidden::Hidden;
+use crate::volume::quota;
 use crate::volume::table::{OpenVersion, Writer};
 use crate::volume::tree::Tree;
 use crate::{Handle, Result};
@@ -58,7 +59,7 @@ pub(crate) fn rebuild_branch<'a, T>(
     for _ in 0..UNLOCKED_ATTEMPTS {
         let attempt = Attempt::start(volume, &open)?;
         let Built { value, switch, depends_on } = build(attempt.draft())?;
-        if !switch || attempt.try_switch(observer, depends_on.as_deref())? {
+        if !switch || attempt.try_switch(observer, depends_on.as_deref())?.is_none() {
             return Ok(value);
         }
     }
@@ -67,9 +68,24 @@ pub(crate) fn rebuild_branch<'a, T>(
     let attempt = Attempt::new(volume, &open, frozen)?;
     let Built { value, switch, .. } = build(attempt.draft())?;
     if switch {
+        attempt.check_quota()?;
         switch_to(volume, paused, attempt.result)?;
     }
     Ok(value)
+}
+
+/// As [`rebuild_branch`], for a builder that cannot run again and may wait for long. If the branch cannot switch to the
+/// draft, this hands it back. It may then also hold a part of what the writers did meanwhile.
+pub(crate) fn build_once<'a, T>(
+    volume: &'a Volume,
+    branch: &'a OpenVersion,
+    observer: &dyn Observer,
+    build: impl FnOnce(Draft) -> Result<T>,
+) -> Result<(T, Option<Hidden<'a>>)> {
+    let attempt = Attempt::start(volume, branch)?;
+    let value = build(attempt.draft())?;
+    let _rebuilding = branch.rebuilding.lock();
+    Ok((value, attempt.try_switch(observer, None)?))
 }
 
 /// A state of the branch, and the leaf in which its writers went on from there.
@@ -113,11 +129,17 @@ impl<'a> Attempt<'a> {
         Draft { before: self.frozen.state.version, result: self.result.version }
     }
 
-    /// Switches to the draft, if what the writers did can be carried over, and returns whether it has.
+    fn check_quota(&self) -> Result<()> {
+        let Draft { before, result } = self.draft();
+        quota::check_switch(&self.volume.engine, self.branch.settings().quota_bytes, before, result)
+    }
+
+    /// Switches to the draft, if what the writers did can be carried over, and otherwise hands it back.
     ///
     /// It also fails if someone has frozen the branch since the start. That state, of which there may be a
     /// snapshot, must be an ancestor of whatever contains it, or `log` and later merges would not know of it.
-    fn try_switch(self, observer: &dyn Observer, depends_on: Option<&DependsOn<'_>>) -> Result<bool> {
+    fn try_switch(self, observer: &dyn Observer, depends_on: Option<&DependsOn<'_>>) -> Result<Option<Hidden<'a>>> {
+        self.check_quota()?;
         let Self { volume, branch, mut frozen, result } = self;
         let built = changes_since(volume, frozen.state.version, result.version)?;
         let target = Target { volume, draft: result.version, built, depends_on };
@@ -131,16 +153,16 @@ impl<'a> Attempt<'a> {
             let later = Frozen::new(volume, transaction, &mut writer)?;
             drop(writer);
             if !target.carry_over(frozen.state.version, later.state.version)? {
-                return Ok(false);
+                return Ok(Some(result));
             }
             frozen = later;
         }
         let paused = Paused::new(volume, branch, observer)?;
         if paused.writer.version != frozen.leaf || !target.carry_over(frozen.state.version, frozen.leaf)? {
-            return Ok(false);
+            return Ok(Some(result));
         }
         drop(target);
-        switch_to(volume, paused, result).map(|()| true)
+        switch_to(volume, paused, result).map(|()| None)
     }
 }
 

@@ -1,7 +1,8 @@
 //! Adds a tree to a branch, atomically.
 //!
-//! The items come from another process, which may be slow or stopped. So they are stored in a hidden version while no
-//! lock is held, and only then does the branch get the tree.
+//! The items come from another process, which may be slow or stopped, and they come only once. So they are stored in a
+//! draft of the branch while no lock is held. Usually the branch can then switch to that draft. If it cannot, as after a
+//! snapshot in the meantime, the tree is restored from that draft into a newer one.
 
 use std::io::{self, BufReader, Read};
 
@@ -12,16 +13,11 @@ use super::item::{Item, PIECE_BYTES};
 use crate::ops::restore::request::{Graft, RestoreOptions, about};
 use crate::ops::restore::run::graft_all;
 use crate::ops::switch::{self, Built, Draft, Observer};
-use crate::posix::create::{self, check_new_name};
-use crate::types::ROOT_INODE;
+use crate::posix::create::check_new_name;
 use crate::volume::Volume;
-use crate::volume::edit::{Edit, METADATA};
-use crate::volume::hidden::Hidden;
 use crate::volume::tree::{Link, Tree};
 use crate::volume::walk::{names_in, resolve};
-use crate::{Caller, Error, ErrorKind, Escaped, Handle, Kind, Result};
-
-const STAGED_NAME: &[u8] = b"tree";
+use crate::{Error, ErrorKind, Escaped, Handle, Kind, Result};
 
 /// The caller syncs.
 pub(crate) fn import(
@@ -31,18 +27,17 @@ pub(crate) fn import(
     input: &mut dyn Read,
     observer: &dyn Observer,
 ) -> Result<()> {
-    let to: Vec<_> = names_in(path).collect();
-    free_place(&volume.open_branch(branch)?.view(&volume.engine)?, &to)?;
-    let stage = Hidden::leaf(volume, None)?;
-    let mut edit = Edit::new(volume, volume.begin(METADATA)?, stage.version, None);
-    create::make_root(&mut edit, Caller::default())?;
-    edit.commit()?;
-    store(volume, stage.version, Link { parent: ROOT_INODE, name: STAGED_NAME.to_vec() }, input)?;
-
-    let graft = [Graft { from: vec![STAGED_NAME], to }];
+    let (open, graft) = (volume.open_branch(branch)?, Graft { from: Vec::new(), to: names_in(path).collect() });
+    let room_bytes = open.lock()?.quota_room(&volume.engine)?;
+    let (top, unused) = switch::build_once(volume, &open, observer, |draft| {
+        let place = free_place(&volume.engine.view(draft.before)?, &graft.to)?;
+        store(volume, draft.result, place.clone(), room_bytes, input)?;
+        volume.engine.view(draft.result)?.entry(place.parent, &place.name)?.ok_or_else(Error::file_gone)
+    })?;
+    let Some(stage) = unused else { return Ok(()) };
     let build = |draft: Draft| {
-        free_place(&volume.engine.view(draft.before)?, &graft[0].to)?;
-        graft_all(volume, stage.version, draft, &graft, &RestoreOptions { keep_times: true }, &|_| true)?;
+        free_place(&volume.engine.view(draft.before)?, &graft.to)?;
+        graft_all(volume, stage.version, draft, &[(&graft, top)], &RestoreOptions { keep_times: true }, &|_| true)?;
         Ok(Built::new((), true))
     };
     switch::rebuild_branch(volume, branch, observer, build)
@@ -64,7 +59,8 @@ fn free_place(view: &View, path: &[&[u8]]) -> Result<Link> {
     }
 }
 
-fn store(volume: &Volume, version: Version, place: Link, input: &mut dyn Read) -> Result<()> {
+/// Gives up once the data passes `room_bytes`, so that a branch cannot fill the image despite its quota.
+fn store(volume: &Volume, version: Version, place: Link, room_bytes: Option<u64>, input: &mut dyn Read) -> Result<()> {
     let filler = Filler::new(volume, version, Some(place));
     let mut reader = Reader { input: BufReader::with_capacity(PIECE_BYTES as usize, input), filler };
     while let Some(item) = Item::read_from(&mut reader)? {
@@ -72,6 +68,11 @@ fn store(volume: &Volume, version: Version, place: Link, input: &mut dyn Read) -
             path if error.kind() == ErrorKind::Refused && !path.is_empty() => error.context(Escaped(&path)),
             _ => error,
         })?;
+        if let Some(room_bytes) = room_bytes
+            && volume.engine.unshared_bytes(version)?.0 > room_bytes
+        {
+            return Err(Error::over_quota());
+        }
     }
     reader.filler.finish()
 }

@@ -32,6 +32,8 @@ pub enum GlobalKey<'a> {
     OrphanList(Handle, Object),
     /// Holds the [`RetentionRecord`] of a branch.
     Retention(Handle),
+    /// Holds the [`Settings`](super::Settings) of a version, unless they are the default.
+    Settings(Handle),
     /// A snapshot that the rules of a branch took. Holds nothing.
     Automatic { branch: Handle, snapshot: Handle },
     /// A state that has one pin because some version has it as a merge parent. Holds nothing.
@@ -74,6 +76,7 @@ impl<'a> GlobalKey<'a> {
             Self::Hidden(version) => numbers(b"X", &[version.0]),
             Self::OrphanList(handle, inode) => numbers(b"O", &[handle.0.into(), inode.0]),
             Self::Retention(handle) => numbers(b"R", &[handle.0.into()]),
+            Self::Settings(handle) => numbers(b"S", &[handle.0.into()]),
             Self::Automatic { branch, snapshot } => numbers(b"A", &[branch.0.into(), snapshot.0.into()]),
             Self::Pinned(state) => numbers(b"M", &[state.0]),
         }
@@ -94,6 +97,7 @@ impl<'a> GlobalKey<'a> {
             b'X' => Self::Hidden(Version(input.ordered()?)),
             b'O' => Self::OrphanList(take_ordered_handle(input)?, take_ordered_inode(input)?),
             b'R' => Self::Retention(take_ordered_handle(input)?),
+            b'S' => Self::Settings(take_ordered_handle(input)?),
             b'A' => Self::Automatic { branch: take_ordered_handle(input)?, snapshot: take_ordered_handle(input)? },
             b'M' => Self::Pinned(Version(input.ordered()?)),
             _ => return Err(input.malformed()),

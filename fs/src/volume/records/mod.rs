@@ -10,6 +10,7 @@ mod global;
 mod inode;
 mod key;
 mod merge;
+mod settings;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +21,7 @@ pub(crate) use inode::{ACCESS_ACL, CAPABILITY, DEFAULT_ACL};
 pub use inode::{Flags, Inode};
 pub use key::{Key, Prefix};
 pub use merge::MergeRecord;
+pub use settings::{Settings, VERSION_SETTINGS};
 
 pub use crate::types::ROOT_INODE;
 

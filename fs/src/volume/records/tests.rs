@@ -29,7 +29,7 @@ fn sample_keys() -> [Key<'static>; 8] {
     ]
 }
 
-fn sample_global_keys() -> [GlobalKey<'static>; 12] {
+fn sample_global_keys() -> [GlobalKey<'static>; 13] {
     let (a, b) = (Handle(1), Handle::MAX);
     [
         GlobalKey::Format,
@@ -42,6 +42,7 @@ fn sample_global_keys() -> [GlobalKey<'static>; 12] {
         GlobalKey::Hidden(Version(4)),
         GlobalKey::OrphanList(a, Object(5)),
         GlobalKey::Retention(a),
+        GlobalKey::Settings(b),
         GlobalKey::Automatic { branch: a, snapshot: b },
         GlobalKey::Pinned(Version(7)),
     ]
@@ -86,6 +87,8 @@ fn mangled_records_are_refused_or_decode_to_something_that_round_trips() {
     let mut samples: Vec<_> = sample_inodes().iter().map(Inode::encode).collect();
     samples.extend(sample_keys().map(Key::encode));
     samples.extend(sample_global_keys().map(GlobalKey::encode));
+    samples
+        .push(Settings { quota_bytes: Some(1 << 40), expires: Some(Timestamp::default()), protected: true }.encode());
     samples.push(sample_version().encode());
     samples.push(MergeRecord { latest: Version(300), added: 2..900 }.encode());
     let mut random = fastrand::Rng::with_seed(1);
@@ -105,5 +108,6 @@ fn mangled_records_are_refused_or_decode_to_something_that_round_trips() {
             )*};
         }
         check!(Inode, Key, GlobalKey, NameEntry, ListEntry, NameRecord, VersionRecord, RetentionRecord, MergeRecord);
+        check!(Settings);
     }
 }

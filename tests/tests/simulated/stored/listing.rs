@@ -3,7 +3,7 @@
 //! A version has a line, and then one for each path that differs from the version listed before it:
 //!
 //! ```text
-//! KIND NAME [#HANDLE] UUID CREATED [automatic] [RULE]...
+//! KIND NAME [#HANDLE] UUID CREATED [automatic] [quota=BYTES] [expires=TIME] [protected] [RULE]...
 //!   PATH: [#INODE] MODE LINKS UID:GID DEVICE CTIME MTIME BTIME ATIME CONTENTS [ATTRIBUTE=CONTENTS]...
 //! ```
 //!
@@ -62,6 +62,10 @@ impl Lister<'_> {
         let mut text = format!("{} {}", if is_branch { "branch" } else { "snapshot" }, version.name.escape_ascii());
         text += &format!("{} {} {}", self.number(version.handle.0.into()), version.uuid, time(version.created));
         text += if version.automatic { " automatic" } else { "" };
+        let settings = self.filesystem.settings(version.handle).unwrap();
+        text.extend(settings.quota_bytes.map(|bytes| format!(" quota={bytes}")));
+        text.extend(settings.expires.map(|expires| format!(" expires={}", time(expires))));
+        text += if settings.protected { " protected" } else { "" };
         let rules = if is_branch { self.filesystem.retention(version.handle).unwrap() } else { Vec::new() };
         rules.iter().fold(text, |text, rule| format!("{text} {rule}"))
     }

@@ -159,6 +159,7 @@ fn delete_all_but_main(filesystem: &Filesystem) {
     filesystem.make(main.root(), b"later", Content::File, 0o644, Caller::default()).unwrap();
     let tree = observe_tree(filesystem, main).unwrap();
     for version in versions(filesystem).unwrap().into_iter().filter(|version| version.handle != main) {
+        filesystem.update_settings(version.handle, |settings| settings.protected = false).unwrap();
         filesystem.delete_version(version.handle).unwrap();
     }
     filesystem.engine().reclaim().unwrap();

@@ -31,6 +31,7 @@ pub(super) fn write_all(directory: &Path) {
     for &index in IndexKind::ALL {
         let scenes = [
             ("versions", versions(index, &streams[0].0, &streams[1].0)),
+            ("settings", settings(index)),
             ("grown", grown(index)),
             ("fragmented", fragmented(index)),
             ("repairing", repairing(index)),
@@ -43,6 +44,24 @@ pub(super) fn write_all(directory: &Path) {
             put_listing(name, &listing);
         }
     }
+}
+
+/// Each setting alone, and all three together.
+fn settings(index: IndexKind) -> Scene {
+    let stage = Stage::new(&format_options(index, 9));
+    let main = stage.main();
+    stage.file(main.root(), "file", 10_000);
+    let (quota, expiry) = (Some(5 << 30), Some(Timestamp { seconds: 1 << 33, nanos: 7 }));
+    for (version, values) in [
+        (stage.branch(main, "limited"), (quota, None, false)),
+        (stage.snapshot(main, "expiring").handle, (None, expiry, false)),
+        (stage.snapshot(main, "protected").handle, (None, None, true)),
+        (main, (quota, expiry, true)),
+    ] {
+        stage.next().update_settings(version, |it| (it.quota_bytes, it.expires, it.protected) = values).unwrap();
+    }
+    let listing = listing::of_image(&stage.filesystem);
+    (stage.closed(), listing)
 }
 
 /// Gives `main` every kind of file, attribute and data.
