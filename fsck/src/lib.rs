@@ -28,6 +28,7 @@ mod repair;
 mod report;
 mod tree;
 
+use std::fmt;
 use std::sync::Arc;
 
 pub use report::{Problem, Report};
@@ -68,6 +69,17 @@ pub struct Options {
     /// Memory for caches and counts. Counts that exceed it spill to the temporary directory. The default is 512 MiB.
     pub memory_bytes: Option<usize>,
     progress: Option<Arc<Observer>>,
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Options");
+        fields
+            .field("data", &self.data)
+            .field("exhaustive", &self.exhaustive)
+            .field("memory_bytes", &self.memory_bytes);
+        fields.finish_non_exhaustive()
+    }
 }
 
 impl Options {
