@@ -12,10 +12,10 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 use stratafs_engine::device::FileDevice;
 use stratafs_engine::wb::{Shape, Storage, TemporaryStorage, WbStats, WbTree};
 use stratafs_engine::{Engine, FormatOptions, Intent, OpenOptions, Version};
+use stratafs_report::{Table, figure};
 
 use crate::Result;
 use crate::measure::{scatter, with_peak_memory};
-use crate::table::{Table, figure, verdict};
 
 /// Records in a transaction or a batch, for the contenders that have them.
 const BATCH: u64 = 1_000;
@@ -169,7 +169,7 @@ impl Experiment<'_> {
     }
 }
 
-fn compare<const V: usize>(options: &Options, targets: &mut Table) -> Result<()> {
+fn compare<const V: usize>(options: &Options) -> Result<()> {
     let (memory_bytes, record_bytes) = ((options.memory_mib as usize) << 20, 8 + 8 * V);
     let records = (10 * memory_bytes / record_bytes) as u64;
     let experiment = Experiment { directory: &options.directory, memory_bytes, records, lookups: options.lookups };
@@ -180,7 +180,7 @@ fn compare<const V: usize>(options: &Options, targets: &mut Table) -> Result<()>
         ("stratified B-tree", experiment.stratified::<V>()?),
         ("fjall", experiment.fjall::<V>()?),
     ];
-    let [_, (_, in_image), _, (_, fjall)] = &contenders;
+    let [.., (_, fjall)] = &contenders;
     let mut table = Table::new(["store", "inserts a second", "× fjall", "lookups a second", "× fjall", "peak MiB"]);
     for (name, Rates { inserts, lookups, peak_mib }) in &contenders {
         let figures = [*inserts, inserts / fjall.inserts, *lookups, lookups / fjall.lookups, *peak_mib].map(figure);
@@ -190,19 +190,11 @@ fn compare<const V: usize>(options: &Options, targets: &mut Table) -> Result<()>
     let (key_bytes, reads) =
         (stats.index_bytes as f64 / records as f64, stats.lookup_reads as f64 / options.lookups as f64);
     println!("The WB tree takes {} bytes of memory a key and {} reads a lookup.\n", figure(key_bytes), figure(reads));
-    if record_bytes == 16 {
-        targets.row(verdict("Inserts of 16 bytes in an image, against fjall", in_image.inserts / fjall.inserts, 3.0));
-    }
-    targets.row(verdict(&format!("2 bytes over memory a key, at {record_bytes} bytes"), 2.0 / key_bytes, 1.0));
-    targets.row(verdict(&format!("2 reads over reads a lookup, at {record_bytes} bytes"), 2.0 / reads, 1.0));
     Ok(())
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let mut targets = Table::new(["measure", "ratio", "target", "met"]);
-    compare::<1>(options, &mut targets)?;
-    compare::<7>(options, &mut targets)?;
-    compare::<31>(options, &mut targets)?;
-    println!("{targets}");
-    Ok(())
+    compare::<1>(options)?;
+    compare::<7>(options)?;
+    compare::<31>(options)
 }

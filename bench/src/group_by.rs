@@ -8,10 +8,10 @@ use std::path::PathBuf;
 
 use clap::value_parser;
 use stratafs_engine::cbt::Aggregator;
+use stratafs_report::{Table, figure, median};
 
 use crate::Result;
-use crate::measure::{median, scatter, with_peak_memory};
-use crate::table::{Table, figure, verdict};
+use crate::measure::{scatter, with_peak_memory};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -83,7 +83,6 @@ fn count(contender: Contender, keys: impl Iterator<Item = u64>, options: &Option
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     let rows = options.rows;
-    let mut targets = Table::new(["measure", "ratio", "target", "met"]);
     for (workload, key) in WORKLOADS {
         let mut samples = CONTENDERS.map(|_| (Vec::new(), Vec::new()));
         let mut expected = None;
@@ -105,9 +104,6 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             table.row([name.to_owned()].into_iter().chain(figures));
         }
         println!("{} rows of {workload}; the budget is {} MiB\n\n{table}", figure(rows as f64), options.memory_mib);
-        let saving = map_mib / medians[Contender::Tree as usize].1;
-        targets.row(verdict(&format!("HashMap's memory over the CBT's, {workload}"), saving, 1.67));
     }
-    println!("{targets}");
     Ok(())
 }

@@ -5,8 +5,6 @@ mod group_by;
 mod measure;
 mod memory;
 mod paper;
-mod plot;
-mod table;
 
 use std::process::ExitCode;
 

@@ -10,31 +10,6 @@ pub(crate) fn seconds(work: impl FnOnce()) -> f64 {
     start.elapsed().as_secs_f64()
 }
 
-pub(crate) fn median(mut samples: Vec<f64>) -> f64 {
-    samples.sort_by(f64::total_cmp);
-    match samples.len() {
-        0 => f64::NAN,
-        count => f64::midpoint(samples[(count - 1) / 2], samples[count / 2]),
-    }
-}
-
-/// The median of `trial(contender, round)` for each contender. They take turns, and a different one starts each round,
-/// so that a change in the machine's speed falls on all alike.
-pub(crate) fn alternate<C>(
-    contenders: &mut [C],
-    rounds: usize,
-    mut trial: impl FnMut(&mut C, usize) -> f64,
-) -> Vec<f64> {
-    let mut samples = vec![Vec::new(); contenders.len()];
-    for round in 0..rounds {
-        for turn in 0..contenders.len() {
-            let index = (round + turn) % contenders.len();
-            samples[index].push(trial(&mut contenders[index], round));
-        }
-    }
-    samples.into_iter().map(median).collect()
-}
-
 /// The resident memory of this process, after the allocator has given back what it can.
 pub(crate) fn resident_bytes() -> io::Result<u64> {
     #[cfg(target_env = "gnu")]
@@ -70,22 +45,7 @@ pub(crate) fn with_peak_memory<T>(work: impl FnOnce() -> crate::Result<T>) -> cr
     Ok(Trial { outcome, seconds, peak_mib: peak_bytes as f64 / f64::from(1 << 20) })
 }
 
-/// A random-looking number for each number, and never the same for two.
+/// A bijective hash: it turns consecutive numbers into distinct random-looking ones.
 pub(crate) fn scatter(number: u64) -> u64 {
     (0..3).fold(number, |word, _| (word ^ (word >> 31)).wrapping_mul(0x9e37_79b9_7f4a_7c15))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn contenders_take_turns_and_each_gets_its_own_median() {
-        let mut order = Vec::new();
-        let medians = alternate(&mut [1.0, 10.0], 3, |&mut scale, round| {
-            order.push(scale);
-            scale * [9.0, 1.0, 2.0][round]
-        });
-        assert_eq!((medians, order), (vec![2.0, 20.0], vec![1.0, 10.0, 10.0, 1.0, 1.0, 10.0]));
-    }
 }

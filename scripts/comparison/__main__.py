@@ -1,7 +1,10 @@
 """Runs each workload on each filesystem in turn, for some rounds, and reports."""
 
 import argparse
+import os
 import shlex
+import shutil
+import signal
 import sys
 import tempfile
 from collections.abc import Callable
@@ -9,15 +12,31 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from .filesystems import KINDS, Filesystem, Mounted, Served
-from .report import SUBJECT, Results, figure
-from .workloads import WORKLOADS, Inputs
+from . import fuse_device, report
+from .counters import Callgrind, Counter, Native
+from .filesystems import Filesystem, Mounted, Served, Setting, Stratafs, StratafsAsUser, StratafsCow
+from .inputs import Inputs
+from .measures import Results, Turn
+from .peers import Btrfs, Fuse2fs, FuseOverlayfs, Overlayfs, ZfsFuse
+from .process import run
+from .workloads import WORKLOADS
+
+KINDS: dict[str, type[Filesystem]] = {
+    "stratafs": Stratafs,
+    "user": StratafsAsUser,
+    "cow": StratafsCow,
+    "btrfs": Btrfs,
+    "overlayfs": Overlayfs,
+    "fuse-overlayfs": FuseOverlayfs,
+    "zfs-fuse": ZfsFuse,
+    "fuse2fs": Fuse2fs,
+}
 
 
 @dataclass(frozen=True)
 class Column:
     name: str
-    make: Callable[[Path], Filesystem]
+    make: Callable[[Setting], Filesystem]
     round_limit: int | None = None
 
 
@@ -29,10 +48,10 @@ def filesystem(text: str) -> Column:
 
 
 def mounted(text: str) -> Column:
-    name, _, folder = text.partition("=")
-    if not folder or not Path(folder).is_dir():
-        raise argparse.ArgumentTypeError(f"{text} is not NAME=FOLDER with a folder that exists")
-    return Column(name, partial(Mounted, folder=Path(folder).resolve()))
+    name, _, directory = text.partition("=")
+    if not directory or not Path(directory).is_dir():
+        raise argparse.ArgumentTypeError(f"{text} is not NAME=DIR with a directory that exists")
+    return Column(name, partial(Mounted, directory=Path(directory).resolve()))
 
 
 def served(text: str) -> Column:
@@ -43,51 +62,71 @@ def served(text: str) -> Column:
     return Column(name, partial(Served, command=words))
 
 
+def absolute(text: str) -> Path:
+    return Path(text).resolve()
+
+
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/compare", description=__doc__)
     add = parser.add_argument
     everything = [filesystem(name) for name in KINDS]
     add("--filesystems", nargs="+", type=filesystem, default=everything, metavar="NAME[:ROUNDS]", help=" ".join(KINDS))
-    add("--mounted", action="append", type=mounted, default=[], metavar="NAME=FOLDER", help="a further column")
+    add("--mounted", action="append", type=mounted, default=[], metavar="NAME=DIR", help="a further column")
     add("--served", action="append", type=served, default=[], metavar="NAME=COMMAND", help="one that mounts {}")
     add("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     add("--rounds", type=int, default=3)
-    add("--scale", type=float, default=1, help="a fraction of the full sizes")
-    add("--scratch", type=Path, default=Path("/var/tmp"), help="where the images go")
-    add("--plots", type=Path, metavar="FOLDER", help="where to write SVG plots")
+    add("--scale", type=float, default=1, help="a fraction of the full sizes; below 1 the workspace is a tiny one")
+    add("--workspace", type=absolute, metavar="DIR", help="use the full workspace, and keep it there for the next run")
+    add("--scratch", type=absolute, default=Path("/var/tmp"), help="where the images go")
+    add("--plots", type=Path, metavar="DIR", help="where to write SVG plots")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add(
+        "--counts", dest="counter", action="store_const", const=Native, help="count the daemons' work instead of timing"
+    )
+    add("--callgrind", dest="counter", action="store_const", const=Callgrind, help="count instructions with valgrind")
     return parser.parse_args()
 
 
-def measure(columns: list[Column], workloads: list[str], rounds: int, inputs: Inputs) -> Results:
-    results = Results([column.name for column in columns])
-    for workload in workloads:
-        for number in range(rounds):
+def measure(columns: list[Column], arguments: argparse.Namespace, scratch: Path) -> Results:
+    counter: Counter | None = arguments.counter(scratch) if arguments.counter else None
+    binary = Path(shutil.copy(shutil.which(os.environ["STRATAFS"]) or os.environ["STRATAFS"], scratch / "stratafs"))
+    setting = Setting(scratch / "turn", binary, counter.wrapper if counter else ())
+    if counter:
+        columns = [column for column in columns if column.make(setting).can_be_counted]
+        if not columns:
+            raise RuntimeError("only stratafs, cow, fuse2fs and --served can be counted")
+    if any(column.make(setting).user for column in columns):
+        roots = [column.make(setting).root for column in columns]
+        fuse_device.open_to_everyone(scratch, [*roots, Path.cwd(), Path(__file__), arguments.workspace or scratch])
+    inputs, results = Inputs(scratch, arguments.scale, arguments.workspace), Results([it.name for it in columns])
+    for workload in arguments.workloads:
+        for number in range(arguments.rounds):
             # Every other round runs in reverse, so that no column always follows the same one.
             for column in columns[:: -1 if number % 2 else 1]:
                 if column.round_limit is not None and number >= column.round_limit:
                     continue
-                fs = column.make(inputs.scratch)
+                setting.directory.mkdir()
+                fs = column.make(setting)
                 try:
                     fs.create()
-                    for what, value in WORKLOADS[workload](fs, inputs):
-                        print(f"{column.name}: {what.title}: {figure(value)} {what.unit}", file=sys.stderr)
-                        results.add(what, column.name, value)
+                    WORKLOADS[workload](Turn(workload, column.name, fs, inputs, results, counter))
                 finally:
                     fs.destroy()
+                run("rm", "-rf", "--one-file-system", setting.directory)
     return results
 
 
 def main() -> None:
     arguments = parse_arguments()
     columns = arguments.filesystems + arguments.mounted + arguments.served
+    # An exit unwinds the stack, which unmounts and removes the images.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("compare: terminated"))
+    # The ordinary user must be able to read the inputs.
+    os.umask(0o022)
     with tempfile.TemporaryDirectory(prefix="stratafs-comparison-", dir=arguments.scratch) as scratch:
-        results = measure(columns, arguments.workloads, arguments.rounds, Inputs(Path(scratch), arguments.scale))
-    print(results.table(), end="")
-    if arguments.plots:
-        arguments.plots.mkdir(parents=True, exist_ok=True)
-        others = [name for name in results.columns if name != "btrfs"]
-        (arguments.plots / "against-btrfs.svg").write_text(results.plot("btrfs", [SUBJECT]))
-        (arguments.plots / "all-against-btrfs.svg").write_text(results.plot("btrfs", others))
+        os.chmod(scratch, 0o755)
+        results = measure(columns, arguments, Path(scratch))
+    print(report.render(results, arguments.plots, os.environ["STRATAFS_REPORT"]), end="")
 
 
 try:

@@ -1,100 +1,85 @@
-"""The results as Markdown tables and as SVG plots."""
+"""Arranges the results as tables and plots, which `stratafs-report` then formats and draws."""
 
-import math
+import json
 import statistics
-from dataclasses import dataclass, field
-from html import escape
+from pathlib import Path
+from typing import Any
 
-from .workloads import Measure
+from .counters import ALLOCATIONS, INSTRUCTIONS, REQUESTS, SYSTEM_CALLS
+from .measures import Measure, Results
+from .process import run
 
 SUBJECT = "stratafs"
-COLOURS = ["#1f6feb", "#8fb8f5", "#57606a", "#bf8700", "#8250df", "#1a7f37", "#cf222e"]
+EVENTS = [REQUESTS, INSTRUCTIONS, ALLOCATIONS, SYSTEM_CALLS, "device reads", "device writes", "device flushes"]
+# An opcode is listed if it makes up at least this share of the requests.
+LISTED_SHARE = 0.02
+
+Cell = list[str | float]
+"""Words and numbers, which are joined."""
+Item = dict[str, Any]
 
 
-def figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+def with_spread(values: list[float]) -> Cell:
+    if not values:
+        return []
+    median = statistics.median(values)
+    return [median, f" ±{(max(values) - min(values)) / 2 / median:.0%}" if len(values) > 1 and median else ""]
 
 
-@dataclass
-class Results:
-    """For each measure and column, one figure a round."""
+def table(heading: list[str], rows: list[list[Cell]]) -> list[Item]:
+    return [{"table": {"heading": heading, "rows": rows}}] if rows else []
 
-    columns: list[str]
-    figures: dict[Measure, dict[str, list[float]]] = field(default_factory=dict)
 
-    def add(self, measure: Measure, column: str, value: float) -> None:
-        self.figures.setdefault(measure, {}).setdefault(column, []).append(value)
+def time_tables(results: Results) -> list[Item]:
+    """One table for the real programs, and one for everything else."""
 
-    def ratio(self, measure: Measure, column: str, peer: str) -> float | None:
-        """How many times better the median of a column is than that of a peer."""
-        ours = self.figures[measure].get(column)
-        theirs = self.figures.get(measure.peer_measure or measure, {}).get(peer)
-        if not ours or not theirs or min(*ours, *theirs) <= 0:
-            return None
-        ratio = statistics.median(ours) / statistics.median(theirs)
-        return ratio if measure.higher_is_better else 1 / ratio
+    def row(measure: Measure) -> list[Cell]:
+        ratio = results.ratio(measure, SUBJECT, measure.peer)
+        figures = [with_spread(results.figures[measure].get(column, [])) for column in results.columns]
+        return [[f"{measure.title} ({measure.unit})"], *figures, [ratio, f"× {measure.peer}"] if ratio else []]
 
-    def cell(self, measure: Measure, column: str) -> str:
-        values = self.figures[measure].get(column)
-        if not values:
-            return ""
-        median = statistics.median(values)
-        spread = f" ±{(max(values) - min(values)) / 2 / median:.0%}" if len(values) > 1 and median else ""
-        return figure(median) + spread
+    programs = [measure for measure, workload in results.workloads.items() if workload == "programs"]
+    others = [measure for measure in results.figures if measure not in programs]
+    heading = ["workload", *results.columns, "times better"]
+    return table(heading, list(map(row, programs))) + table(heading, list(map(row, others)))
 
-    def table(self) -> str:
-        rows = [["workload", *self.columns, "times better", "target"], ["---"] * (len(self.columns) + 3)]
-        for measure in self.figures:
-            ratio = self.ratio(measure, SUBJECT, measure.peer)
-            verdict = ["", ""]
-            if ratio is not None:
-                outcome = "met" if ratio >= measure.target else "missed"
-                verdict = [f"{figure(ratio)}× {measure.peer}", f"{measure.target}×, {outcome}"]
-            cells = [self.cell(measure, column) for column in self.columns]
-            rows.append([f"{measure.title} ({measure.unit})", *cells, *verdict])
-        return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
-    def plot(self, peer: str, columns: list[str]) -> str:
-        """Bars for each column's ratio to a peer, on a logarithmic axis."""
-        ratios = {
-            measure: {column: ratio for column in columns if (ratio := self.ratio(measure, column, peer))}
-            for measure in self.figures
-        }
-        ratios = {measure: row for measure, row in ratios.items() if row}
-        powers = [math.log10(ratio) for row in ratios.values() for ratio in row.values()]
-        low, high = math.floor(min([0, *powers]) - 0.2), math.ceil(max([0, *powers]) + 0.2)
-        bar, top = 13, 60
-        height = top + sum(len(row) * bar + 10 for row in ratios.values()) + 25
+def count_table(results: Results) -> list[Item]:
+    events = [event for event in EVENTS if any(event in counts for counts in results.counts.values())]
+    rows: list[list[Cell]] = []
+    for measure, counts in results.counts.items():
+        for column in results.columns:
+            medians = {event: statistics.median(by[column]) for event, by in counts.items() if column in by}
+            if medians:
+                figures: list[Cell] = [[medians[event]] if event in medians else [] for event in events]
+                rows.append([[measure.title], [measure.operation], [column], *figures])
+                rows[-1] += [requests_by_opcode(medians)] if REQUESTS in events else []
+    return table(["workload", "for each", "filesystem", *events, *(["by opcode"] if REQUESTS in events else [])], rows)
 
-        def x(power: float) -> float:
-            return 270 + 510 * (power - low) / (high - low)
 
-        def text(left: float, baseline: float, anchor: str, words: str, colour: str = "#24292f") -> str:
-            return (
-                f'<text x="{left:.0f}" y="{baseline:.0f}" text-anchor="{anchor}" fill="{colour}">{escape(words)}</text>'
-            )
+def requests_by_opcode(medians: dict[str, float]) -> Cell:
+    cell: Cell = []
+    for event, count in sorted(medians.items(), key=lambda pair: -pair[1]):
+        if event.startswith(f"{REQUESTS}: ") and count > 0 and count >= LISTED_SHARE * medians[REQUESTS]:
+            cell += [", " if cell else "", event.removeprefix(f"{REQUESTS}: ") + " ", count]
+    return cell
 
-        colours = {column: COLOURS[self.columns.index(column) % len(COLOURS)] for column in columns}
-        parts = [
-            f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 820 {height}">',
-            "<style>text { font: 12px sans-serif }</style>",
-            f'<rect width="820" height="{height}" fill="white"/>',
-            text(x(0), 20, "middle", f"Times better than {peer}"),
-            *(text(270 + 100 * index, 42, "start", f"■ {name}", colours[name]) for index, name in enumerate(columns)),
-        ]
-        for power in range(low, high + 1):
-            stroke = "#24292f" if power == 0 else "#d8dee4"
-            parts.append(f'<path d="M{x(power):.0f} {top - 5}V{height - 25}" stroke="{stroke}"/>')
-            parts.append(text(x(power), height - 8, "middle", f"{10**power:g}×"))
-        y = top
-        for measure, row in ratios.items():
-            parts.append(text(255, y + len(row) * bar / 2 + 3, "end", measure.title))
-            for column, ratio in row.items():
-                left, right = sorted([x(0), x(math.log10(ratio))])
-                size = f'width="{right - left:.1f}" height="{bar - 1}"'
-                parts.append(f'<rect x="{left:.1f}" y="{y}" {size} fill="{colours[column]}"/>')
-                label = (right + 4, y + 10, "start") if ratio >= 1 else (left - 4, y + 10, "end")
-                parts.append(text(*label, f"{figure(ratio)}×"))
-                y += bar
-            y += 10
-        return "\n".join([*parts, "</svg>\n"])
+
+def plot(results: Results, file: Path, peer: str, columns: list[str]) -> Item:
+    groups = [
+        {"label": measure.title, "ratios": [results.ratio(measure, column, peer) for column in columns]}
+        for measure in results.figures
+        if measure.peer_measure is None or measure.peer == peer
+    ]
+    return {"ratios": {"file": str(file), "title": f"Times better than {peer}", "series": columns, "groups": groups}}
+
+
+def render(results: Results, plots: Path | None, program: str) -> str:
+    """Returns Markdown, and writes the plots. A run that counts has no valid times, so it gives only the counts."""
+    items = count_table(results) if results.counts else time_tables(results)
+    if plots and not results.counts:
+        plots.mkdir(parents=True, exist_ok=True)
+        others = [name for name in results.columns if name != "btrfs"]
+        items.append(plot(results, plots / "against-btrfs.svg", "btrfs", [SUBJECT]))
+        items.append(plot(results, plots / "all-against-btrfs.svg", "btrfs", others))
+    return run(program, stdin=json.dumps(items).encode()).decode()

@@ -1,177 +1,193 @@
-"""What is measured. A workload runs on a fresh filesystem and yields pairs of a measure and its figure."""
+"""The workloads. Each runs on a fresh filesystem, and records several measures."""
 
 import json
-import os
 import random
 import statistics
-import subprocess
-import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-from .filesystems import Filesystem, Stratafs, run
+from .filesystems import Filesystem, Stratafs
+from .measures import Measure, Turn
+from .workspace import GIT, Job
 
 MIB = 1 << 20
-FIO_JOBS = Path(__file__).parent.parent / "fio" / "data.fio"
+PAGE = 4096
+
+COPY = Measure("cp -a of the workspace, then sync", "files/s", "file")
+IMPORT = Measure("import of it, against cp -a", "files/s", "file", peer_measure=COPY)
+SEQUENTIAL_WRITE = Measure("Sequential write, then fsync", "MiB/s", "MiB")
+SEQUENTIAL_READ = Measure("Cold sequential read", "MiB/s", "MiB")
+RANDOM_READ = Measure("Cold random 4 KiB reads", "/s", "read")
+DIRECT_READ = Measure("Random 4 KiB O_DIRECT reads, depth 32", "/s", "read")
+RANDOM_WRITE = Measure("Random 4 KiB writes after a snapshot", "/s", "write")
+SYNCED_WRITE = Measure("Random 4 KiB write and fsync", "/s", "write")
+UNTAR = Measure("tar x, then sync", "files/s", "file", peer="ceiling")
+COLD_DU = Measure("Cold du", "files/s", "file")
+COLD_CAT = Measure("Cold cat", "files/s", "file")
+WARM_CAT = Measure("Warm cat", "files/s", "file", peer="ceiling")
+READ_ONLY_CAT = Measure("Warm cat on a read-only mount", "files/s", "file")
+REMOVE = Measure("rm -rf, then sync", "files/s", "file", peer="ceiling")
+MKFS_FROM = Measure("mkfs --from, against tar x", "files/s", "file", peer_measure=UNTAR)
+CLONE = Measure("Clone", "ms")
+TRY = Measure("try -- true, against clone", "ms", peer="stratafs", peer_measure=CLONE)
+SNAPSHOT = Measure("Snapshot", "ms")
+CHANGE_SPACE = Measure("Space for a change in a clone", "bytes")
+CHANGE_SPACE_COW = Measure("The same, against the CoW index", "bytes", peer="cow")
+COLD_DIFF = Measure("Cold diff of two snapshots", "ms")
 
 
-@dataclass(frozen=True)
-class Measure:
-    title: str
-    unit: str
-    peer: str
-    """The column that the target is a ratio to."""
-    target: float
-    """How many times better than the peer stratafs should be."""
-    peer_measure: "Measure | None" = None
-    """The peer's measure, if it is not this one."""
-
-    @property
-    def higher_is_better(self) -> bool:
-        return self.unit.endswith("/s")
+def cat(fs: Filesystem, path: Path) -> None:
+    fs.run("find", path, "-type", "f", "-exec", "cat", "{}", "+", discard_output=True)
 
 
-SEQUENTIAL_WRITE = Measure("Sequential write, then fsync", "MiB/s", "btrfs", 1)
-SEQUENTIAL_READ = Measure("Cold sequential read", "MiB/s", "btrfs", 0.7)
-RANDOM_READ = Measure("Cold random 4 KiB reads", "/s", "btrfs", 1)
-RANDOM_WRITE = Measure("Random 4 KiB writes after a snapshot", "/s", "btrfs", 3)
-SYNCED_WRITE = Measure("Random 4 KiB write and fsync", "/s", "btrfs", 4)
-UNTAR = Measure("tar x, then sync", "files/s", "ceiling", 0.9)
-COLD_DU = Measure("Cold du", "files/s", "btrfs", 1.5)
-COLD_CAT = Measure("Cold cat", "files/s", "btrfs", 1)
-WARM_CAT = Measure("Warm cat", "files/s", "ceiling", 0.9)
-REMOVE = Measure("rm -rf, then sync", "files/s", "ceiling", 0.8)
-IMPORT = Measure("mkfs --from, against tar x", "files/s", "btrfs", 4, UNTAR)
-CLONE = Measure("Clone", "ms", "btrfs", 10)
-SNAPSHOT = Measure("Snapshot", "ms", "btrfs", 20)
-CHANGE_SPACE = Measure("Space for a change in a clone", "bytes", "btrfs", 50)
-CHANGE_SPACE_COW = Measure("The same, against the CoW index", "bytes", "cow", 10)
-COLD_DIFF = Measure("Cold diff of two snapshots", "ms", "btrfs", 3)
+def programs(turn: Turn) -> None:
+    fs, workspace = turn.fs, turn.inputs.workspace
+    count, copy = sum(1 for _ in workspace.path.rglob("*")), fs.root / "workspace"
 
-Figures = Iterator[tuple[Measure, float]]
+    def run_job(job: Job) -> None:
+        for command in job.commands:
+            # Not discarded: grep stops at the first match in each file if it sees that its output is /dev/null.
+            fs.run(*command)
 
+    def time_jobs(condition: str, prepare: Callable[[int], Job]) -> None:
+        times = []
+        for job in map(prepare, range(len(workspace.jobs(copy)))):
+            measure = Measure(f"{job.title}, {condition}", "s")
+            times.append(turn.seconds(measure, 1, partial(run_job, job)))
+            turn.record(measure, times[-1])
+        turn.record(Measure(f"Geometric mean, {condition}", "s"), statistics.geometric_mean(times))
 
-@dataclass(frozen=True)
-class Inputs:
-    """What the workloads share, at `scale` times its full size."""
+    def in_new_clone(index: int) -> Job:
+        return workspace.jobs(fs.clone("base", f"clone{index}") / "workspace")[index]
 
-    scratch: Path
-    scale: float
-
-    def scaled(self, full: int, least: int) -> int:
-        return max(least, int(full * self.scale) // least * least)
-
-    @cached_property
-    def paths(self) -> list[str]:
-        return [f"tree/d{index // 100:03}/f{index:05}" for index in range(self.scaled(50_000, 100))]
-
-    @cached_property
-    def archive(self) -> Path:
-        """A tar file of the small files, which also stay in `scratch/tree`."""
-        rng = random.Random(1)
-        for path in (self.scratch / path for path in self.paths):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(rng.randbytes(rng.randint(100, 4000)))
-        run("tar", "cf", self.scratch / "tree.tar", "--sort=name", "-C", self.scratch, "tree")
-        run("sync", "--file-system", self.scratch)
-        return self.scratch / "tree.tar"
-
-
-def seconds(*steps: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    for step in steps:
-        step()
-    return time.perf_counter() - start
-
-
-def cat(path: Path) -> None:
-    command = ["find", str(path), "-type", "f", "-exec", "cat", "{}", "+"]
-    subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
-
-
-def data(fs: Filesystem, inputs: Inputs) -> Figures:
-    file_bytes = inputs.scaled(1024 * MIB, 4 * MIB)
-    settings = [
-        f"DATA_FILE={str(fs.root / 'data').replace(':', chr(92) + ':')}",
-        f"FILE_BYTES={file_bytes}",
-        f"READ_BYTES_EACH={file_bytes // 16}",
-        f"WRITE_BYTES={file_bytes // 4}",
-        f"SYNCED_BYTES={file_bytes // 64}",
-    ]
-
-    def bytes_a_second(section: str) -> float:
-        job = json.loads(run("env", *settings, "fio", "--output-format=json", f"--section={section}", FIO_JOBS))
-        result = job["jobs"][0]["read" if section.endswith("read") else "write"]
-        return float(result["io_bytes"] * 1000 / max(result["runtime"], 1))
-
-    yield SEQUENTIAL_WRITE, bytes_a_second("sequential-write") / MIB
-    fs.make_cold()
-    yield SEQUENTIAL_READ, bytes_a_second("sequential-read") / MIB
-    fs.make_cold()
-    yield RANDOM_READ, bytes_a_second("random-read") / 4096
-    if fs.has_versions:
-        fs.snapshot("before")
-    yield RANDOM_WRITE, bytes_a_second("random-write") / 4096
-    yield SYNCED_WRITE, bytes_a_second("synced-write") / 4096
-
-
-def small_files(fs: Filesystem, inputs: Inputs) -> Figures:
-    count, tree = len(inputs.paths), fs.root / "tree"
+    def after_one_run(index: int) -> Job:
+        run_job(job := workspace.jobs(copy)[index])
+        fs.sync()
+        return job
 
     # Another column may have emptied the host's caches, and reading the input is not what is measured.
-    cat(inputs.archive)
-    yield UNTAR, count / seconds(partial(run, "tar", "xf", inputs.archive, "-C", fs.root), fs.sync)
+    cat(fs, workspace.path)
+    turn.rate(COPY, count, partial(fs.run, "cp", "-a", workspace.path, copy), fs.sync)
+    # git's index holds the inode numbers of the original files. Without this it would hash every file in each clone.
+    fs.run(*GIT, "-C", copy / "repository", "status")
+    if fs.has_versions:
+        fs.snapshot("base")
+        # A clone is made of a tree that is in use, so what the jobs read has been read there before.
+        for job in workspace.jobs(copy)[:-1]:
+            run_job(job)
+        time_jobs("in a new clone", in_new_clone)
+    time_jobs("warm", after_one_run)
+    if isinstance(fs, Stratafs) and fs.has_command("import"):
+        cat(fs, workspace.path)
+        turn.rate(IMPORT, count, partial(fs.command, "import", workspace.path, fs.root / "imported"), fs.sync)
+
+
+def data(turn: Turn) -> None:
+    fs, file_bytes = turn.fs, turn.inputs.scaled(1024 * MIB, 4 * MIB)
+    file_name = str(fs.root / "data").replace(":", "\\:")
+
+    def fio(measure: Measure, section: str, io_bytes: int, jobs: int = 1) -> None:
+        unit_bytes = MIB if measure.operation == "MiB" else PAGE
+        settings = [
+            f"DATA_FILE={file_name}",
+            f"FILE_BYTES={file_bytes}",
+            f"IO_BYTES={io_bytes // jobs}",
+            f"JOBS={jobs}",
+        ]
+        with turn.counting(measure, io_bytes / unit_bytes):
+            output = fs.run(
+                "env", *settings, "fio", "--output-format=json", f"--section={section}", turn.inputs.fio_jobs
+            )
+        result = json.loads(output)["jobs"][0]["read" if section.endswith("read") else "write"]
+        turn.record(measure, result["io_bytes"] / unit_bytes * 1000 / max(result["runtime"], 1))
+
+    fio(SEQUENTIAL_WRITE, "sequential-write", file_bytes)
     fs.make_cold()
-    yield COLD_DU, count / seconds(partial(run, "du", "-s", tree))
+    fio(SEQUENTIAL_READ, "sequential-read", file_bytes)
     fs.make_cold()
-    yield COLD_CAT, count / seconds(partial(cat, tree))
-    yield WARM_CAT, count / seconds(partial(cat, tree))
-    yield REMOVE, count / seconds(partial(run, "rm", "-rf", tree), fs.sync)
+    fio(RANDOM_READ, "random-read", file_bytes // 4, jobs=4)
+    fs.make_cold()
+    fio(DIRECT_READ, "direct-read", file_bytes // 4)
+    if fs.has_versions:
+        fs.snapshot("before")
+    fio(RANDOM_WRITE, "random-write", file_bytes // 4)
+    fio(SYNCED_WRITE, "synced-write", file_bytes // 64)
+
+
+def small_files(turn: Turn) -> None:
+    fs, inputs = turn.fs, turn.inputs
+    count, tree = len(inputs.paths), fs.root / "tree"
+
+    cat(fs, inputs.archive)
+    turn.rate(UNTAR, count, partial(fs.run, "tar", "xf", inputs.archive, "-C", fs.root), fs.sync)
+    fs.make_cold()
+    turn.rate(COLD_DU, count, partial(fs.run, "du", "-s", tree))
+    if fs.can_mount_read_only:
+        fs.make_cold(read_only=True)
+        cat(fs, tree)
+        turn.rate(READ_ONLY_CAT, count, partial(cat, fs, tree))
+    fs.make_cold()
+    turn.rate(COLD_CAT, count, partial(cat, fs, tree))
+    turn.rate(WARM_CAT, count, partial(cat, fs, tree))
+    turn.rate(REMOVE, count, partial(fs.run, "rm", "-rf", tree), fs.sync)
     if isinstance(fs, Stratafs):
         fs.destroy()
-        cat(inputs.scratch / "tree")
-        yield IMPORT, count / seconds(partial(fs.format, "--from", inputs.scratch / "tree"))
+        cat(fs, inputs.scratch / "tree")
+        turn.rate(MKFS_FROM, count, partial(fs.format, "--from", inputs.scratch / "tree"))
 
 
-def versions(fs: Filesystem, inputs: Inputs) -> Figures:
+def versions(turn: Turn) -> None:
+    fs, inputs = turn.fs, turn.inputs
     if not fs.has_versions:
         return
     count, changes, rng = inputs.scaled(100, 2), 100, random.Random(2)
+    executable: set[Path] = set()
 
     def change(root: Path) -> None:
-        for path in (root / path for path in rng.sample(inputs.paths, changes)):
-            os.chmod(path, path.stat().st_mode ^ 0o010)
+        """Flips one bit in the modes of random files."""
+        chosen = [root / path for path in rng.sample(inputs.paths, changes)]
+        for mode, is_set in [("g+x", False), ("g-x", True)]:
+            if paths := [path for path in chosen if (path in executable) == is_set]:
+                fs.run("chmod", mode, *paths)
+        executable.symmetric_difference_update(chosen)
 
-    run("tar", "xf", inputs.archive, "-C", fs.root)
+    def record_median(measure: Measure, times: list[float]) -> None:
+        turn.record(measure, 1000 * statistics.median(times))
+
+    fs.run("tar", "xf", inputs.archive, "-C", fs.root)
     fs.snapshot("base")
     used_bytes, times = fs.used_bytes(), []
-    for index in range(count):
-        start = time.perf_counter()
-        root = fs.clone("base", f"clone{index}")
-        times.append(time.perf_counter() - start)
-        change(root)
-    yield CLONE, 1000 * statistics.median(times)
+    clones: list[Path] = []
+    for _ in range(count):
+        times.append(turn.seconds(CLONE, 1, lambda: clones.append(fs.clone("base", f"clone{len(clones)}"))))
+        change(clones[-1])
+    record_median(CLONE, times)
     change_bytes = (fs.used_bytes() - used_bytes) / (count * changes)
-    yield CHANGE_SPACE, change_bytes
+    turn.record(CHANGE_SPACE, change_bytes)
     if isinstance(fs, Stratafs):
-        yield CHANGE_SPACE_COW, change_bytes
+        turn.record(CHANGE_SPACE_COW, change_bytes)
+        if fs.has_command("try"):
+            attempt = partial(fs.command, "-C", fs.root, "try", "--from", "base", "--", "true")
+            record_median(TRY, [turn.seconds(TRY, 1, attempt) for _ in range(count)])
     times.clear()
     for index in range(count):
         change(fs.root)
-        times.append(seconds(partial(fs.snapshot, f"snapshot{index}")))
-    yield SNAPSHOT, 1000 * statistics.median(times)
+        times.append(turn.seconds(SNAPSHOT, 1, partial(fs.snapshot, f"snapshot{index}")))
+    record_median(SNAPSHOT, times)
     fs.make_cold()
-    start = time.perf_counter()
-    listing = fs.diff(f"snapshot{count - 2}", f"snapshot{count - 1}")
-    if listing is not None:
-        yield COLD_DIFF, 1000 * (time.perf_counter() - start)
-        if listing.count(b"\n") < changes:
+    listings: list[bytes | None] = []
+    seconds = turn.seconds(
+        COLD_DIFF, 1, lambda: listings.append(fs.diff(f"snapshot{count - 2}", f"snapshot{count - 1}"))
+    )
+    if listings[0] is not None:
+        turn.record(COLD_DIFF, 1000 * seconds)
+        if listings[0].count(b"\n") < changes:
             raise RuntimeError(f"a diff of {changes} changes listed fewer")
 
 
-WORKLOADS: dict[str, Callable[[Filesystem, Inputs], Figures]] = {
+WORKLOADS: dict[str, Callable[[Turn], None]] = {
+    "programs": programs,
     "data": data,
     "small-files": small_files,
     "versions": versions,

@@ -13,5 +13,10 @@ fn a_tiny_run_measures_every_subject_and_finds_idle_daemons_silent() {
     assert_eq!(report.matches("\n### ").count(), 12, "{report}");
     assert!(!report.contains("NaN") && !report.contains("inf"), "{report}");
     let daemons = report.rsplit("---|\n").next().unwrap();
-    assert_eq!(daemons.matches(" | met | 0 | 0 | met |").count(), 8, "{report}");
+    assert_eq!(daemons.lines().count(), 8, "{report}");
+    for line in daemons.lines() {
+        let [_image, peak_mib, cpu, written, _] = line.split(" | ").collect::<Vec<_>>()[..] else { panic!("{line}") };
+        // The cache has 256 MiB, and the daemon may take as much again.
+        assert!(peak_mib.parse::<f64>().unwrap() <= 512.0 && [cpu, written] == ["0", "0"], "{report}");
+    }
 }

@@ -10,7 +10,7 @@ use stratafs_engine::part::Part;
 
 use super::keys::Key;
 
-/// The value of every key, so that a sum of values is a count that had to read them.
+/// The value of every key. A sum of values is then a count, which the compiler cannot get without reading them.
 pub(super) const VALUE: u32 = 1;
 
 pub(super) trait Map<K> {

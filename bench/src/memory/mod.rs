@@ -15,10 +15,10 @@ use clap::{ValueEnum, value_parser};
 use crossbeam_skiplist::SkipMap;
 use imbl::OrdMap;
 use stratafs_engine::part::Part;
+use stratafs_report::{Table, alternate, figure, times};
 
 use crate::Result;
-use crate::measure::{alternate, median, resident_bytes, seconds};
-use crate::table::{Table, figure, verdict};
+use crate::measure::{resident_bytes, seconds};
 use beside_reader::Sharing;
 use keys::Key;
 use maps::{Map, Persistent};
@@ -54,7 +54,7 @@ pub(crate) struct Options {
     tree: PathBuf,
 }
 
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
+#[derive(Clone, Copy, ValueEnum)]
 enum Set {
     Dense,
     Sparse,
@@ -66,9 +66,9 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     // Each round of a later test inserts keys of its own.
     let batch = count / 100;
     let total = count + batch * rounds * (SNAPSHOT_INTERVALS.len() + SHARINGS.len());
-    let mut targets = Table::new(["measure", "ratio", "target", "met"]);
+    let mut ratios = Table::new(["measure", "ratio"]);
     for &set in &options.sets {
-        let mut trial = Trial { set, count, rounds, batch, targets: &mut targets };
+        let mut trial = Trial { set, count, rounds, batch, ratios: &mut ratios };
         match set {
             Set::Dense => trial.run(&keys::dense(total))?,
             Set::Sparse => trial.run(&keys::sparse(total))?,
@@ -78,7 +78,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             }
         }
     }
-    print!("## Targets\n\n{targets}");
+    print!("## PART against its peers\n\n{ratios}");
     Ok(())
 }
 
@@ -88,7 +88,7 @@ struct Trial<'a> {
     count: usize,
     rounds: usize,
     batch: usize,
-    targets: &'a mut Table,
+    ratios: &'a mut Table,
 }
 
 impl Trial<'_> {
@@ -119,34 +119,33 @@ impl Trial<'_> {
 
     fn reads<K>(&mut self, mut maps: [&dyn Map<K>; 6], probes: &[K], costs: Vec<[String; 2]>) {
         let (each, scanned) = (probes.len() / self.rounds, self.count / 4);
-        let lookups = alternate(&mut maps, self.rounds, |map, round| {
-            rate(each, || assert_eq!(map.get_all(&probes[round * each..][..each]), each as u64))
+        let [lookups] = alternate(&mut maps, self.rounds, |map, round| {
+            [rate(each, || assert_eq!(map.get_all(&probes[round * each..][..each]), each as u64))]
         });
-        let scans =
-            alternate(&mut maps, self.rounds, |map, _| rate(scanned, || assert_eq!(map.scan(scanned), scanned as u64)));
+        let [scans] = alternate(&mut maps, self.rounds, |map, _| {
+            [rate(scanned, || assert_eq!(map.scan(scanned), scanned as u64))]
+        });
         let mut table = Table::new(["map", "inserts", "lookups", "scanned entries", "resident bytes a key"]);
         for (index, [inserts, bytes]) in costs.into_iter().enumerate() {
             let note = if index == HASH_MAP { " (unordered)" } else { "" };
             table.row([NAMES[index].to_owned(), inserts, figure(lookups[index]), figure(scans[index]) + note, bytes]);
         }
         println!("{table}");
-        if self.set != Set::Filesystem {
-            self.target("lookups, to HashMap", lookups[0] / lookups[HASH_MAP], 1.0);
-            self.target("lookups, to BTreeMap", lookups[0] / lookups[BTREE_MAP], 2.0);
-        }
-        self.target("scan, to BTreeMap", scans[0] / scans[BTREE_MAP], 0.5);
-        self.target("scan after compaction, to BTreeMap", scans[1] / scans[BTREE_MAP], 0.5);
+        self.ratio("lookups, to HashMap", lookups[0] / lookups[HASH_MAP]);
+        self.ratio("lookups, to BTreeMap", lookups[0] / lookups[BTREE_MAP]);
+        self.ratio("scan, to BTreeMap", scans[0] / scans[BTREE_MAP]);
+        self.ratio("scan after compaction, to BTreeMap", scans[1] / scans[BTREE_MAP]);
     }
 
     fn snapshots<K>(&mut self, mut maps: [&mut dyn Persistent<K>; 2], fresh: &[K]) {
         let mut table = Table::new(["inserts, with a snapshot every", "PART", "imbl::OrdMap", "ratio"]);
         for (interval, fresh) in SNAPSHOT_INTERVALS.into_iter().zip(fresh.chunks(self.batch * self.rounds)) {
-            let rates = alternate(&mut maps, self.rounds, |map, round| {
-                rate(self.batch, || map.insert_with_snapshots(&fresh[round * self.batch..][..self.batch], interval))
+            let [rates] = alternate(&mut maps, self.rounds, |map, round| {
+                [rate(self.batch, || map.insert_with_snapshots(&fresh[round * self.batch..][..self.batch], interval))]
             });
             table.row(iter::once(interval.to_string()).chain([rates[0], rates[1], rates[0] / rates[1]].map(figure)));
             if interval == 1_000 {
-                self.target("inserts with a snapshot every 1,000, to imbl::OrdMap", rates[0] / rates[1], 2.0);
+                self.ratio("inserts with a snapshot every 1,000, to imbl::OrdMap", rates[0] / rates[1]);
             }
         }
         println!("{table}");
@@ -154,18 +153,15 @@ impl Trial<'_> {
 
     fn races<K: Key>(&mut self, part: &mut Part<u32>, list: &SkipMap<K, u32>, fresh: &[K], probes: &[K]) {
         let mut batches = fresh.chunks(self.batch);
-        let mut contenders = SHARINGS.map(|sharing| (sharing, Vec::new()));
-        let inserts = alternate(&mut contenders, self.rounds, |(sharing, lookups), _| {
-            let rates = sharing.race(part, list, batches.next().unwrap_or_default(), probes).map(|rate| rate / 1e6);
-            lookups.push(rates[1]);
-            rates[0]
+        let [inserts, lookups] = alternate(&mut { SHARINGS }, self.rounds, |sharing, _| {
+            sharing.race(part, list, batches.next().unwrap_or_default(), probes).map(|rate| rate / 1e6)
         });
         let mut table = Table::new(["one writer beside one reader", "inserts", "lookups"]);
-        for ((sharing, lookups), &rate) in contenders.into_iter().zip(&inserts) {
-            table.row([sharing.name(), figure(rate), figure(median(lookups))]);
-            if self.set == Set::Filesystem && !matches!(sharing, Sharing::SkipList) {
+        for ((sharing, rate), lookups) in SHARINGS.into_iter().zip(inserts).zip(lookups) {
+            table.row([sharing.name(), figure(rate), figure(lookups)]);
+            if !matches!(sharing, Sharing::SkipList) {
                 let measure = format!("inserts beside a reader ({}), to crossbeam-skiplist", sharing.name());
-                self.target(&measure, rate / inserts[SHARINGS.len() - 1], 2.0);
+                self.ratio(&measure, rate / inserts[SHARINGS.len() - 1]);
             }
         }
         println!("{table}");
@@ -179,8 +175,8 @@ impl Trial<'_> {
         }
     }
 
-    fn target(&mut self, measure: &str, ratio: f64, target: f64) {
-        self.targets.row(verdict(&format!("{} keys: {measure}", self.name()), ratio, target));
+    fn ratio(&mut self, measure: &str, ratio: f64) {
+        self.ratios.row([format!("{} keys: {measure}", self.name()), times(ratio)]);
     }
 }
 

@@ -102,7 +102,7 @@ impl Device for CountingDevice {
         self.inner.flush()
     }
 
-    /// Punching holes is the host's cost and not the index's, and would fall mostly on the CoW B-tree.
+    /// Does nothing. Punching holes is a cost of the host rather than the index, and would mostly slow the CoW B-tree.
     fn discard(&self, _offset: u64, _length_bytes: u64) -> io::Result<()> {
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! The experiment of section 7 of "Stratified B-trees and versioning dictionaries" (Twigg and others, 2011), with an
 //! ablation, and with runs on one version against other stores.
 //!
-//! Each contender's results are kept in a file. The report takes in all that were made with the same settings, so
+//! Each contender's results are kept in a file. The report includes all that were made with the same settings, so
 //! contenders can be run one at a time.
 
 mod counting;
@@ -33,12 +33,12 @@ pub(crate) struct Options {
     /// The directory for results, plots and the report
     #[arg(long, default_value = "target/paper")]
     out: PathBuf,
-    /// A directory on the disk to measure, with room for about ten times the data [default: the one for results]
+    /// A directory on the disk to measure, with space for about ten times the data [default: the one for results]
     #[arg(long)]
     scratch: Option<PathBuf>,
 }
 
-/// All that results depend on.
+/// Every setting that affects the results.
 #[derive(clap::Args, Clone, Deserialize, PartialEq, Serialize)]
 struct Settings {
     /// How many pairs to insert. The paper has 100000000
@@ -86,7 +86,7 @@ impl Settings {
 enum Contender {
     Stratified,
     Cow,
-    /// The ablation: the same levels and merges, but no array is split by version
+    /// The ablation: the same levels and compactions, but no array is split by version
     Unstratified,
     StratifiedSingle,
     CowSingle,
@@ -100,7 +100,7 @@ impl Contender {
         self.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
     }
 
-    /// Tells it from the others that have as many versions.
+    /// Its name in a table or plot of the contenders that have the same number of versions.
     fn label(self) -> &'static str {
         match self {
             Self::Stratified | Self::StratifiedSingle => "stratified B-tree",
@@ -115,7 +115,8 @@ impl Contender {
         matches!(self, Self::Stratified | Self::Cow | Self::Unstratified)
     }
 
-    /// A B-tree puts off no work, so a sample of its updates costs what all of them would. Merges come in bursts.
+    /// Whether only a sample of its updates is timed. That is fair to a B-tree, which defers no work. It would not be
+    /// for a tree with compactions, which come in bursts.
     fn is_b_tree(self) -> bool {
         matches!(self, Self::Cow | Self::CowSingle | Self::Redb)
     }

@@ -4,14 +4,14 @@ use std::fmt::Write;
 use std::fs;
 use std::path::Path;
 
+use stratafs_report::{LineChart, Series, Table, figure, times};
+
 use super::counting::{SEEK_SECONDS, TRANSFER_BYTES_PER_SECOND};
 use super::subject::NODE_BYTES;
 use super::trial::{Phase, QUERY_GROUP, QUERY_TIME_LIMIT, Stage, Trial};
 use super::workload::{PAIR_BYTES, RANGE_ENTRIES};
 use super::{Contender, Settings};
 use crate::Result;
-use crate::plot::{Chart, Series};
-use crate::table::{Table, figure, verdict};
 
 const MIB: f64 = (1 << 20) as f64;
 
@@ -46,25 +46,24 @@ const MEASURES: [Measure; 12] = [
     listed("reads a point", |stage| stage.points.per_operation(|traffic| traffic.reads)),
 ];
 
-/// What the paper says of stratified against CoW, and the ratio that this project aims for.
+/// A ratio between the stratified and the CoW B-tree that the paper reports.
 struct Claim {
     label: &'static str,
     phase: fn(&Stage) -> &Phase,
     paper: f64,
-    target: f64,
 }
 
 const CLAIMS: [Claim; 3] = [
-    Claim { label: "Updates a second", phase: |stage| &stage.updates, paper: 100.0, target: 50.0 },
-    Claim { label: "Range queries a second", phase: |stage| &stage.ranges, paper: 10.0, target: 2.0 },
-    Claim { label: "Point queries a second", phase: |stage| &stage.points, paper: 1.0 / 3.0, target: 0.5 },
+    Claim { label: "Updates a second", phase: |stage| &stage.updates, paper: 100.0 },
+    Claim { label: "Range queries a second", phase: |stage| &stage.ranges, paper: 10.0 },
+    Claim { label: "Point queries a second", phase: |stage| &stage.points, paper: 1.0 / 3.0 },
 ];
 
 fn cell(value: Option<f64>) -> String {
     value.map_or_else(|| "–".into(), figure)
 }
 
-/// As if each stage had gone at the rate that was timed in it.
+/// The harmonic mean of the stages' rates. This extrapolates from the sample, where only a sample was timed.
 fn overall_update_rate(trial: &Trial) -> f64 {
     trial.stages.len() as f64 / trial.stages.iter().map(|stage| stage.updates.rate().recip()).sum::<f64>()
 }
@@ -102,26 +101,21 @@ impl Report<'_> {
         let mut rows = Vec::new();
         let stratified = self.last(Contender::Stratified);
         if let Some((ours, cow)) = stratified.zip(self.last(Contender::Cow)) {
-            for Claim { label, phase, target, .. } in CLAIMS {
-                rows.push(verdict(&format!("{label}, against CoW"), phase(ours).rate() / phase(cow).rate(), target));
+            for Claim { label, phase, .. } in CLAIMS {
+                rows.push((format!("{label}, against CoW"), phase(ours).rate() / phase(cow).rate()));
             }
-            rows.push(verdict("Space of CoW, against ours", cow.stored_bytes as f64 / ours.stored_bytes as f64, 10.0));
+            rows.push(("Space of CoW, against ours".into(), cow.stored_bytes as f64 / ours.stored_bytes as f64));
         }
         if let Some(ours) = stratified {
-            let ratio = ours.stored_bytes as f64 / self.data_bytes();
-            let met = if ratio <= 3.0 { "yes" } else { "no" };
-            rows.push(
-                ["Space, against the bytes inserted", &format!("{}×", figure(ratio)), "at most 3×", met]
-                    .map(String::from),
-            );
+            rows.push(("Space, against the bytes inserted".into(), ours.stored_bytes as f64 / self.data_bytes()));
         }
         if let Some((ours, fjall)) = self.trial(Contender::StratifiedSingle).zip(self.trial(Contender::Fjall)) {
             let ratio = overall_update_rate(ours) / overall_update_rate(fjall);
-            rows.push(verdict("Inserts a second over the whole run, one version, against fjall", ratio, 1.0));
+            rows.push(("Inserts a second over the whole run, one version, against fjall".into(), ratio));
         }
         if !rows.is_empty() {
-            let mut table = Table::new(["measure", "ratio", "target", "met"]);
-            rows.into_iter().for_each(|row| table.row(row));
+            let mut table = Table::new(["measure", "ratio"]);
+            rows.into_iter().for_each(|(measure, ratio)| table.row([measure, times(ratio)]));
             write!(out, "\n## Measured ratios\n\nIn the last stage, unless the row says otherwise.\n\n{table}")?;
         }
         Ok(())
@@ -132,7 +126,7 @@ impl Report<'_> {
         let heading =
             ["measure", "the paper", "measured", "model", "stratified, model", "CoW, model", "the paper's ratio"];
         let mut table = Table::new(heading);
-        for Claim { label, phase, paper, .. } in CLAIMS {
+        for Claim { label, phase, paper } in CLAIMS {
             let Some((our_rate, cow_rate)) = phase(ours).modelled_rate().zip(phase(cow).modelled_rate()) else {
                 continue;
             };
@@ -143,7 +137,7 @@ impl Report<'_> {
                 (false, true) => "holds only in the model",
                 (false, false) => "does not hold",
             };
-            let [paper, measured, modelled] = [paper, measured, modelled].map(|ratio| format!("{}×", figure(ratio)));
+            let [paper, measured, modelled] = [paper, measured, modelled].map(times);
             table.row([label, &paper, &measured, &modelled, &figure(our_rate), &figure(cow_rate), outcome]);
         }
         let (seek_ms, megabytes) = (SEEK_SECONDS * 1e3, TRANSFER_BYTES_PER_SECOND / 1e6);
@@ -188,7 +182,7 @@ impl Report<'_> {
             let series: Vec<_> = series.filter(|series| !series.points.is_empty()).collect();
             let Some(file) = file.filter(|_| !series.is_empty()) else { continue };
             let (file, title) = (format!("{prefix}-{file}.svg"), format!("{title}: {label}"));
-            let chart = Chart { title: &title, x_label: "pairs inserted", y_label: label, series };
+            let chart = LineChart { title: &title, x_label: "pairs inserted", y_label: label, series };
             fs::write(directory.join(&file), chart.to_string())?;
             writeln!(out, "![{title}]({file})")?;
         }
@@ -207,7 +201,7 @@ impl Report<'_> {
              thread, in transactions of {batch}. An update's latency is its transaction's. Seed {seed}.\n\
              - Cache and write buffer together have {memory} MiB, and the data is {times} times that. The engine's \
              nodes have {node} KiB. Space is the index's, without the log. Freed space is not punched out of the image.\n\
-             - The time for updates includes the clones, the log, and at the end of each stage a flush and all merges \
+             - The time for updates includes the clones, the log, and at the end of each stage a flush and all compactions \
              that are due.\n\
              - Each stage ends with {ranges} ranges of {RANGE_ENTRIES} entries and {points} lookups of pairs that \
              exist, at random versions, or as many as fit in {QUERY_TIME_LIMIT:?}. Each kind follows an untimed round \

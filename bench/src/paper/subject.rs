@@ -152,7 +152,7 @@ impl Subject for Fjall {
 
     fn settle(&mut self) -> Result<()> {
         self.keyspace.rotate_memtable_and_wait()?;
-        // There is no call that waits for compactions, and one may follow another after a moment.
+        // fjall has no call that waits for compactions, and one may start shortly after another, so this polls.
         let mut quiet_polls = 0;
         while quiet_polls < 3 {
             std::thread::sleep(Duration::from_millis(2));

@@ -4,19 +4,19 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
+use stratafs_report::figure;
 
 use super::counting::Traffic;
 use super::subject::Subject;
 use super::workload::{Step, Workload, group_for_locality};
 use super::{Contender, Settings};
 use crate::Result;
-use crate::table::figure;
 
 /// Pairs in a transaction that is not timed.
 const UNTIMED_BATCH: usize = 1000;
 /// Without stratification a range can take a hundred times as long, and would hold up the whole experiment.
 pub(super) const QUERY_TIME_LIMIT: Duration = Duration::from_secs(2);
-/// The queries between two looks at the clock.
+/// The number of queries between two checks of the time limit.
 pub(super) const QUERY_GROUP: usize = 25;
 
 /// A timed run of operations of one kind.
@@ -32,7 +32,7 @@ impl Phase {
         f64::from(self.operations) / self.seconds
     }
 
-    /// The rate on the paper's disk, which this machine's own time still limits.
+    /// The rate that the paper's disk would allow, but no more than the measured rate.
     pub(super) fn modelled_rate(&self) -> Option<f64> {
         Some(f64::from(self.operations) / self.traffic?.modelled_seconds().max(self.seconds))
     }
@@ -52,7 +52,7 @@ pub(super) struct Stage {
     pub(super) ranges: Phase,
     pub(super) points: Phase,
     pub(super) stored_bytes: u64,
-    /// Of what the first range queries returned, on which all contenders must agree.
+    /// A digest of the results of the first range queries. All contenders must agree on it.
     pub(super) digest: u64,
 }
 
@@ -102,7 +102,7 @@ fn run_stage(subject: &mut dyn Subject, settings: &Settings, workload: &mut Work
     latencies.sort_by(f64::total_cmp);
     let tail_seconds = latencies[(latencies.len() * 999).div_ceil(1000) - 1];
 
-    // Each kind of query runs twice with different keys, so that the second run meets the cache that it would keep.
+    // Each kind of query runs twice with different keys, so that the timed run starts with a warm cache.
     query_ranges(subject, workload, settings.ranges)?;
     let (ranges, digest) = query_ranges(subject, workload, settings.ranges)?;
     query_points(subject, workload, settings.points)?;
@@ -135,7 +135,7 @@ fn time_queries<Q>(
     })
 }
 
-/// Applies the steps and pays the debt that they leave. Returns the seconds that each transaction of puts took.
+/// Applies the steps and finishes the background work that they cause. Returns the seconds of each transaction.
 fn apply(subject: &mut dyn Subject, steps: &[Step], batch: usize) -> Result<Vec<f64>> {
     let mut latencies = Vec::new();
     let mut puts = Vec::with_capacity(batch);
@@ -162,7 +162,7 @@ fn query_ranges(subject: &mut dyn Subject, workload: &mut Workload, count: u32) 
     let queries: Vec<_> = (0..count).map(|_| workload.range_query()).collect();
     let mut sums = Vec::with_capacity(queries.len());
     let phase = time_queries(subject, &queries, |subject, (version, start)| {
-        // A little of each entry is enough to tell two results apart, and costs no contender a visible share.
+        // Only a few bytes of each entry are hashed. That detects a difference, and hardly affects the time.
         let tail = |bytes: &[u8]| bytes.last_chunk().map_or(0, |&end| u64::from_le_bytes(end));
         let mut sum = 0_u64;
         subject

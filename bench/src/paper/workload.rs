@@ -109,7 +109,7 @@ impl Workload {
         (version, Pair::new(*pair.expect("the position is below the count")))
     }
 
-    /// A random version, and a random start that leaves room for a whole range in it.
+    /// A random version, and a random start that is followed by a whole range of its entries.
     pub(super) fn range_query(&mut self) -> (u32, [u8; 8]) {
         let (version, live) = self.random_version();
         let room = (1.0 - 1.2 * RANGE_ENTRIES as f64 / live as f64).max(0.0);
@@ -117,7 +117,7 @@ impl Workload {
     }
 }
 
-/// Reorders steps so that a B-tree takes them from its cache, and ends up as it would have anyway.
+/// Reorders steps so that a B-tree serves them from its cache, and still ends up with the same shape.
 ///
 /// A version is written only before its first clone, so versions can be filled one after another. Each gets the same
 /// pairs in the same order, and so the same nodes. A lone version is filled in 256 slices of its keys instead, which

@@ -9,8 +9,7 @@ use std::io::Write;
 
 use crate::daemon::{Daemon, seconds};
 use crate::images::{Builder, MIB, PAGE};
-use crate::pair::alternate;
-use crate::report::{Target, compare, comparison};
+use crate::report::{Comparison, alternate};
 use crate::{Result, Run};
 
 const FILE_PERCENT: u64 = 73;
@@ -28,7 +27,7 @@ fn age(builder: &mut Builder, image_mib: u64, snapshot_count: u64) -> Result {
         if snapshots.len() > SNAPSHOTS_KEPT {
             snapshots.pop_front().map(|oldest| builder.fs.delete_version(oldest)).transpose()?;
         }
-        (0..image_mib * MIB / 100 / PAGE.len() as u64).try_for_each(|_| builder.scribble(file, file_mib))?;
+        (0..image_mib * MIB / 100 / PAGE.len() as u64).try_for_each(|_| builder.overwrite_page(file, file_mib))?;
     }
     Ok(())
 }
@@ -59,10 +58,11 @@ pub(crate) fn measure(run: &Run) -> Result<Option<Daemon>> {
     let mut cases = [run.images.mount("aged", &fresh)?, run.images.mount("aged", &aged)?];
 
     let written = format!("after {}× its size", snapshot_count as f64 / 100.0);
-    comparison(&format!("An image of {image_mib} MiB"), ["fresh".into(), written]);
+    let mut table = Comparison::new(&format!("An image of {image_mib} MiB"), ["fresh".into(), written]);
     let [rates, used] = alternate(&mut cases, run.rounds(5), |daemon| write(daemon, image_mib * WRITE_PERCENT / 100))?;
-    compare("Sequential writes, then `fsync` (MiB/s)", rates, Target::AtLeast(0.5));
-    compare("Used (%)", used, Target::None);
+    table.row("Sequential writes, then `fsync` (MiB/s)", rates);
+    table.row("Used (%)", used);
+    table.print();
     let [_, aged] = cases;
     Ok(Some(aged))
 }

@@ -6,15 +6,14 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use stratafs_report::{Table, figure};
 use stratafs_tests::mount::Sandbox;
 
 use crate::Result;
 use crate::images::Tree;
-use crate::report::{count, figure, heading, row, verdict};
+use crate::report::{count, print_table};
 
 const TIME_LIMIT: Duration = Duration::from_secs(4 * 3600);
-/// What a daemon may take beyond its cache.
-const OVERHEAD_MIB: u64 = 256;
 /// Longer than the period of any of the daemon's timers.
 const QUIET_TIME: Duration = Duration::from_secs(3);
 const SETTLING_LIMIT: Duration = Duration::from_secs(60);
@@ -38,7 +37,7 @@ impl Daemon {
         Ok(Self { label: label.into(), sandbox, options, pid, earlier_peak_mib: 0.0, random: fastrand::Rng::new() })
     }
 
-    /// Something in the mount.
+    /// The absolute path of something in the mount.
     pub(crate) fn path(&self, relative: &str) -> PathBuf {
         self.sandbox.path("mnt").join(relative)
     }
@@ -140,7 +139,7 @@ impl Daemon {
 struct Activity {
     written_bytes: u64,
     own_nanos: u64,
-    /// Of the kernel's io_uring workers. The last one of a thread never ends, and wakes every five seconds.
+    /// The CPU time of the kernel's io_uring workers. Each thread keeps one, which wakes every five seconds.
     ring_nanos: u64,
 }
 
@@ -151,7 +150,7 @@ impl Activity {
 }
 
 impl Drop for Daemon {
-    /// The sandbox would kill the daemon, and the next run would find a log to replay.
+    /// Unmounts cleanly. Otherwise the sandbox would kill the daemon, and the next run would have a log to replay.
     fn drop(&mut self) {
         if let Err(error) = self.run("umount mnt") {
             eprintln!("scale: {error}");
@@ -193,31 +192,17 @@ pub(crate) fn report(daemons: Vec<Daemon>, cache_mib: u64) -> Result {
     thread::sleep(IDLE_TIME);
     let after = activities()?;
 
-    let limit_mib = cache_mib + OVERHEAD_MIB;
-    let title = format!("The daemon, with cache={cache_mib}M, and then idle for {} s", IDLE_TIME.as_secs());
-    let within = format!("within {limit_mib} MiB");
-    let columns = [
-        "image",
-        "peak resident (MiB)",
-        &within,
-        "CPU (µs)",
-        "bytes written",
-        "both 0",
-        "kernel's io_uring workers (µs)",
-    ];
-    heading(&title, &columns);
+    let mut table = Table::new(["image", "peak resident (MiB)", "CPU (µs)", "bytes written", "io_uring workers (µs)"]);
     for ((daemon, before), after) in daemons.iter().zip(before).zip(after) {
         let micros = |from: u64, to: u64| figure(to.abs_diff(from) as f64 / 1e3);
-        let peak_mib = daemon.peak_mib()?;
-        row(&[
-            &daemon.label,
-            &figure(peak_mib),
-            verdict(peak_mib <= limit_mib as f64),
-            &micros(before.own_nanos, after.own_nanos),
-            &count(after.written_bytes - before.written_bytes),
-            verdict(after.is_idle_since(&before)),
-            &micros(before.ring_nanos, after.ring_nanos),
+        table.row([
+            daemon.label.clone(),
+            figure(daemon.peak_mib()?),
+            micros(before.own_nanos, after.own_nanos),
+            count(after.written_bytes - before.written_bytes),
+            micros(before.ring_nanos, after.ring_nanos),
         ]);
     }
+    print_table(&format!("The daemon, with cache={cache_mib}M, and then idle for {} s", IDLE_TIME.as_secs()), &table);
     Ok(())
 }

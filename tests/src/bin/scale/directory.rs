@@ -1,14 +1,13 @@
 //! Few against many entries in one directory.
 //!
-//! The kernel would answer a repeated question by itself. So each round asks in a new snapshot, of which the kernel
-//! knows nothing, while the daemon's cache serves all versions alike.
+//! The kernel would serve a repeated lookup from its own cache. So each round works in a new snapshot, which the kernel
+//! has not cached. The daemon's cache stays warm, since all versions share it.
 
 use std::fs;
 
 use crate::daemon::{Daemon, seconds};
 use crate::images::{MIB, Tree};
-use crate::pair::alternate;
-use crate::report::{Target, compare, comparison, count};
+use crate::report::{Comparison, alternate, count};
 use crate::{Result, Run};
 
 const FEW: u64 = 1000;
@@ -44,7 +43,7 @@ fn list((daemon, tree): &mut Case) -> Result<[f64; 1]> {
     })
 }
 
-/// A large directory takes long enough to be listed once, and a small one is listed again to make up.
+/// Lists the directory as often as it takes to read `entry_count` entries, so that a small one is timed long enough.
 fn list_enough(case: &mut Case, entry_count: u64) -> Result<[f64; 1]> {
     let repeats = entry_count.div_ceil(case.1.file_count);
     (0..repeats).try_fold([0.0], |[mean], _| Ok([mean + list(case)?[0] / repeats as f64]))
@@ -54,22 +53,23 @@ pub(crate) fn measure(run: &Run) -> Result<Option<Daemon>> {
     let [few, many] =
         [FEW, run.scaled(1_000_000, 2 * FEW)].map(|count| Tree { file_count: count, files_per_directory: count });
     let name = format!("directory-{}", many.file_count);
-    let large = run.images.kept(&name, 4096 * MIB, |builder| builder.plant(many).map(drop))?;
+    let large = run.images.kept(&name, 4096 * MIB, |builder| builder.make_tree(many).map(drop))?;
     if run.build_only {
         return Ok(None);
     }
-    let small = run.images.fresh("directory", 4096 * MIB, |builder| builder.plant(few).map(drop))?;
+    let small = run.images.fresh("directory", 4096 * MIB, |builder| builder.make_tree(few).map(drop))?;
     let mut cases = [(run.images.mount("directory", &small)?, few), (run.images.mount("directory", &large)?, many)];
 
-    comparison("Entries in a directory", [few.file_count, many.file_count].map(count));
+    let mut table = Comparison::new("Entries in a directory", [few.file_count, many.file_count].map(count));
     let [cold] = alternate(&mut cases, run.rounds(5), |case| case.0.remount().and_then(|()| look_up(case)))?;
     let [listing] = alternate(&mut cases, 1, |case| list_enough(case, run.rounds(30) * FEW))?;
     // Enough to touch nearly every block of names and of inodes.
     (0..many.file_count / 20_000).try_for_each(|_| look_up(&mut cases[1]).map(drop))?;
     let [warm] = alternate(&mut cases, run.rounds(15), look_up)?;
-    compare("Lookup, in the daemon's cache (µs)", warm, Target::AtMost(2.0));
-    compare(&format!("The first {LOOKUPS_PER_ROUND} lookups of a mount (µs)"), cold, Target::AtMost(2.0));
-    compare("Listing, for each entry (µs)", listing, Target::AtMost(2.0));
+    table.row("Lookup, in the daemon's cache (µs)", warm);
+    table.row(&format!("The first {LOOKUPS_PER_ROUND} lookups of a mount (µs)"), cold);
+    table.row("Listing, for each entry (µs)", listing);
+    table.print();
     let [_, (daemon, _)] = cases;
     Ok(Some(daemon))
 }

@@ -8,8 +8,7 @@ use std::{fs, io, panic, thread};
 
 use crate::daemon::{Daemon, peak_resident_mib, seconds};
 use crate::images::{Builder, MIB, Tree};
-use crate::pair::alternate;
-use crate::report::{Target, bound, compare, comparison, count};
+use crate::report::{Comparison, alternate, count};
 use crate::{Result, Run};
 
 const IMAGE_BYTES: u64 = 32 << 30;
@@ -29,12 +28,12 @@ fn trees(run: &Run) -> [Tree; 2] {
 }
 
 fn large_image(run: &Run, tree: Tree) -> Result<PathBuf> {
-    run.images.kept(&format!("files-{}", tree.file_count), IMAGE_BYTES, |builder| builder.plant(tree).map(drop))
+    run.images.kept(&format!("files-{}", tree.file_count), IMAGE_BYTES, |builder| builder.make_tree(tree).map(drop))
 }
 
 fn small_image(run: &Run, tree: Tree, snapshot_count: u64) -> Result<PathBuf> {
     run.images.fresh(&format!("files-{snapshot_count}-snapshots"), IMAGE_BYTES, |builder: &mut Builder| {
-        builder.plant(tree)?;
+        builder.make_tree(tree)?;
         Ok((0..snapshot_count).try_for_each(|_| builder.fs.snapshot(builder.main, None).map(drop))?)
     })
 }
@@ -66,11 +65,11 @@ fn snapshot_and_diff((daemon, tree): &mut (Daemon, Tree)) -> Result<[f64; 4]> {
 }
 
 /// Looks at enough random files to replace all that is cached, so that memory peaks as in a long-lived mount.
-fn roam(root: &Path, tree: Tree, thread_count: u64) -> io::Result<()> {
+fn stat_random_files(root: &Path, tree: Tree, thread_count: u64) -> io::Result<()> {
     let visit = |_| fs::metadata(root.join(tree.path_of(fastrand::u64(..tree.file_count)))).map(drop);
-    let roamer = || (0..tree.file_count / 1000 / thread_count).try_for_each(visit);
+    let visitor = || (0..tree.file_count / 1000 / thread_count).try_for_each(visit);
     thread::scope(|scope| {
-        let threads: Vec<_> = (0..thread_count).map(|_| scope.spawn(roamer)).collect();
+        let threads: Vec<_> = (0..thread_count).map(|_| scope.spawn(visitor)).collect();
         threads.into_iter().try_for_each(|thread| thread.join().unwrap_or_else(|cause| panic::resume_unwind(cause)))
     })
 }
@@ -84,16 +83,17 @@ pub(crate) fn measure(run: &Run) -> Result<Option<Daemon>> {
     let small = small_image(run, few, 0)?;
     let mut cases = [(run.images.mount("files", &small)?, few), (run.images.mount("files", &large)?, many)];
 
-    comparison("Files", [few.file_count, many.file_count].map(count));
+    let mut table = Comparison::new("Files", [few.file_count, many.file_count].map(count));
     let times = alternate(&mut cases, run.rounds(7), snapshot_and_diff)?;
     for (label, times) in ["Mount", "Snapshot", "Diff of 100 files", "The same, cold"].into_iter().zip(times) {
-        compare(&format!("{label} (ms)"), times, Target::AtMost(3.0));
+        table.row(&format!("{label} (ms)"), times);
     }
     let [rates] = alternate(&mut cases, run.rounds(7), |case| create(case, run.rounds(20)))?;
-    compare("Creates in random directories (/s)", rates, Target::AtLeast(0.7));
+    table.row("Creates in random directories (/s)", rates);
+    table.print();
 
     let [_, (daemon, _)] = cases;
-    [1, 8, 1, 8].into_iter().try_for_each(|thread_count| roam(&daemon.path("."), many, thread_count))?;
+    [1, 8, 1, 8].into_iter().try_for_each(|thread_count| stat_random_files(&daemon.path("."), many, thread_count))?;
     Ok(Some(daemon))
 }
 
@@ -128,13 +128,16 @@ pub(crate) fn measure_fsck(run: &Run) -> Result {
     let (small, snapshots) = (small_image(run, few, 0)?, small_image(run, few, FSCK_SNAPSHOTS)?);
 
     let title = format!("fsck of {} files, with snapshots that all hold the same", count(few.file_count));
-    comparison(&title, [0, FSCK_SNAPSHOTS].map(count));
+    let mut table = Comparison::new(&title, [0, FSCK_SNAPSHOTS].map(count));
     let [times, _] = alternate(&mut [&small, &snapshots], run.rounds(3), |image| fsck(image))?;
-    compare("Time (s)", times, Target::AtMost(2.0));
+    table.row("Time (s)", times);
+    table.print();
 
-    comparison(&format!("fsck --memory {FSCK_MEMORY_MIB}M"), [few.file_count, many.file_count].map(count));
+    let mut table =
+        Comparison::new(&format!("fsck --memory {FSCK_MEMORY_MIB}M"), [few.file_count, many.file_count].map(count));
     let [times, peaks] = alternate(&mut [&small, &large], 1, |image| fsck(image))?;
-    compare("Time (s)", times, Target::None);
-    bound("Peak resident (MiB)", peaks, FSCK_MEMORY_MIB as f64);
+    table.row("Time (s)", times);
+    table.row("Peak resident (MiB)", peaks);
+    table.print();
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Builds images through the library. One gets its name only once it is complete.
+//! Builds images through the library. An image is renamed to its final name only once it is complete.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -72,7 +72,7 @@ impl Images {
     fn build(&self, path: &Path, size_bytes: u64, fill: impl FnOnce(&mut Builder) -> Result) -> Result {
         let partial = path.with_extension("partial");
         let device = FileDevice::create(&partial, Some(size_bytes), true)?;
-        // An image that is thrown away unless it is completed needs no flush before then.
+        // An incomplete image is never used, so one flush at the end is enough.
         let device = Arc::new(FlushHook { device, flush: |_: &FileDevice| Ok(()) });
         let mut format = FormatOptions::default();
         format.index = self.index;
@@ -102,7 +102,7 @@ pub(crate) struct Tree {
 }
 
 impl Tree {
-    /// Names are in no useful order, as real ones are not.
+    /// The names are scattered, so that they are not created in sorted order.
     pub(crate) fn file_name(file: u64) -> String {
         format!("file-{:08x}", (file as u32).wrapping_mul(0x9e37_79b1))
     }
@@ -126,7 +126,7 @@ pub(crate) struct Builder {
 
 impl Builder {
     /// Makes `tree`, of empty files, and returns their inode numbers.
-    pub(crate) fn plant(&mut self, tree: Tree) -> Result<Vec<u64>> {
+    pub(crate) fn make_tree(&mut self, tree: Tree) -> Result<Vec<u64>> {
         let (root, owner) = (self.main.root(), owner());
         let mut bulk = self.fs.bulk(self.main)?;
         let (mut group, mut directory, mut inodes) = (root, root, Vec::new());
@@ -155,7 +155,7 @@ impl Builder {
     }
 
     /// Overwrites a random page of a file.
-    pub(crate) fn scribble(&mut self, file: NodeId, size_mib: u64) -> Result {
+    pub(crate) fn overwrite_page(&mut self, file: NodeId, size_mib: u64) -> Result {
         let offset = self.random.u64(..size_mib * MIB) & !(PAGE.len() as u64 - 1);
         self.fs.write(file, offset, &PAGE, WriteOptions::default())?;
         Ok(())

@@ -1,15 +1,14 @@
 //! Measures what grows with the number of versions, files and entries, and with age.
 //!
 //! Each subject has a small and a large image. They are built through the library, and measured in turns through real
-//! mounts and the real command, so that a change in the machine's speed falls on both alike. Measuring leaves a large
-//! image about as it was, so it can be kept and measured again. A small one is built anew each time.
+//! mounts and the real command, so that a change in the machine's speed affects both alike. Measuring leaves a large
+//! image about as it was, so it can be kept and measured again. A small one is rebuilt each time.
 
 mod aged;
 mod daemon;
 mod directory;
 mod files;
 mod images;
-mod pair;
 mod report;
 mod stalls;
 mod steady;
@@ -68,7 +67,7 @@ enum Subject {
     Churn,
     /// A directory that is used as a queue
     Queue,
-    /// The waits of others during a large merge and rollback
+    /// The longest read and write during a large merge, rollback, reclaim or list
     Stalls,
     /// The memory and time that fsck takes
     Fsck,
@@ -104,7 +103,7 @@ impl Run {
             Subject::Overwrite => steady::measure(self, steady::Load::Overwrite),
             Subject::Churn => steady::measure(self, steady::Load::Churn),
             Subject::Queue => steady::measure(self, steady::Load::Queue),
-            Subject::Stalls => stalls::measure(self),
+            Subject::Stalls => stalls::measure(self).map(|()| None),
             Subject::Fsck => files::measure_fsck(self).map(|()| None),
         }
     }
@@ -115,7 +114,8 @@ fn run(arguments: Arguments) -> Result {
     if subjects.is_empty() {
         subjects.extend(Subject::value_variants().iter().filter(|subject| !matches!(subject, Subject::Fsck)));
     }
-    subjects.sort_by_key(|&subject| (!matches!(subject, Subject::Fsck), subject as u8));
+    // These go first, while no other subject has an image mounted: they use the same images.
+    subjects.sort_by_key(|&subject| (!matches!(subject, Subject::Stalls | Subject::Fsck), subject as u8));
     subjects.dedup_by_key(|subject| *subject as u8);
     let run = Run { images: Images::new(keep, cow, cache_mib)?, shrink, build_only, switched_files };
     let mut daemons = Vec::new();

@@ -1,7 +1,7 @@
-//! Loads that could go on for ever, and keep the same amount of data: they must use bounded space and not slow down.
+//! Loads that keep the amount of data constant. However long they run, they must use bounded space and not slow down.
 //!
-//! An image takes its wear through the library, many times its size in all. It is then mounted, and worn some more so
-//! that what piles up in a daemon shows too. Nothing is reclaimed by command until the last figure.
+//! The large image is aged through the library, with writes of many times its size. It is then mounted and aged some
+//! more, to expose anything that accumulates in the daemon. `sync --reclaim` runs only before the last figure.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -11,8 +11,7 @@ use stratafs_fs::{Content, NodeId, WriteOptions};
 
 use crate::daemon::{Daemon, seconds};
 use crate::images::{Builder, MIB, PAGE, Tree, owner};
-use crate::pair::alternate;
-use crate::report::{Target, bound, compare, comparison, count};
+use crate::report::{Comparison, alternate, count};
 use crate::{Result, Run};
 
 const IMAGE_MIB: u64 = 1024;
@@ -31,10 +30,10 @@ pub(crate) enum Load {
     Queue,
 }
 
-fn wear(builder: &mut Builder, load: Load, step_count: u64) -> Result {
+fn age(builder: &mut Builder, load: Load, step_count: u64) -> Result {
     if load == Load::Overwrite {
         let file = builder.dense_file("data", FILE_MIB)?;
-        return (0..step_count).try_for_each(|_| builder.scribble(file, FILE_MIB));
+        return (0..step_count).try_for_each(|_| builder.overwrite_page(file, FILE_MIB));
     }
     let fs = &builder.fs;
     let directory = fs.make(builder.main.root(), b"spool", Content::Directory, 0o755, owner())?.node;
@@ -94,13 +93,13 @@ fn space((daemon, image): &mut (Daemon, &Path)) -> Result<[f64; 2]> {
 
 pub(crate) fn measure(run: &Run, load: Load) -> Result<Option<Daemon>> {
     let (step_count, name) = (run.scaled(1_000_000, 1000), format!("{load:?}").to_lowercase());
-    let worn =
-        run.images.kept(&format!("{name}-{step_count}"), IMAGE_MIB * MIB, |builder| wear(builder, load, step_count))?;
+    let aged =
+        run.images.kept(&format!("{name}-{step_count}"), IMAGE_MIB * MIB, |builder| age(builder, load, step_count))?;
     if run.build_only {
         return Ok(None);
     }
-    let fresh = run.images.fresh(&name, IMAGE_MIB * MIB, |builder| wear(builder, load, 0))?;
-    let mut cases = [(run.images.mount(&name, &fresh)?, &*fresh), (run.images.mount(&name, &worn)?, &*worn)];
+    let fresh = run.images.fresh(&name, IMAGE_MIB * MIB, |builder| age(builder, load, 0))?;
+    let mut cases = [(run.images.mount(&name, &fresh)?, &*fresh), (run.images.mount(&name, &aged)?, &*aged)];
     let steps_per_round = match load {
         _ if run.shrink >= 100 => 20,
         // The kernel reads hundreds of entries for each look at the directory.
@@ -109,14 +108,17 @@ pub(crate) fn measure(run: &Run, load: Load) -> Result<Option<Daemon>> {
     };
     (0..run.rounds(10)).try_for_each(|_| round(&mut cases[1].0, load, steps_per_round).map(drop))?;
 
-    comparison(&format!("Steady state: {name}"), ["fresh".into(), format!("after {} steps", count(step_count))]);
+    let mut table = Comparison::new(
+        &format!("Steady state: {name}"),
+        ["fresh".into(), format!("after {} steps", count(step_count))],
+    );
     let [rates] = alternate(&mut cases, run.rounds(5), |(daemon, _)| round(daemon, load, steps_per_round))?;
-    compare("Steps (/s)", rates, Target::AtLeast(0.7));
-    let slack_mib = IMAGE_MIB as f64 / 100.0;
+    table.row("Steps (/s)", rates);
     let [used, _] = alternate(&mut cases, 1, space)?;
-    bound("`df` used (MiB)", used, used[0] + slack_mib);
+    table.row("`df` used (MiB)", used);
     let [_, stored] = alternate(&mut cases, 1, |case| case.0.run("sync mnt --reclaim").and_then(|_| space(case)))?;
-    bound("`du` of the image after `sync --reclaim` (MiB)", stored, stored[0] + slack_mib);
+    table.row("`du` of the image after `sync --reclaim` (MiB)", stored);
+    table.print();
     let [_, (daemon, _)] = cases;
     Ok(Some(daemon))
 }

@@ -1,18 +1,18 @@
 //! Few against many versions. Each differs from its parent in one file's mode and one page of data.
 
 use std::fs;
+use std::path::PathBuf;
 
 use stratafs_fs::{NodeId, SetAttributes};
 
 use crate::daemon::{Daemon, seconds};
 use crate::images::{Builder, MIB, Tree};
-use crate::pair::alternate;
-use crate::report::{Target, compare, comparison, count};
+use crate::report::{Comparison, alternate, count};
 use crate::{Result, Run};
 
 const TREE: Tree = Tree { file_count: 10_000, files_per_directory: 100 };
 const DATA_MIB: u64 = 16;
-const FEW: u64 = 100;
+pub(crate) const FEW: u64 = 100;
 const STATS_PER_ROUND: u32 = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,8 +21,8 @@ pub(crate) enum Shape {
     Star,
 }
 
-fn build(builder: &mut Builder, shape: Shape, version_count: u64) -> Result {
-    let (inodes, data) = (builder.plant(TREE)?, builder.dense_file("data", DATA_MIB)?.inode());
+pub(crate) fn build(builder: &mut Builder, shape: Shape, version_count: u64) -> Result {
+    let (inodes, data) = (builder.make_tree(TREE)?, builder.dense_file("data", DATA_MIB)?.inode());
     let base = builder.fs.snapshot(builder.main, Some(b"base"))?.handle;
     for version in 0..version_count {
         let name = format!("v{version}").into_bytes();
@@ -30,12 +30,17 @@ fn build(builder: &mut Builder, shape: Shape, version_count: u64) -> Result {
         let mut change = SetAttributes::default();
         change.mode = Some(0o600 | builder.random.u16(..0o100));
         builder.fs.set_attributes(NodeId::new(branch, inodes[builder.random.usize(..inodes.len())]), &change)?;
-        builder.scribble(NodeId::new(branch, data), DATA_MIB)?;
+        builder.overwrite_page(NodeId::new(branch, data), DATA_MIB)?;
         if shape == Shape::Chain {
             builder.fs.snapshot(branch, Some(&name))?;
         }
     }
     Ok(())
+}
+
+pub(crate) fn large_image(run: &Run, shape: Shape, version_count: u64) -> Result<PathBuf> {
+    let name = format!("{shape:?}-{version_count}").to_lowercase();
+    run.images.kept(&name, 4096 * MIB, |builder| build(builder, shape, version_count))
 }
 
 struct Case {
@@ -75,7 +80,7 @@ impl Case {
         Ok([snapshot, clone, delete, diff])
     }
 
-    /// The microseconds for a file that the kernel has not seen, in a version whose directory it has.
+    /// The microseconds to `stat` a file that the kernel has not cached, in a directory that it has.
     fn stat(&mut self, version: &str) -> Result<f64> {
         let first = self.daemon.random.u64(..TREE.file_count) / TREE.files_per_directory * TREE.files_per_directory;
         let path = |file| self.daemon.path(&format!("{version}/{}", TREE.path_of(first + u64::from(file))));
@@ -94,7 +99,7 @@ impl Case {
 
 pub(crate) fn measure(run: &Run, shape: Shape) -> Result<Option<Daemon>> {
     let (many, name) = (run.scaled(100_000, 2 * FEW), format!("{shape:?}").to_lowercase());
-    let large = run.images.kept(&format!("{name}-{many}"), 4096 * MIB, |builder| build(builder, shape, many))?;
+    let large = large_image(run, shape, many)?;
     if run.build_only {
         return Ok(None);
     }
@@ -102,20 +107,21 @@ pub(crate) fn measure(run: &Run, shape: Shape) -> Result<Option<Daemon>> {
     let case = |image| Case::new(run.images.mount(&name, image)?, shape);
     let mut cases = [case(&small)?, case(&large)?];
 
-    comparison(&format!("Versions, as a {name}"), [FEW, many].map(count));
+    let mut table = Comparison::new(&format!("Versions, as a {name}"), [FEW, many].map(count));
     let [live, old, first] = alternate(&mut cases, run.rounds(31), Case::stats)?;
-    compare("`stat` in the mounted branch (µs)", live, Target::AtMost(2.0));
-    compare("`stat` in a random version (µs)", old, Target::AtMost(2.0));
-    compare("The first `stat` there, four names deep (µs)", first, Target::None);
+    table.row("`stat` in the mounted branch (µs)", live);
+    table.row("`stat` in a random version (µs)", old);
+    table.row("The first `stat` there, four names deep (µs)", first);
     let commands = alternate(&mut cases, run.rounds(31), Case::round)?;
     let labels = ["Snapshot", "Clone of a random version", "Delete of a random version", "Diff of 100 files"];
     for (label, times) in labels.into_iter().zip(commands) {
-        compare(&format!("{label} (ms)"), times, Target::AtMost(2.0));
+        table.row(&format!("{label} (ms)"), times);
     }
     let whole = |case: &mut Case| Ok([case.daemon.time("list mnt")?, case.daemon.time_mount()?]);
     let [list, mount] = alternate(&mut cases, run.rounds(3), whole)?;
-    compare("`list` (ms)", list, Target::None);
-    compare("Mount (ms)", mount, Target::None);
+    table.row("`list` (ms)", list);
+    table.row("Mount (ms)", mount);
+    table.print();
     let [_, large] = cases;
     Ok(Some(large.daemon))
 }
