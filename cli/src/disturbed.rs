@@ -17,8 +17,7 @@ pub(crate) fn warn_of_processes(disturbed: &Disturbed) {
         1 => "a file that changed was open or mapped; restart whatever uses it".into(),
         count => format!("{count} files that changed were open or mapped; restart whatever uses them"),
     };
-    // This process has inherited the descriptors of its parent.
-    for process in disturbed.processes.iter().filter(|process| process.pid != std::process::id()) {
+    for process in &disturbed.processes {
         let path = if process.path.is_empty() { "a deleted file".into() } else { Escaped(&process.path).to_string() };
         message += &format!("\n  {} (process {}) uses {path}", Escaped(&process.name), process.pid);
     }

@@ -134,11 +134,16 @@ impl MountState {
         attr
     }
 
+    /// Marks a node by what the last switch of its version did to it, if the kernel is still catching up with that.
+    pub(super) fn meet(&self, node: NodeId) {
+        if let Some(catch_up) = self.version_locks.catch_up(node.handle()) {
+            catch_up.meet(&self.nodes, node);
+        }
+    }
+
     /// Counts one lookup of a node, so the result must be sent to the kernel.
     pub(super) fn entry_reply(&self, attributes: &Attributes) -> EntryReply {
-        if let Some(catch_up) = self.version_locks.catch_up(attributes.node.handle()) {
-            catch_up.meet(&self.nodes, attributes.node);
-        }
+        self.meet(attributes.node);
         EntryReply { attr: self.file_attr(attributes), generation: self.nodes.add_lookup(attributes.node) }
     }
 

@@ -73,7 +73,9 @@ impl MountObserver<'_> {
             let path = path_of(user.node).ok().and_then(|paths| paths.into_iter().next()).unwrap_or_default();
             Process { pid: user.pid, name: Bytes(user.name), path: Bytes(path) }
         };
-        processes::using(device, |node| in_use.contains(&node)).into_iter().map(describe).collect()
+        let users = processes::using(device, |node| in_use.contains(&node)).into_iter();
+        // The command's own process has inherited the descriptors of the shell.
+        users.filter(|user| user.name != b"stratafs").map(describe).collect()
     }
 
     /// Is made afterwards, because finding the processes takes too long to keep readers waiting.

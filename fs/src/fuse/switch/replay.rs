@@ -37,7 +37,7 @@ const OMIT: Timespec = Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT };
 /// It must run as a task.
 pub(super) fn take_steps(mount: &MountState, catch_up: &Arc<CatchUp>, steps: &[Step]) -> Result<()> {
     mount.notifier.with_kernel(|kernel| {
-        let stand_in = mount.stand_ins.for_this_thread(catch_up.clone());
+        let stand_in = mount.stand_ins.for_this_thread(Arc::downgrade(catch_up));
         let mut replay = Replay { mount, catch_up, kernel, stand_in: &stand_in, root: None, last_directory: None };
         // One failure must not leave the rest stale.
         steps.iter().map(|step| replay.take(step)).fold(Ok(()), io::Result::and)

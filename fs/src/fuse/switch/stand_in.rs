@@ -8,8 +8,8 @@
 
 use std::collections::HashMap;
 use std::ops::Deref;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use fuser::{FileAttr, Generation, INodeNo, ReplyAttr, ReplyEntry, Request};
@@ -22,7 +22,7 @@ use crate::fuse::nodes::{Freshness, OpenFile};
 use crate::fuse::reply::{Answer, EntryReply};
 use crate::fuse::state::MountState;
 use crate::volume::tree::Tree;
-use crate::{Attributes, ErrorKind, Kind, NodeId, Result, SetAttributes};
+use crate::{Attributes, Error, ErrorKind, Kind, NodeId, Result, SetAttributes};
 
 /// A directory that only a replay can look up, at the mount's root.
 pub(super) const BACKSTAGE: NodeId = NodeId(4);
@@ -51,7 +51,8 @@ impl Cue {
 }
 
 pub(in crate::fuse) struct StandIn {
-    catch_up: Arc<CatchUp>,
+    /// A request thread may park with a stand-in in hand, and the views of a catch-up keep space from being reused.
+    catch_up: Weak<CatchUp>,
     cue: Mutex<Arc<Cue>>,
     is_recognised: AtomicBool,
 }
@@ -87,7 +88,7 @@ impl Drop for Engaged<'_> {
 }
 
 impl StandIns {
-    pub(super) fn for_this_thread(&self, catch_up: Arc<CatchUp>) -> Engaged<'_> {
+    pub(super) fn for_this_thread(&self, catch_up: Weak<CatchUp>) -> Engaged<'_> {
         let stand_in = Arc::new(StandIn { catch_up, cue: Mutex::default(), is_recognised: false.into() });
         self.count.fetch_add(1, Ordering::SeqCst);
         self.by_thread.lock().insert(thread_id(), stand_in.clone());
@@ -142,7 +143,8 @@ impl StandIn {
             Some(live) if mount.nodes.freshness(node) == Freshness::Stale => briefly(mount.file_attr(&live)),
             Some(live) => Ok(Pretence { attr: mount.file_attr(&live), cache_time: CACHE_TIME }),
             None => {
-                let old = self.catch_up.transition.old.inode(node.object())?.attributes(node);
+                let catch_up = self.catch_up.upgrade().ok_or_else(Error::file_gone)?;
+                let old = catch_up.transition.old.inode(node.object())?.attributes(node);
                 briefly(FileAttr { nlink: 1, ..convert::file_attr(&old) })
             }
         }
@@ -164,9 +166,7 @@ impl StandIn {
         match node.ok_or_else(|| refusal(libc::ENOENT)).and_then(|node| Ok((node, self.pretence(mount, node)?))) {
             Ok((node, Pretence { attr, cache_time })) => {
                 let cache_time = if attr.kind == fuser::FileType::Directory { cache_time } else { Duration::ZERO };
-                if node != BACKSTAGE {
-                    self.catch_up.meet(&mount.nodes, node);
-                }
+                mount.meet(node);
                 reply.entry(&cache_time, &attr, Generation(mount.nodes.add_lookup_of_same_inode(node).into()));
             }
             Err(error) => reply.error(errno(error)),
@@ -185,7 +185,7 @@ impl StandIn {
     /// sends along with any call on the file.
     pub(in crate::fuse) fn passes_on(&self, mount: &MountState, id: INodeNo, change: &SetAttributes) -> bool {
         let node = mount.ids.node(id);
-        self.catch_up.meet(&mount.nodes, node);
+        mount.meet(node);
         change.size.is_none()
             && change.mtime.is_some()
             && mount.nodes.freshness(node) == Freshness::Current

@@ -1,8 +1,6 @@
 //! Making an inode of a draft the same as in another version, apart from its links.
 
-use std::ops::Range;
-
-use stratafs_engine::{Object, Position, Version, View, WINDOW_BYTES};
+use stratafs_engine::{Object, Position, View, WINDOW_BYTES};
 
 use crate::ops::diff::file::Scope;
 use crate::posix::extents::{self, BLOCK};
@@ -11,9 +9,6 @@ use crate::volume::batch::Batch;
 use crate::volume::records::{Flags, Inode, Key};
 use crate::volume::tree::Tree;
 use crate::{Kind, MAX_FILE_BYTES, Result};
-
-/// The space to reserve for one step of sharing blocks, which writes only their records.
-const SHARE_STEP_BYTES: u64 = 16 * BLOCK;
 
 /// Where the blocks of a file end.
 fn end_of_blocks(inode: &Inode) -> u64 {
@@ -38,24 +33,15 @@ pub(super) fn copy_inode(batch: &mut Batch<'_>, source: &View, id: Object, scope
     let size = if wanted.is_directory() { node.size } else { wanted.size };
     *node = Inode { links: node.links, allocated_bytes: node.allocated_bytes, size, ..wanted };
     edit.store(&mut node)?;
+    let mut share = |offset, end| {
+        extents::share_in_batch(batch, Position { version: source.version(), object: id, offset }, id, end)
+    };
     match scope {
         _ if !has_blocks => Ok(()),
-        Scope::Everywhere => share(batch, source.version(), id, 0..end),
+        Scope::Everywhere => share(0, end),
         Scope::Windows(indexes) => indexes.iter().try_for_each(|&index| {
             let start = index.saturating_mul(WINDOW_BYTES);
-            share(batch, source.version(), id, start..end.min(start.saturating_add(WINDOW_BYTES)))
+            share(start, end.min(start.saturating_add(WINDOW_BYTES)))
         }),
     }
-}
-
-fn share(batch: &mut Batch<'_>, version: Version, object: Object, bytes: Range<u64>) -> Result<()> {
-    let mut offset = bytes.start;
-    while offset < bytes.end {
-        let edit = batch.edit(SHARE_STEP_BYTES)?;
-        let mut node = edit.node(object)?;
-        offset +=
-            extents::share_step(edit, Position { version, object, offset }, &mut node, offset, bytes.end - offset)?;
-        edit.store(&mut node)?;
-    }
-    Ok(())
 }
