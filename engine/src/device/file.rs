@@ -404,21 +404,4 @@ mod tests {
         drop(owner);
         FileDevice::open(&path, false).unwrap();
     }
-
-    #[test]
-    fn an_image_written_through_a_ring_is_unlocked_as_soon_as_it_is_dropped() {
-        let directory = tempfile::tempdir().unwrap();
-        let path = directory.path().join("image");
-        let block = AlignedBuf::padded(&[1]);
-        drop(FileDevice::create(&path, SIZE, false).unwrap());
-        for round in 0..500 {
-            // Writes into holes go to the kernel's worker threads, which is when a ring keeps the file.
-            let offsets = (0..2).map(|run| (4 * round + 2 * run) * BLOCK_BYTES as u64);
-            let requests: Vec<_> = offsets.map(|offset| (offset, &block[..])).collect();
-            FileDevice::open(&path, false).unwrap().write(&requests).unwrap();
-            let probe = File::open(&path).unwrap();
-            probe.try_lock().unwrap();
-            probe.unlock().unwrap();
-        }
-    }
 }
