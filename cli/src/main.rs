@@ -12,6 +12,7 @@ mod helper;
 mod kernel_clock;
 mod locate;
 mod logging;
+mod merging;
 mod mount_options;
 mod namespace;
 mod offline;

@@ -34,6 +34,7 @@ mod features;
 mod filesystem;
 #[cfg(feature = "fuse")]
 pub mod fuse;
+mod glob;
 mod name;
 mod ops;
 mod posix;
@@ -50,12 +51,17 @@ pub use filesystem::{File, Filesystem, StatFs};
 #[cfg(feature = "fuse")]
 #[doc(hidden)]
 pub use fuse::control;
+pub use glob::Glob;
 pub use name::{BRANCHES_FOLDER, Escaped, MAIN_BRANCH, MAX_NAME_BYTES, SNAPSHOTS_FOLDER};
 pub use ops::dedup::DedupReport;
-pub use ops::diff::differences::Difference;
+pub use ops::diff::list::Difference;
+#[doc(hidden)]
+pub use ops::diff::list::DifferenceList;
 pub use ops::history::LogEntry;
 pub use ops::listing::TreeEntry;
-pub use ops::merge::{Conflict, ConflictKind, Merge, MergeOptions, Side};
+pub use ops::merge::{
+    Conflict, ConflictKind, Merge, MergeOptions, MergeRules, Settled, Settlement, Side, TextConflict,
+};
 pub use ops::restore::request::RestoreOptions;
 pub use ops::retention::Retained;
 pub use ops::scrub::{DamagedFile, ScrubReport};

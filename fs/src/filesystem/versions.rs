@@ -3,10 +3,10 @@
 use std::io::{Read, Write};
 
 use crate::ops::diff::differences;
-use crate::ops::diff::differences::Difference;
+use crate::ops::diff::list::{Difference, DifferenceList};
 use crate::ops::history::LogEntry;
 use crate::ops::listing::TreeEntry;
-use crate::ops::merge::{Merge, MergeOptions};
+use crate::ops::merge::{Merge, MergeOptions, MergeRules};
 use crate::ops::retention::Retained;
 use crate::ops::stream::patches::Granularity;
 use crate::ops::stream::{receive, send};
@@ -71,6 +71,12 @@ impl Filesystem {
 
     /// What differs between any two versions, sorted by path.
     pub fn diff(&self, old: Handle, new: Handle) -> Result<Vec<Difference>> {
+        Ok(self.diff_compact(old, new)?.iter().collect())
+    }
+
+    /// As [`diff`](Self::diff), in less memory.
+    #[doc(hidden)]
+    pub fn diff_compact(&self, old: Handle, new: Handle) -> Result<DifferenceList> {
         differences::diff(&self.volume, old, new)
     }
 
@@ -141,23 +147,36 @@ impl Filesystem {
     /// merged. It is atomic and durable, and shares data without copying it. Writers of the branch go on meanwhile,
     /// unless they keep changing what the merge changes.
     pub fn merge(&self, source: Handle, target: Handle, options: &MergeOptions) -> Result<Merge> {
-        self.merge_observed(source, target, options, &())
+        self.merge_with(source, target, options, &MergeRules::default())
     }
 
-    /// As [`merge`](Self::merge), for a branch that programs are using.
+    /// As [`merge`](Self::merge), with rules for particular paths.
+    pub fn merge_with(
+        &self,
+        source: Handle,
+        target: Handle,
+        options: &MergeOptions,
+        rules: &MergeRules,
+    ) -> Result<Merge> {
+        let (merge, changes) = self.merge_observed(source, target, options, rules, &())?;
+        Ok(Merge { changes: changes.iter().collect(), ..merge })
+    }
+
+    /// As [`merge_with`](Self::merge_with), for a branch that programs are using. The changes are returned apart.
     #[doc(hidden)]
     pub fn merge_observed(
         &self,
         source: Handle,
         target: Handle,
         options: &MergeOptions,
+        rules: &MergeRules,
         observer: &dyn Observer,
-    ) -> Result<Merge> {
-        let merge = merge::merge(&self.volume, source, target, options, observer)?;
+    ) -> Result<(Merge, DifferenceList)> {
+        let (merge, changes) = merge::merge(&self.volume, (source, target), options, rules, observer)?;
         if !options.dry_run && merge.conflicts.is_empty() {
             self.finish_version_change()?;
         }
-        Ok(merge)
+        Ok((merge, changes))
     }
 
     /// Ends a merge, a rollback or a deletion. Each may leave a merge parent unused, and must be durable.

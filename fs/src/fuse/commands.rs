@@ -18,8 +18,8 @@ use super::switch::{OpenFiles, switch};
 use super::tasks::Tasks;
 use super::throwaway::Lease;
 use super::tree_commands;
-use crate::control::{self, Bytes, Call, Command, Job, Jobs, PAGE_BYTES, Setting};
-use crate::{Error, Handle, MergeOptions, Observer, Result, Rule, Settings, Side, VersionKind};
+use crate::control::{self, Call, Command, Job, Jobs, PAGE_BYTES, Setting};
+use crate::{Error, Handle, Result, Rule, Settings, VersionKind};
 
 pub(super) struct Commands {
     pub(super) mount: Arc<MountState>,
@@ -157,10 +157,20 @@ impl Commands {
                 let entries = self.mount.fs.log_tree(Handle(version), &path)?.into_iter();
                 answer(job, entries.map(control::Logged::from).collect::<Vec<_>>())
             }
-            Command::Merge { source, branch, dry_run, prefer_source } => {
-                flush(&[source, branch])?;
-                self.dirty_pages.report_lost_writes(|version| !dry_run && version.0 == source)?;
-                answer(job, self.merge(Handle(source), Handle(branch), dry_run, prefer_source)?)
+            Command::Merge { source, branch, dry_run, prefer_source } => self.execute(
+                Command::MergeWith(control::MergeRequest {
+                    source,
+                    branch,
+                    dry_run,
+                    prefer_source,
+                    ..Default::default()
+                }),
+                job,
+            ),
+            Command::MergeWith(request) => {
+                flush(&[request.source, request.branch])?;
+                self.dirty_pages.report_lost_writes(|version| !request.dry_run && version.0 == request.source)?;
+                answer(job, super::merge::merge(&self.mount, &self.tasks, &request)?)
             }
             Command::Status => {
                 answer(job, control::status(&self.mount.fs, &self.mount.options.source, Some(self.mount.ids.mounted))?)
@@ -200,28 +210,6 @@ impl Commands {
             Command::Retain { branch, rules } => answer(job, self.retain(Handle(branch), rules)?),
             Command::Grow { size_bytes } => answer(job, self.mount.fs.grow(size_bytes)?),
         }
-    }
-
-    fn merge(
-        &self,
-        source: Handle,
-        target: Handle,
-        dry_run: bool,
-        prefer_source: Option<bool>,
-    ) -> Result<control::Merged> {
-        let prefer = prefer_source.map(|source| if source { Side::Source } else { Side::Target });
-        let options = MergeOptions { dry_run, prefer };
-        let merge = |observer: &dyn Observer| self.mount.fs.merge_observed(source, target, &options, observer);
-        let (merged, disturbed) = match dry_run {
-            true => (merge(&())?, control::Disturbed::default()),
-            false => switch(&self.mount, &self.tasks, target, OpenFiles::ProtectWrites("merge"), merge)?,
-        };
-        let conflicts = merged.conflicts.into_iter().map(|conflict| (Bytes(conflict.path), conflict.kind.to_string()));
-        Ok(control::Merged {
-            changes: control::Change::from_all(merged.changes),
-            conflicts: conflicts.collect(),
-            disturbed,
-        })
     }
 
     fn set(&self, version: Handle, changes: &[Setting]) -> Result<control::Settings> {

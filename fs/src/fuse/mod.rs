@@ -21,6 +21,7 @@ mod expiry;
 mod files;
 mod health;
 mod ids;
+mod merge;
 mod mount_table;
 mod negotiate;
 mod nodes;

@@ -13,7 +13,8 @@ pub(super) fn diff(commands: &Commands, job: &Job, [old, new]: [Handle; 2], form
     let (fs, paths) = (&commands.mount.fs, input::<Vec<Bytes>>(job)?);
     let paths: Vec<&[u8]> = paths.iter().map(|path| &**path).collect();
     match form {
-        DiffForm::List => answer(job, Change::from_all(fs.diff_within(old, new, &paths)?)),
+        DiffForm::List if paths.is_empty() => answer(job, crate::control::ChangeStream(fs.diff_compact(old, new)?)),
+        DiffForm::List => answer(job, Vec::from_iter(fs.diff_within(old, new, &paths)?.into_iter().map(Change::from))),
         DiffForm::Stat => {
             answer(job, Vec::from_iter(fs.patched_files(old, new, &paths)?.into_iter().map(FileStat::from)))
         }

@@ -6,10 +6,10 @@
 
 use stratafs_engine::{Object, Version, View};
 
-use crate::ops::diff::candidates;
-use crate::ops::diff::differences::{Difference, differences};
 use crate::ops::diff::file::{File, SMALL_FILE_BYTES, Scope};
+use crate::ops::diff::list::Difference;
 use crate::ops::diff::paths::Paths;
+use crate::ops::diff::{candidates, differences};
 use crate::types::ROOT_INODE;
 use crate::volume::Volume;
 use crate::volume::globals::NamedVersion;
@@ -177,7 +177,8 @@ fn changes_beneath(
     let is_beneath = |path: &[u8], directory: Option<&Sighting>| {
         directory.is_some_and(|directory| path != directory.path && is_within(path, &directory.path))
     };
-    let mut changes = differences(old_view, new_view, &candidates::between(volume, old_view, new_view)?)?;
+    let views = [old_view, new_view];
+    let mut changes: Vec<_> = differences::list(views, candidates::Lazy::new(volume, views)?.iter())?.iter().collect();
     changes.retain(|change| match change {
         Difference::Deleted(path) => is_beneath(path, old),
         Difference::Added(path) | Difference::Modified(path) => is_beneath(path, new),

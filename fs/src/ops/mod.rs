@@ -2,10 +2,12 @@
 //!
 //! A function that a method of [`Filesystem`](crate::Filesystem) calls is documented at that method.
 
+pub(crate) mod build_outputs;
 pub(crate) mod bulk;
 pub(crate) mod dedup;
 pub(crate) mod diff;
 pub(crate) mod history;
+pub(crate) mod inherited;
 pub(crate) mod lifecycle;
 pub(crate) mod listing;
 pub(crate) mod merge;

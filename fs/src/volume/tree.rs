@@ -3,7 +3,7 @@
 use stratafs_engine::{Object, View};
 
 use super::records::{Inode, Key, NameEntry, Prefix, XATTR_CHUNK_BYTES};
-use crate::{Error, Result};
+use crate::{Error, Kind, MAX_NAME_BYTES, Result};
 
 /// A name in a directory.
 #[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
@@ -42,6 +42,38 @@ pub(crate) trait Tree {
     fn target(&self, inode: Object) -> Result<Vec<u8>> {
         let target = self.view().get(&Key::Target(inode).encode())?;
         target.ok_or_else(|| Error::inconsistent(format_args!("symlink {} has no target", inode.0)))
+    }
+
+    /// The entry at a path of names below a directory. Symlinks are not followed.
+    fn descend(&self, mut directory: Object, path: &[u8]) -> Result<Option<NameEntry>> {
+        let mut found = None;
+        for name in path.split(|&byte| byte == b'/') {
+            found = if name.len() <= MAX_NAME_BYTES { self.entry(directory, name)? } else { None };
+            let Some(entry) = found else { break };
+            directory = entry.inode;
+        }
+        Ok(found)
+    }
+
+    /// The first `length` bytes, or as many as there are, of the regular file at a path below a directory.
+    fn read_start(&self, directory: Object, path: &[u8], length: usize) -> Result<Option<Vec<u8>>> {
+        let Some(file) = self.descend(directory, path)?.filter(|entry| entry.kind == Kind::File) else {
+            return Ok(None);
+        };
+        let length = self.inode(file.inode)?.size.min(length as u64) as usize;
+        Ok(Some(self.view().read(file.inode, 0, length)?.to_vec()))
+    }
+
+    /// Every entry of a directory, by name.
+    fn children(&self, directory: Object) -> Result<Vec<(Vec<u8>, NameEntry)>> {
+        let mut entries = Vec::new();
+        self.scan(Prefix::Names(directory), |key, value| {
+            if let Key::Name { name, .. } = key {
+                entries.push((name.to_vec(), NameEntry::decode(value)?));
+            }
+            Ok(())
+        })?;
+        Ok(entries)
     }
 
     /// Calls `visit` with every key that has a prefix, and its value.

@@ -11,6 +11,30 @@ pub fn merge(image: &Image, source: Tree<'_>, target: Tree<'_>, prefer: Option<S
     image.merge(source.handle, target.handle, &with(|options: &mut MergeOptions| options.prefer = prefer)).unwrap()
 }
 
+/// Merges with options spelled as on the command line, and shows the conflicts or else the target.
+pub fn outcome(image: &Image, source: Tree<'_>, target: Tree<'_>, words: &str) -> String {
+    let (mut options, mut rules) = (MergeOptions::default(), MergeRules::default());
+    for word in words.split_whitespace() {
+        let glob = |pattern: &str| Glob::new(pattern.as_bytes()).unwrap();
+        match word.split_once(':').unwrap_or((word, "")) {
+            ("auto", _) => options.auto = true,
+            ("markers", _) => options.markers = true,
+            ("keep-times", _) => options.keep_times = true,
+            ("exclude", pattern) => rules.exclude.push(glob(pattern)),
+            ("whole", pattern) => rules.whole.push(glob(pattern)),
+            (side, pattern) => {
+                let side = if side == "source" { Side::Source } else { Side::Target };
+                if pattern.is_empty() { options.prefer = Some(side) } else { rules.prefer.push((side, glob(pattern))) }
+            }
+        }
+    }
+    let conflicts = image.merge_with(source.handle, target.handle, &options, &rules).unwrap().conflicts;
+    let show = |it: &Conflict| {
+        format!("{} {:?}{}", Escaped(&it.path), it.kind, it.text.map_or(String::new(), |text| format!(" {text:?}")))
+    };
+    if conflicts.is_empty() { target.show() } else { conflicts.iter().map(show).collect::<Vec<_>>().join(", ") }
+}
+
 /// Merges without conflict, and shows the target.
 #[track_caller]
 pub fn merged(image: &Image, source: Tree<'_>, target: Tree<'_>) -> String {

@@ -1,84 +1,15 @@
-//! An oracle for `merge`, which works on whole trees and knows nothing of the change record.
+//! An oracle for `merge`, which works on whole trees and knows nothing of the change log.
 //!
-//! It gives a verdict only where there can be no doubt. If the two sides changed different things, the result is the
-//! base with both sets of changes. If they gave one file different bytes, there is a conflict. In all other cases a
-//! merge that finds no conflict must at least keep every new content of either side.
+//! It gives a verdict only where there can be no doubt. If the two sides moved different things, the result is the base
+//! with the moves of both, and each field of a file comes from the side that changed it. A field that both changed is a
+//! conflict, or goes to the preferred side. In all other cases a merge that finds no conflict must at least keep every
+//! new content of either side.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::collections::BTreeSet;
 
-use stratafs_fs::{Handle, Kind, Timestamp, VersionKind};
+use stratafs_fs::{Kind, Side as MergeSide, Timestamp};
 
-use super::{Model, Name, Node, Op, ROOT, Tree};
-
-/// The past of a version.
-#[derive(Clone, Default)]
-struct Ancestry {
-    /// The states that it has been frozen in, oldest first. Versions that share one share the `Arc`.
-    frozen: Vec<Arc<Tree>>,
-    /// The states that have been merged into it.
-    merged: Vec<(Handle, Arc<Tree>)>,
-}
-
-/// The past of each version, as far as it is known.
-#[derive(Clone, Default)]
-pub struct Lineage(BTreeMap<Handle, Ancestry>);
-
-impl Lineage {
-    /// The lineage of a new filesystem.
-    pub fn new(main: Handle) -> Self {
-        Self([(main, Ancestry::default())].into())
-    }
-
-    /// Follows an operation that succeeded in the state `before`, and made the handle `fresh` if any.
-    pub fn follow(&mut self, op: &Op, before: &Model, fresh: Handle) {
-        match *op {
-            Op::Snapshot { source, .. } | Op::Branch { source, .. } => self.fork(before, source, fresh),
-            Op::Rollback { branch, snapshot, ref keep } => {
-                if keep.is_some() {
-                    self.fork(before, branch, fresh);
-                }
-                self.fork(before, snapshot, branch);
-            }
-            Op::Merge { source, target, .. } => match self.freeze(before, source).and_then(|mut it| it.frozen.pop()) {
-                Some(state) => drop(self.0.entry(target).and_modify(|it| it.merged.push((source, state)))),
-                None => drop(self.0.remove(&target)),
-            },
-            Op::DeleteVersion(version) => drop(self.0.remove(&version)),
-            _ => {}
-        }
-    }
-
-    /// The base for a merge, unless earlier merges leave room for more than one choice.
-    pub fn base(&self, source: Handle, target: Handle) -> Option<&Tree> {
-        let (ours, theirs) = (self.0.get(&target)?, self.0.get(&source)?);
-        let shared = theirs.frozen.iter().zip(&ours.frozen).take_while(|(a, b)| Arc::ptr_eq(a, b)).count();
-        let from_common = &theirs.frozen[shared.checked_sub(1)?..];
-        if !theirs.merged.is_empty() || ours.merged.iter().any(|&(handle, _)| handle != source) {
-            return None;
-        }
-        let base = match ours.merged.last() {
-            None => from_common.first(),
-            Some((_, last)) => from_common.iter().find(|state| Arc::ptr_eq(state, last)),
-        };
-        base.map(|base| &**base)
-    }
-
-    fn fork(&mut self, model: &Model, from: Handle, to: Handle) {
-        match self.freeze(model, from) {
-            Some(ancestry) => self.0.insert(to, ancestry),
-            None => self.0.remove(&to),
-        };
-    }
-
-    fn freeze(&mut self, model: &Model, version: Handle) -> Option<Ancestry> {
-        let ancestry = self.0.get_mut(&version)?;
-        if model.versions[&version].kind == VersionKind::Branch {
-            ancestry.frozen.push(model.tree(version).without_orphans().into());
-        }
-        Some(ancestry.clone())
-    }
-}
+use super::{Base, MergeChoices, Name, Node, PathRule, ROOT, Tree};
 
 /// What a merge must do.
 pub enum Verdict {
@@ -129,8 +60,7 @@ impl<'a> Side<'a> {
             let mut links = base.links().into_iter().filter(|link| link.inode == *inode);
             links.any(|link| other.tree.entry(link.directory, &link.name).is_some_and(|now| now != *inode))
         };
-        self.edited.is_disjoint(&other.edited)
-            && self.moved.is_disjoint(&other.moved)
+        self.moved.is_disjoint(&other.moved)
             && self.places.is_disjoint(&other.places)
             && self.paths.is_disjoint(&other.paths)
             && self.edited.iter().all(|inode| survives(inode) && !is_replaced(inode))
@@ -138,38 +68,154 @@ impl<'a> Side<'a> {
     }
 }
 
-/// Decides the merge of `source` into `target`. None of the trees has orphans.
-pub fn judge(base: &Tree, source: &Tree, target: &Tree) -> Verdict {
-    let (theirs, ours) = (Side::new(base, source), Side::new(base, target));
-    let clashes = |inode: &u64| {
-        let [base, source, target] = [base, source, target].map(|tree| &tree.0[inode].contents);
-        source != base && target != base && source != target
-    };
-    if theirs.edited.intersection(&ours.edited).any(clashes) {
-        return Verdict::Conflict;
+/// The inputs of a merge. None of the trees has orphans.
+#[allow(missing_docs)]
+pub struct Merging<'a> {
+    pub base: Base<'a>,
+    pub source: &'a Tree,
+    pub target: &'a Tree,
+    pub choices: &'a MergeChoices,
+    pub now: Timestamp,
+}
+
+/// The value of the side that changed it, or of the preferred one if both did. `None` is a conflict.
+fn three_way<T: PartialEq>([base, source, target]: [T; 3], prefer: Option<MergeSide>) -> Option<T> {
+    match prefer {
+        _ if source == base || source == target => Some(target),
+        _ if target == base => Some(source),
+        prefer => prefer.map(|side| if side == MergeSide::Source { source } else { target }),
     }
-    if !theirs.is_clear_of(&ours, base) || !ours.is_clear_of(&theirs, base) {
-        return Verdict::Open;
+}
+
+impl Merging<'_> {
+    /// The three trees.
+    pub fn trees(&self) -> [&Tree; 3] {
+        [self.base.tree, self.source, self.target]
     }
-    let mut merged = target.clone();
-    for (&inode, node) in &source.0 {
-        if base.get(inode).is_none() || theirs.edited.contains(&inode) {
-            let entries = target.get(inode).map(|node| node.entries.clone()).unwrap_or_default();
-            merged.0.insert(inode, Node { entries, ..Node::clone(node) }.into());
-        }
-    }
-    for (directory, name) in &theirs.places {
-        let entries = &mut merged.edit(*directory).entries;
-        match source.entry(*directory, name) {
-            Some(inode) => entries.insert(name.clone(), inode),
-            None => entries.remove(name),
+
+    /// Whether the merge may treat some files by their paths, in ways that this oracle does not follow.
+    pub fn has_special_paths(&self) -> bool {
+        let is_special = |link: &super::Link| {
+            link.name.0[..] == *b"__pycache__"
+                || matches!(self.choices.rule_for(&link.path), Some(PathRule::Exclude | PathRule::Whole))
         };
+        self.trees().iter().flat_map(|tree| tree.links()).any(|link| is_special(&link))
     }
-    merged.0 =
-        merged.0.into_iter().filter(|&(inode, _)| base.get(inode).is_none() || source.get(inode).is_some()).collect();
-    // Directories that were moved into each other are cut off from the root.
-    let reached: BTreeSet<_> = merged.links().iter().map(|link| link.inode).chain([ROOT]).collect();
-    if reached.len() == merged.0.len() { Verdict::Clean(merged) } else { Verdict::Open }
+
+    /// Whether every directory has the same parent and name in all the trees that have it.
+    pub fn moves_no_directory(&self) -> bool {
+        let directories = |tree: &Tree| -> Vec<_> {
+            tree.links()
+                .into_iter()
+                .filter(|link| tree.0[&link.inode].is_directory())
+                .map(|it| (it.inode, it.path))
+                .collect()
+        };
+        let places: BTreeSet<_> = self.trees().into_iter().flat_map(directories).collect();
+        places.len() == places.iter().map(|(inode, _)| inode).collect::<BTreeSet<_>>().len()
+    }
+
+    /// The mtime of a regular file whose bytes the merge brings.
+    fn brought_at(&self, file: &Node) -> Timestamp {
+        let is_renewed = file.kind == Kind::File && !self.choices.keep_times;
+        if is_renewed { Timestamp { nanos: self.now.nanos + 1, ..self.now } } else { file.mtime }
+    }
+
+    /// Merges the fields of an inode that all three trees have. `None` is a conflict.
+    fn merge_fields(&self, inode: u64) -> Option<Node> {
+        let nodes @ [base, source, target] = self.trees().map(|tree| &*tree.0[&inode]);
+        let links: Vec<_> =
+            self.trees().iter().flat_map(|tree| tree.links()).filter(|link| link.inode == inode).collect();
+        let prefer = self.choices.preference(links.iter().map(|link| &link.path[..]));
+        let mut merged = Node {
+            contents: three_way(nodes.map(|node| &node.contents), prefer)?.clone(),
+            mode: three_way(nodes.map(|node| node.mode), prefer)?,
+            uid: three_way(nodes.map(|node| node.uid), prefer)?,
+            gid: three_way(nodes.map(|node| node.gid), prefer)?,
+            xattrs: Default::default(),
+            ..target.clone()
+        };
+        for name in source.xattrs.keys().chain(target.xattrs.keys()) {
+            let value = three_way(nodes.map(|node| node.xattrs.get(name)), prefer)?;
+            merged.xattrs.extend(value.map(|value| (name.clone(), value.clone())));
+        }
+        let is_merge_time = self.base.is_merged_into_source && source.atime == base.atime;
+        if merged.contents != target.contents {
+            (merged.atime, merged.mtime) = (source.atime, self.brought_at(source));
+        } else if target.contents == base.contents && !is_merge_time {
+            (merged.atime, merged.mtime) =
+                three_way(nodes.map(|node| (node.atime, node.mtime)), Some(MergeSide::Target))?;
+        }
+        Some(merged)
+    }
+
+    /// What the merge must do.
+    pub fn judge(&self) -> Verdict {
+        let [base, source, target] = self.trees();
+        let (theirs, ours) = (Side::new(base, source), Side::new(base, target));
+        let may_merge_lines = |inode: &u64| {
+            let is_text = |tree: &Tree| {
+                let contents = &tree.0[inode].contents;
+                contents.size_bytes() <= 1 << 20 && !contents.read(0..contents.size_bytes()).contains(&0)
+            };
+            self.choices.auto
+                && three_way(self.trees().map(|tree| &tree.0[inode].contents), None).is_none()
+                && self.trees().into_iter().all(is_text)
+        };
+        let mut edited_by_both = theirs.edited.intersection(&ours.edited);
+        if self.has_special_paths() || edited_by_both.clone().any(may_merge_lines) {
+            return Verdict::Open;
+        }
+        if edited_by_both.any(|&inode| self.merge_fields(inode).is_none()) {
+            return Verdict::Conflict;
+        }
+        if !theirs.is_clear_of(&ours, base) || !ours.is_clear_of(&theirs, base) {
+            return Verdict::Open;
+        }
+        let mut merged = target.clone();
+        for (&inode, node) in &source.0 {
+            if base.get(inode).is_none() {
+                merged.0.insert(
+                    inode,
+                    Node { entries: Default::default(), mtime: self.brought_at(node), ..Node::clone(node) }.into(),
+                );
+            } else if theirs.edited.contains(&inode) {
+                merged.0.extend(self.merge_fields(inode).map(|node| (inode, node)));
+            }
+        }
+        for (directory, name) in &theirs.places {
+            let entries = &mut merged.edit(*directory).entries;
+            match source.entry(*directory, name) {
+                Some(inode) => entries.insert(name.clone(), inode),
+                None => entries.remove(name),
+            };
+        }
+        merged.0 = merged
+            .0
+            .into_iter()
+            .filter(|&(inode, _)| base.get(inode).is_none() || source.get(inode).is_some())
+            .collect();
+        // Directories that were moved into each other are cut off from the root.
+        let reached: BTreeSet<_> = merged.links().iter().map(|link| link.inode).chain([ROOT]).collect();
+        if reached.len() != merged.0.len() {
+            return Verdict::Open;
+        }
+        // A path that leads to another file than before has other bytes, and so has every path below it.
+        for (directory, name) in &theirs.places {
+            let Some(moved) = source.entry(*directory, name).filter(|_| target.entry(*directory, name).is_some())
+            else {
+                continue;
+            };
+            for (&inode, node) in
+                source.0.iter().filter(|&(&inode, node)| node.kind == Kind::File && source.encloses(moved, inode))
+            {
+                if !self.choices.keep_times && merged.get(inode).is_some() {
+                    merged.edit(inode).mtime = self.brought_at(node);
+                }
+            }
+        }
+        Verdict::Clean(merged)
+    }
 }
 
 /// A file whose bytes are new on one side, and are nowhere in `merged`.

@@ -6,7 +6,9 @@
 mod contents;
 mod diff;
 mod effects;
+mod lineage;
 mod merge;
+mod merge_choices;
 mod op;
 mod refusals;
 mod restore;
@@ -18,7 +20,9 @@ use stratafs_fs::{Handle, NodeId, Rule, Settings, VersionKind};
 
 pub use contents::Contents;
 pub use diff::{describe_mismatch, diff};
-pub use merge::{Lineage, Verdict, comparable, judge, lost_file};
+pub use lineage::{Base, Lineage};
+pub use merge::{Merging, Verdict, comparable, lost_file};
+pub use merge_choices::{MergeChoices, PathRule};
 pub use op::{Name, Op, Pattern, Place, RenameMode, settings_at, symlink_target};
 pub use restore::{Graft, Restored};
 pub use tree::{Link, Node, ROOT, Tree};

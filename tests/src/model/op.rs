@@ -4,7 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use stratafs_fs::{Escaped, Handle, Kind, NodeId, Rule, Settings, Side, Timestamp};
+use stratafs_fs::{Escaped, Handle, Kind, NodeId, Rule, Settings, Timestamp};
+
+use super::MergeChoices;
 
 /// The name of a file, an attribute or a version.
 #[derive(Clone, Eq, Ord, PartialEq, PartialOrd)]
@@ -36,9 +38,17 @@ pub struct Pattern {
 }
 
 impl Pattern {
+    /// The seed `TEXT + n` gives numbered lines, of which line `n` differs from the usual.
+    pub const TEXT: u64 = u64::MAX - 1000;
+
     /// The bytes, of which a shorter pattern has the first. Depending on the seed they are noise, compress well, or are
     /// a mixture of both and of zeros.
     pub fn bytes(self) -> Vec<u8> {
+        if let Some(variant) = self.seed.checked_sub(Self::TEXT) {
+            let line =
+                |number: u64| format!("line {number}{}\n", if number == variant { '!' } else { '.' }).into_bytes();
+            return (0..).flat_map(line).take(self.length).collect();
+        }
         let mut rng = Rng::with_seed(self.seed);
         let mut bytes = vec![0; self.length.next_multiple_of(600)];
         let textures = [0..1, 1..2, 0..3][rng.usize(..3)].clone();
@@ -188,7 +198,7 @@ pub enum Op {
     Merge {
         source: Handle,
         target: Handle,
-        prefer: Option<Side>,
+        choices: MergeChoices,
     },
     Restore {
         source: Handle,

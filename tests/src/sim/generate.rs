@@ -7,7 +7,7 @@
 use fastrand::Rng;
 use stratafs_fs::{Handle, Kind, NodeId, Rule, Settings, Side, Timestamp, VersionKind};
 
-use crate::model::{Model, Name, Node, Op, Pattern, Place, RenameMode};
+use crate::model::{MergeChoices, Model, Name, Node, Op, PathRule, Pattern, Place, RenameMode};
 
 const BLOCK: u64 = stratafs_engine::BLOCK_BYTES as u64;
 const WINDOW: u64 = stratafs_engine::WINDOW_BYTES;
@@ -51,7 +51,7 @@ const KINDS: &[(u32, Draw)] = &[
     (4, |dice| dice.read()),
     (2, |dice| dice.fill()),
     (5, |dice| dice.has_room().then_some(Op::Snapshot { source: dice.version, name: dice.version_name() })),
-    (3, |dice| dice.has_room().then_some(Op::Branch { source: dice.any_version(None)?, name: dice.version_name() })),
+    (3, |dice| dice.new_branch()),
     (1, |dice| dice.rename_version()),
     (5, |dice| dice.delete_version()),
     (2, |dice| dice.rollback()),
@@ -79,18 +79,20 @@ const KINDS: &[(u32, Draw)] = &[
 pub struct Workload {
     scale: Scale,
     weights: Vec<u32>,
+    /// Whether to merge so often that branches stay close. Otherwise most merges end in a conflict.
+    merges_often: bool,
 }
 
 impl Workload {
     /// Every kind of operation, as often as usual.
     pub fn even(scale: Scale) -> Self {
-        Self { scale, weights: KINDS.iter().map(|&(weight, _)| weight).collect() }
+        Self { scale, weights: KINDS.iter().map(|&(weight, _)| weight).collect(), merges_often: false }
     }
 
     /// A random mix.
     pub fn random(scale: Scale, rng: &mut Rng) -> Self {
         let weigh = |&(weight, _): &(u32, Draw)| (weight * [0, 1, 1, 1, 3][rng.usize(..5)]).max(weight / 20 * 10);
-        Self { scale, weights: KINDS.iter().map(weigh).collect() }
+        Self { scale, weights: KINDS.iter().map(weigh).collect(), merges_often: rng.u8(..4) == 0 }
     }
 
     /// How large it lets the filesystem become.
@@ -108,7 +110,12 @@ impl Workload {
                 self.weights.iter().position(|&weight| ticket.checked_sub(weight).map(|it| ticket = it).is_none());
             let wanted = (!dice.one_in(40)).then_some(VersionKind::Branch);
             dice.version = dice.any_version(wanted).expect("a branch always remains");
-            if let Some(op) = kind.and_then(|kind| KINDS[kind].1(&mut dice)) {
+            let op = match dice.rng.u8(..24) {
+                0..4 if self.merges_often => dice.merge(),
+                4 if self.merges_often => dice.new_branch(),
+                _ => kind.and_then(|kind| KINDS[kind].1(&mut dice)),
+            };
+            if let Some(op) = op {
                 return op;
             }
         }
@@ -159,7 +166,8 @@ impl Dice<'_> {
     }
 
     fn name(&mut self) -> Name {
-        const ODD: [&[u8]; 7] = [b"\xff", b"a\x01", b"a-", b"a.b", b".snapshots", &[b'l'; 255], &[b'l'; 256]];
+        const ODD: [&[u8]; 8] =
+            [b"\xff", b"__pycache__", b"a\x01", b"a-", b"a.b", b".snapshots", &[b'l'; 255], &[b'l'; 256]];
         match self.rng.u8(..8) {
             0 => Name::new(ODD[self.rng.usize(..ODD.len())]),
             1..5 => Name::new([self.rng.char('a'..='d') as u8]),
@@ -267,6 +275,12 @@ impl Dice<'_> {
 
     fn write(&mut self) -> Option<Op> {
         let ((node, size), length) = (self.file()?, self.length());
+        // A file that starts as this text mostly stays one, with another line changed each time, for merges by lines.
+        const TEXT_BYTES: u64 = 5000;
+        if size == 0 && self.one_in(4) || size == TEXT_BYTES && !self.one_in(8) {
+            let data = Pattern { seed: Pattern::TEXT + self.rng.u64(..8), length: TEXT_BYTES as usize };
+            return Some(Op::Write { node, offset: 0, data, delayed: false });
+        }
         Some(Op::Write { node, offset: self.offset(size), data: self.pattern(length), delayed: self.one_in(3) })
     }
 
@@ -320,6 +334,10 @@ impl Dice<'_> {
         if self.one_in(20) { self.name() } else { Name::new(format!("v{}", self.rng.usize(..8 * self.scale.versions))) }
     }
 
+    fn new_branch(&mut self) -> Option<Op> {
+        self.has_room().then_some(Op::Branch { source: self.any_version(None)?, name: self.version_name() })
+    }
+
     fn rename_version(&mut self) -> Option<Op> {
         let (version, name) = (self.any_version(None)?, self.version_name());
         (self.model.versions[&version].name != name).then_some(Op::RenameVersion { version, name })
@@ -350,7 +368,12 @@ impl Dice<'_> {
         let is_reversed = self.model.versions[&other].kind == VersionKind::Branch && self.rng.bool();
         let (source, target) = if is_reversed { (self.branch()?, other) } else { (other, self.branch()?) };
         let prefer = [None, None, None, Some(Side::Source), Some(Side::Target)][self.rng.usize(..5)];
-        (source != target).then_some(Op::Merge { source, target, prefer })
+        let rules =
+            [PathRule::Prefer(Side::Source), PathRule::Prefer(Side::Target), PathRule::Exclude, PathRule::Whole];
+        let rule = self.one_in(4).then(|| (rules[self.rng.usize(..4)], Name::new([self.rng.char('a'..='d') as u8])));
+        let (auto, keep_times) = (self.one_in(3), self.one_in(4));
+        let choices = MergeChoices { prefer, auto, markers: auto && self.rng.bool(), keep_times, rule };
+        (source != target).then_some(Op::Merge { source, target, choices })
     }
 
     /// The path of anything in a version, even of its root.

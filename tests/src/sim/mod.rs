@@ -3,6 +3,7 @@
 pub mod crash;
 pub mod fuzz;
 mod generate;
+mod merge;
 mod observe;
 mod outcomes;
 mod perform;

@@ -1,13 +1,12 @@
 //! Operations whose result the model cannot foresee in full. It checks what they did, and then follows them.
 
 use stratafs_engine::{Compression, IndexKind};
-use stratafs_fs::{Filesystem, Handle, MergeOptions, Observer, Side, Timestamp, VersionKind};
+use stratafs_fs::{Filesystem, Handle, Timestamp, VersionKind};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::programs::Programs;
-use super::{Checked, Failure, Setup, StepClock, World, expect_none, observe_tree};
+use super::{Checked, Failure, Setup, StepClock, expect_none, observe_tree};
 use crate::device::SimDevice;
-use crate::model::{self, Model, Name, Tree, Verdict, Version, comparable, judge, lost_file};
+use crate::model::{Model, Name, Tree, Version};
 
 const AUTOMATIC: &[u8] = b"-auto-";
 
@@ -69,52 +68,4 @@ pub(super) fn round_trip(
     let mut after = model.clone();
     after.versions.insert(handle, Version::new(name.clone(), VersionKind::Snapshot, tree));
     Ok(after)
-}
-
-/// Returns the new state, or `None` if there were conflicts.
-pub(super) fn merge(world: &World, source: Handle, target: Handle, prefer: Option<Side>) -> Checked<Option<Model>> {
-    let World { filesystem, model, lineage, .. } = world;
-    let programs = Programs::on(target, model.tree(target));
-    let run = |dry_run, observer: &dyn Observer| {
-        let mut options = MergeOptions::default();
-        (options.dry_run, options.prefer) = (dry_run, prefer);
-        filesystem.merge_observed(source, target, &options, observer)
-    };
-    let (rehearsal, merge) = (run(true, &())?, run(false, &programs)?);
-    let is_as_foretold = (&rehearsal.changes, &rehearsal.conflicts) == (&merge.changes, &merge.conflicts);
-    expect_none((!is_as_foretold).then(|| format!("the dry run said {rehearsal:?}, and then came {merge:?}")))?;
-    let (theirs, ours) = (model.tree(source).without_orphans(), model.tree(target).without_orphans());
-    let base = lineage.base(source, target);
-    let verdict = base.map_or(Verdict::Open, |base| judge(base, &theirs, &ours));
-    if !merge.conflicts.is_empty() {
-        let is_settled = |kind| prefer.is_some() && kind != stratafs_fs::ConflictKind::BaseUnknown;
-        let is_wrong =
-            merge.conflicts.iter().any(|conflict| is_settled(conflict.kind)) || matches!(verdict, Verdict::Clean(_));
-        return expect_none(is_wrong.then(|| format!("false conflicts: {:?}", merge.conflicts))).map(|()| None);
-    }
-
-    let mut merged = observe_tree(filesystem, target)?;
-    match verdict {
-        Verdict::Clean(expected) => expect_none(comparable(&merged).mismatch(&comparable(&expected)))?,
-        _ if prefer.is_some() => {}
-        Verdict::Conflict => return Err(Failure::wrong("a conflict was missed")),
-        Verdict::Open => {
-            let lost = base.and_then(|base| lost_file(base, [&theirs, &ours], &merged));
-            expect_none(lost.map(|inode| format!("the new bytes of inode {inode} were lost")))?;
-        }
-    }
-    let changes = model::diff(&ours, &merged);
-    expect_none((merge.changes != changes).then(|| model::describe_mismatch(&merge.changes, &changes)))?;
-    for inode in model.tree(target).orphans() {
-        merged.0.entry(inode).or_insert(model.tree(target).0[&inode].clone());
-    }
-    programs.check(filesystem, &merged)?;
-    match run(true, &()) {
-        Ok(again) if again.changes.is_empty() && again.conflicts.is_empty() => {}
-        Err(error) if error.errno() == libc::ENOSPC => {}
-        again => return Err(Failure::wrong(format!("merging again gives {:?}", again?))),
-    }
-    let mut after = model.clone();
-    *after.tree_mut(target) = merged;
-    Ok(Some(after))
 }

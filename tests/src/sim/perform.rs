@@ -86,8 +86,8 @@ pub(super) fn perform(world: &World, op: &Op) -> Checked<Done> {
         }
         Op::SetRetention { branch, ref rules } => filesystem.set_retention(branch, rules)?,
         Op::Retain => return outcomes::retain(filesystem, model).map(Done::Became),
-        Op::Merge { source, target, prefer } => {
-            return Ok(outcomes::merge(world, source, target, prefer)?.map_or(Done::Nothing, Done::Became));
+        Op::Merge { source, target, ref choices } => {
+            return Ok(super::merge::merge(world, source, target, choices)?.map_or(Done::Nothing, Done::Became));
         }
         Op::RoundTrip { snapshot, base, ref name } => {
             return outcomes::round_trip(filesystem, model, snapshot, base, name).map(Done::Became);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use stratafs_engine::IndexKind;
 use stratafs_engine::device::Device;
-use stratafs_fs::{Access, Caller, Content, Filesystem, Handle, MergeOptions, Observer, WriteOptions};
+use stratafs_fs::{Access, Caller, Content, Filesystem, Handle, MergeOptions, MergeRules, Observer, WriteOptions};
 use stratafs_tests::model::{Model, Name, Op, comparable};
 use stratafs_tests::sim::{Scale, Setup, Workload, World, observe_tree};
 
@@ -73,7 +73,9 @@ fn writes_during_a_merge_end_as_if_made_before_it(index: IndexKind) {
                 ops.replace(work(&mut world.borrow_mut(), MAIN, &mut fastrand::Rng::with_seed(!seed), 14, |_| true));
             }
         });
-        let merge = filesystem.merge_observed(source, MAIN, &MergeOptions::default(), &observer).unwrap();
+        let (merge, _) = filesystem
+            .merge_observed(source, MAIN, &MergeOptions::default(), &MergeRules::default(), &observer)
+            .unwrap();
 
         let (mut twin, _) = diverged(index, seed);
         ops.take().iter().for_each(|op| twin.step(op).unwrap());
@@ -107,7 +109,7 @@ fn a_snapshot_taken_during_a_merge_is_a_base_for_later_merges() {
             late.set(Some(filesystem.branch(MAIN, b"late").unwrap().handle));
         }
     });
-    filesystem.merge_observed(source, MAIN, &MergeOptions::default(), &observer).unwrap();
+    filesystem.merge_observed(source, MAIN, &MergeOptions::default(), &MergeRules::default(), &observer).unwrap();
 
     let late = late.get().unwrap();
     filesystem.unlink(late.root(), b"temporary").unwrap();

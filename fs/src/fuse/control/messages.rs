@@ -8,7 +8,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use super::frame::{PAGE_BYTES, malformed};
 use super::pipe::PipeAddress;
 use super::settings::Setting;
-use crate::{Difference, Error, Handle, LogEntry, NamedVersion, PatchedFile, Result, TreeEntry, VersionKind};
+use crate::{
+    Difference, DifferenceList, Error, Handle, LogEntry, NamedVersion, PatchedFile, Result, TreeEntry, VersionKind,
+};
 
 /// A name or path. JSON has only text, so each byte travels as the character of that number.
 #[derive(Clone, PartialEq)]
@@ -111,6 +113,8 @@ pub enum Command {
         dry_run: bool,
         prefer_source: Option<bool>,
     },
+    /// As `Merge`. It is a command of its own, so that a daemon of an earlier release refuses the options that it lacks.
+    MergeWith(MergeRequest),
     /// Answers a list of sections, each a title and an object.
     Status,
     Sync {
@@ -183,6 +187,7 @@ impl Command {
                 | Restore { .. }
                 | Export { .. }
                 | Merge { .. }
+                | Self::MergeWith(_)
                 | Sync { .. }
                 | Dedup
         )
@@ -193,7 +198,7 @@ impl Command {
         use Command::*;
         match self {
             Snapshot { .. } | Clone { .. } | Delete { .. } | Rollback { .. } | Merge { .. } => true,
-            Throwaway { .. } => true,
+            Throwaway { .. } | MergeWith(_) => true,
             Dedup | Receive | Grow { .. } => true,
             Restore { .. } | Import { .. } => true,
             Export { .. } => false,
@@ -268,9 +273,12 @@ pub struct Change {
     pub new_path: Option<Bytes>,
 }
 
-impl Change {
-    pub(crate) fn from_all(differences: Vec<Difference>) -> Vec<Self> {
-        differences.into_iter().map(Self::from).collect()
+/// Serialises as a list of [`Change`], one at a time.
+pub(crate) struct ChangeStream(pub(crate) DifferenceList);
+
+impl Serialize for ChangeStream {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.0.iter().map(Change::from))
     }
 }
 
@@ -322,11 +330,45 @@ impl From<LogEntry> for Logged {
     }
 }
 
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct MergeRequest {
+    pub source: u32,
+    pub branch: u32,
+    pub dry_run: bool,
+    pub prefer_source: Option<bool>,
+    pub auto: bool,
+    pub markers: bool,
+    pub keep_times: bool,
+    /// Each pattern, after whether it is for the source.
+    pub prefer: Vec<(bool, Bytes)>,
+    pub exclude: Vec<Bytes>,
+    pub whole: Vec<Bytes>,
+}
+
+impl From<MergeRequest> for Command {
+    /// The older command if that will do, since a daemon may be running from before an upgrade.
+    fn from(request: MergeRequest) -> Self {
+        let MergeRequest { source, branch, dry_run, prefer_source, .. } = request;
+        let is_plain = request == MergeRequest { source, branch, dry_run, prefer_source, ..MergeRequest::default() };
+        if is_plain { Self::Merge { source, branch, dry_run, prefer_source } } else { Self::MergeWith(request) }
+    }
+}
+
 #[derive(Debug, Deserialize, Serialize)]
-pub struct Merged {
-    pub changes: Vec<Change>,
+pub struct Merged<Changes = Vec<Change>> {
+    pub changes: Changes,
     /// Each path, with what is wrong there.
     pub conflicts: Vec<(Bytes, String)>,
+    /// The paths of the conflicts that no preference settles.
+    #[serde(default)]
+    pub beyond_preference: Vec<Bytes>,
+    /// Each path, with what was done there.
+    #[serde(default)]
+    pub settled: Vec<(Bytes, String)>,
+    /// The files that got conflict markers.
+    #[serde(default)]
+    pub marked: Vec<Bytes>,
     pub disturbed: Disturbed,
 }
 

@@ -18,8 +18,10 @@ mod status;
 pub use client::{Client, Progress};
 pub(crate) use frame::{Call, IOCTL_CODE, PAGE_BYTES};
 pub(crate) use job::{Job, Jobs};
+pub(crate) use messages::ChangeStream;
 pub use messages::{
-    Bytes, Change, Command, DiffForm, Disturbed, FileStat, Listed, Logged, Merged, Process, Remote, Report, Version,
+    Bytes, Change, Command, DiffForm, Disturbed, FileStat, Listed, Logged, MergeRequest, Merged, Process, Remote,
+    Report, Version,
 };
 pub use pipe::PipeAddress;
 pub use settings::{Setting, Settings};

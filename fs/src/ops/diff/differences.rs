@@ -1,100 +1,82 @@
 //! What differs between two versions, by path.
 //!
-//! For each candidate, the links that only the old version has are *gone* and those that only the new has are *come*.
-//! A gone and a come link of one inode make a rename. Where one inode's link is gone and another's has come to the same
-//! place, the file was saved over, which is a modification. The remaining links are deletions and additions.
+//! For each candidate, the links that only the old version has are *removed*, and those that only the new one has are
+//! *added*. A removed and an added link of one inode make a rename. Where one inode's link is removed and another's is
+//! added in its place, an editor saved a new file over the old, which counts as a modification.
 
 use std::collections::HashSet;
 use std::{panic, thread};
 
-use stratafs_engine::{Comparison, Object, View};
+use stratafs_engine::{Object, View};
 
 use super::candidates;
-use super::candidates::Candidates;
 use super::file::{File, Scope};
+use super::list::{DifferenceList, Event};
 use super::paths::Paths;
+use super::sorted_bytes::SortedBytes;
+use crate::types::ROOT_INODE;
 use crate::volume::Volume;
 use crate::volume::tree::{Link, Tree};
-use crate::{Handle, Result};
+use crate::{Error, Handle, Result};
 
 /// Each candidate of a large tree costs reads of its own, so several threads wait for the device at once.
 const MAX_THREADS: usize = 4;
 /// Fewer candidates than this are not worth a thread.
 const LEAST_SHARE: usize = 32;
+/// How many candidates are in memory at a time.
+const CHUNK_CANDIDATES: usize = 16 << 10;
 
-/// One change between two versions. Paths start at the version's root, which itself is `.`.
-#[derive(Clone, Debug, Eq, PartialEq)]
-#[non_exhaustive]
-pub enum Difference {
-    /// Only the new version has this.
-    Added(Vec<u8>),
-    /// Only the old version has this.
-    Deleted(Vec<u8>),
-    /// Its data or attributes changed, or another file took its place.
-    Modified(Vec<u8>),
-    /// It moved. What a moved directory holds is not listed.
-    Renamed {
-        /// Its path in the old version.
-        from: Vec<u8>,
-        /// Its path in the new version.
-        to: Vec<u8>,
-    },
-}
-
-impl Difference {
-    fn sort_key(&self) -> (&[u8], u8, &[u8]) {
-        match self {
-            Self::Deleted(path) => (path, 0, &[]),
-            Self::Renamed { from, to } => (from, 1, to),
-            Self::Added(path) => (path, 2, &[]),
-            Self::Modified(path) => (path, 3, &[]),
-        }
-    }
-}
+const OLD: usize = 0;
+const NEW: usize = 1;
 
 /// A link that only one of the versions has.
 struct Changed {
     path: Vec<u8>,
     link: Link,
-    /// Whether it is one end of a rename.
-    renamed: bool,
 }
 
 struct Differ<'a> {
     views: [&'a View; 2],
     paths: [Paths<'a>; 2],
-    /// The links that are gone, and those that have come.
-    changed: [Vec<Changed>; 2],
-    lines: Vec<Difference>,
+    events: Vec<Vec<u8>>,
 }
 
 impl Differ<'_> {
     fn compare(&mut self, id: Object, scope: &Scope) -> Result<()> {
-        let files = [File::find(self.views[0], id)?, File::find(self.views[1], id)?];
+        let files = [File::find(self.views[OLD], id)?, File::find(self.views[NEW], id)?];
         let links_of = |file: Option<File<'_>>| file.map_or(Ok(Vec::new()), |file| file.view.links(id));
-        let links = [links_of(files[0])?, links_of(files[1])?];
-        let (mut gone, mut come) = (self.only_in(0, &links)?, self.only_in(1, &links)?);
+        let links = [links_of(files[OLD])?, links_of(files[NEW])?];
+        let (mut removed, mut added) = (self.only_in(OLD, &links)?, self.only_in(NEW, &links)?);
         // A file that moved to a new directory with the path of its old one is where it was.
         let stayed: HashSet<_> =
-            gone.iter().map(|old| old.path.clone()).filter(|path| find_path(&come, path).is_some()).collect();
-        gone.retain(|old| !stayed.contains(&old.path));
-        come.retain(|new| !stayed.contains(&new.path));
-        for (old, new) in gone.iter_mut().zip(&mut come) {
-            (old.renamed, new.renamed) = (true, true);
-            self.lines.push(Difference::Renamed { from: old.path.clone(), to: new.path.clone() });
+            removed.iter().map(|old| old.path.clone()).filter(|path| has_path(&added, path)).collect();
+        removed.retain(|old| !stayed.contains(&old.path));
+        added.retain(|new| !stayed.contains(&new.path));
+
+        let renames = removed.len().min(added.len());
+        for (place, old) in removed.iter().enumerate() {
+            let event = match added.get(place) {
+                Some(new) => Event::Renamed.at(&old.path, &new.path),
+                None if self.is_changed_link(NEW, &old.link)? => Event::Displaced.at(&old.path, &[]),
+                None => Event::Removed.at(&old.path, &[]),
+            };
+            self.events.push(event);
+        }
+        for (place, new) in added.iter().enumerate() {
+            let event = if place < renames { Event::Arrived } else { Event::Added };
+            let event = if self.is_changed_link(OLD, &new.link)? { Event::Replaced } else { event };
+            self.events.push(event.at(&new.path, &[]));
         }
         if let [Some(old), Some(new)] = files
             && old.differs_from(&new, scope)?
         {
-            let paths = match &links[1][..] {
-                [link] => vec![self.paths[1].of(link)?],
-                _ => self.paths[1].all(id)?,
+            let paths = match &links[NEW][..] {
+                [link] => vec![self.paths[NEW].of(link)?],
+                _ => self.paths[NEW].all(id)?,
             };
-            let not_added = |path: &Vec<u8>| find_path(&come, path).is_none_or(|new| new.renamed);
-            self.lines.extend(paths.into_iter().filter(not_added).map(Difference::Modified));
+            let edited = paths.into_iter().filter(|path| !has_path(&added[renames..], path));
+            self.events.extend(edited.map(|path| Event::Edited.at(&path, &[])));
         }
-        self.changed[0].extend(gone);
-        self.changed[1].extend(come);
         Ok(())
     }
 
@@ -102,107 +84,78 @@ impl Differ<'_> {
     fn only_in(&mut self, side: usize, links: &[Vec<Link>; 2]) -> Result<Vec<Changed>> {
         let mut only = Vec::new();
         for link in links[side].iter().filter(|link| links[1 - side].binary_search(link).is_err()) {
-            only.push(Changed { path: self.paths[side].of(link)?, link: link.clone(), renamed: false });
+            only.push(Changed { path: self.paths[side].of(link)?, link: link.clone() });
         }
         only.sort_by(|a, b| a.path.cmp(&b.path));
         Ok(only)
     }
 
-    fn absorb(&mut self, other: Self) {
-        self.lines.extend(other.lines);
-        self.changed.iter_mut().zip(other.changed).for_each(|(ours, theirs)| ours.extend(theirs));
-    }
-
-    fn finish(self) -> Vec<Difference> {
-        let Self { changed: [gone, come], mut lines, .. } = self;
-        for (old, replaced) in with_counterpart(&gone, &come) {
-            lines.extend((!replaced && !old.renamed).then(|| Difference::Deleted(old.path.clone())));
-        }
-        for (new, replaces) in with_counterpart(&come, &gone) {
-            if replaces {
-                lines.push(Difference::Modified(new.path.clone()));
-            } else if !new.renamed {
-                lines.push(Difference::Added(new.path.clone()));
-            }
-        }
-        lines.sort_by(|a, b| a.sort_key().cmp(&b.sort_key()));
-        lines.dedup();
-        lines
+    /// Whether `side` has some file at a link that is another's on the other side, and that file did not merely stay
+    /// at its path while its directory was exchanged.
+    fn is_changed_link(&mut self, side: usize, link: &Link) -> Result<bool> {
+        let Some(entry) = self.views[side].entry(link.parent, &link.name)? else { return Ok(false) };
+        let (path, other) = (self.paths[side].of(link)?, self.views[1 - side]);
+        let above = &path[..(path.len() - link.name.len()).saturating_sub(1)];
+        let directory =
+            if above.is_empty() { Some(ROOT_INODE) } else { other.descend(ROOT_INODE, above)?.map(|it| it.inode) };
+        let Some(directory) = directory else { return Ok(true) };
+        let is_there =
+            |view: &View| view.entry(directory, &link.name).map(|it| it.is_some_and(|it| it.inode == entry.inode));
+        Ok(!is_there(other)? || is_there(self.views[side])?)
     }
 }
 
-fn find_path<'a>(sorted: &'a [Changed], path: &[u8]) -> Option<&'a Changed> {
-    sorted.binary_search_by(|changed| changed.path[..].cmp(path)).ok().map(|position| &sorted[position])
+fn has_path(sorted: &[Changed], path: &[u8]) -> bool {
+    sorted.binary_search_by(|changed| changed.path[..].cmp(path)).is_ok()
 }
 
-/// Each of `ours`, and whether any of `theirs` is at the same place.
-fn with_counterpart<'a>(ours: &'a [Changed], theirs: &'a [Changed]) -> impl Iterator<Item = (&'a Changed, bool)> {
-    let (links, paths): (HashSet<_>, HashSet<_>) = theirs.iter().map(|changed| (&changed.link, &changed.path)).unzip();
-    ours.iter().map(move |changed| (changed, links.contains(&changed.link) || paths.contains(&changed.path)))
-}
-
-/// The differences among `candidates`, sorted by path.
-pub(crate) fn differences(old: &View, new: &View, candidates: &Candidates) -> Result<Vec<Difference>> {
-    let compare = |share: &[(&Object, &Scope)]| {
-        let views = [old, new];
-        let mut differ = Differ { views, paths: views.map(Paths::new), changed: Default::default(), lines: Vec::new() };
-        share.iter().try_for_each(|&(&id, scope)| differ.compare(id, scope)).map(|()| differ)
+/// The differences among `candidates` between an old and a new version.
+pub(crate) fn list(
+    views: [&View; 2],
+    mut candidates: impl Iterator<Item = Result<(Object, Scope)>>,
+) -> Result<DifferenceList> {
+    let compare = |share: &[(Object, Scope)]| {
+        let mut differ = Differ { views, paths: views.map(Paths::new), events: Vec::new() };
+        share.iter().try_for_each(|(id, scope)| differ.compare(*id, scope)).map(|()| differ.events)
     };
-    let candidates: Vec<_> = candidates.iter().collect();
-    let mut shares = candidates.chunks(candidates.len().div_ceil(MAX_THREADS).max(LEAST_SHARE));
-    thread::scope(|scope| {
-        let first = shares.next().unwrap_or_default();
-        let start = |share| (share, thread::Builder::new().spawn_scoped(scope, move || compare(share)));
-        let others: Vec<_> = shares.map(start).collect();
-        let mut whole = compare(first)?;
-        for (share, thread) in others {
-            whole.absorb(match thread {
-                Ok(thread) => thread.join().unwrap_or_else(|cause| panic::resume_unwind(cause)),
-                Err(_) => compare(share),
-            }?);
-        }
-        Ok(whole.finish())
-    })
+    let mut sorted = SortedBytes::default();
+    loop {
+        let chunk = candidates.by_ref().take(CHUNK_CANDIDATES).collect::<Result<Vec<_>>>()?;
+        let mut shares = chunk.chunks(chunk.len().div_ceil(MAX_THREADS).max(LEAST_SHARE));
+        let Some(first) = shares.next() else { break };
+        thread::scope(|scope| {
+            let start = |share| (share, thread::Builder::new().spawn_scoped(scope, move || compare(share)));
+            let others: Vec<_> = shares.map(start).collect();
+            compare(first)?.into_iter().for_each(|event| sorted.push(event));
+            for (share, thread) in others {
+                let events = match thread {
+                    Ok(thread) => thread.join().unwrap_or_else(|cause| panic::resume_unwind(cause)),
+                    Err(_) => compare(share),
+                };
+                events?.into_iter().for_each(|event| sorted.push(event));
+            }
+            Ok::<_, Error>(())
+        })?;
+    }
+    sorted.seal();
+    Ok(DifferenceList(sorted))
 }
 
-pub(crate) fn diff(volume: &Volume, old: Handle, new: Handle) -> Result<Vec<Difference>> {
-    let ([old, new], candidates) = comparison(volume, old, new)?;
-    differences(&old, &new, &candidates)
+pub(crate) fn diff(volume: &Volume, old: Handle, new: Handle) -> Result<DifferenceList> {
+    candidates::with_named(volume, [old, new], |views, candidates| list(views, candidates.iter()))
 }
 
 /// Whether two versions have no difference, found without listing any.
 pub(crate) fn are_equal(volume: &Volume, old: Handle, new: Handle) -> Result<bool> {
-    let ([old, new], candidates) = comparison(volume, old, new)?;
-    for (&id, scope) in &candidates {
-        match (File::find(&old, id)?, File::find(&new, id)?) {
-            (None, None) => {}
-            (Some(a), Some(b)) if !a.differs_from(&b, scope)? && old.links(id)? == new.links(id)? => {}
-            _ => return Ok(false),
+    candidates::with_named(volume, [old, new], |[old, new], candidates| {
+        for candidate in candidates.iter() {
+            let (id, scope) = candidate?;
+            match (File::find(old, id)?, File::find(new, id)?) {
+                (None, None) => {}
+                (Some(a), Some(b)) if !a.differs_from(&b, &scope)? && old.links(id)? == new.links(id)? => {}
+                _ => return Ok(false),
+            }
         }
-    }
-    Ok(true)
-}
-
-/// Views of two versions and their candidates, all of one moment.
-fn comparison(volume: &Volume, old: Handle, new: Handle) -> Result<([View; 2], Candidates)> {
-    let (views, comparison) = capture(volume, old, new)?;
-    let candidates = candidates::from_comparison(comparison, &views[0], &views[1])?;
-    Ok((views, candidates))
-}
-
-/// Holds the writer locks of two versions only while it takes their views and their change logs, which needs no I/O.
-fn capture(volume: &Volume, old: Handle, new: Handle) -> Result<([View; 2], Option<Comparison>)> {
-    let opened = [volume.open_version(old)?, volume.open_version(new)?];
-    let [mut first, mut second] = opened.each_ref();
-    loop {
-        // Waiting for one lock while holding the other would hold up the other's writers.
-        let _first = first.lock()?;
-        let both = if old == new { Some(None) } else { second.try_lock()?.map(Some) };
-        if both.is_some() {
-            let views = [volume.view(old)?, volume.view(new)?];
-            let comparison = volume.engine.compare(views[0].version(), views[1].version())?;
-            return Ok((views, comparison));
-        }
-        (first, second) = (second, first);
-    }
+        Ok(true)
+    })
 }

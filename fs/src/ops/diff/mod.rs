@@ -6,5 +6,7 @@
 pub(crate) mod candidates;
 pub(crate) mod differences;
 pub(crate) mod file;
+pub(crate) mod list;
 pub(crate) mod narrow;
 pub(crate) mod paths;
+mod sorted_bytes;

@@ -1,15 +1,15 @@
 //! Narrowing a list of differences to some paths.
 
-use super::differences::{self, Difference};
+use super::differences;
+use super::list::Difference;
 use crate::volume::Volume;
 use crate::volume::walk::is_within;
 use crate::{Handle, Result};
 
 /// The differences at or beneath any of `paths`, or all if there are none.
 pub(crate) fn diff_within(volume: &Volume, [old, new]: [Handle; 2], paths: &[&[u8]]) -> Result<Vec<Difference>> {
-    let mut differences = differences::diff(volume, old, new)?;
-    differences.retain(|difference| paths.is_empty() || paths.iter().any(|path| concerns(difference, path)));
-    Ok(differences)
+    let is_wanted = |difference: &Difference| paths.is_empty() || paths.iter().any(|path| concerns(difference, path));
+    Ok(differences::diff(volume, old, new)?.iter().filter(is_wanted).collect())
 }
 
 /// The rename of a directory stands for all that it holds, so it also concerns the paths beneath it.

@@ -7,7 +7,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use stratafs_engine::Object;
 
-use super::identity::{BASE, SOURCE, TARGET};
 use super::types::Side;
 use crate::ops::diff::file::{File, Scope};
 use crate::volume::records::{ACCESS_ACL, Inode};
@@ -20,9 +19,12 @@ pub(super) struct State<'a> {
     xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
     /// Where its bytes may differ from the base's.
     scope: Scope,
-    /// Whether they do, or there is no base.
+    /// Whether they do differ, or there is no base.
     pub(super) rewritten: bool,
 }
+
+/// A file in the base, the source and the target.
+pub(super) type States<'a> = [Option<State<'a>>; 3];
 
 impl<'a> State<'a> {
     pub(super) fn new(file: File<'a>, base: Option<&State<'_>>, scope: Scope) -> Result<Self> {
@@ -50,9 +52,11 @@ pub(super) enum Contents {
     Patched(Scope),
     /// From another inode of the source, which takes the place of the target's under this number.
     Replaced(Object),
+    /// From merging the lines of both sides. The text is not kept in the plan, but merged again when it is written.
+    Lines,
 }
 
-/// What a file of the target becomes.
+/// What a file becomes.
 #[derive(Debug)]
 pub(super) struct Update {
     pub(super) contents: Contents,
@@ -61,17 +65,26 @@ pub(super) struct Update {
     pub(super) xattrs: Xattrs,
 }
 
-/// Chooses among the states of the base, the source and the target.
-struct Chooser<'s, 'a> {
+impl Update {
+    /// Leaves the contents alone, and gives a file the attributes of `file`.
+    pub(super) fn like(file: &File<'_>) -> Result<Self> {
+        Ok(Self { contents: Contents::Target, attributes: file.inode, xattrs: file.xattrs()? })
+    }
+}
+
+/// Merges the fields of a file that the source and the target both have.
+pub(super) struct Fields<'s, 'a> {
     base: Option<&'s State<'a>>,
     source: &'s State<'a>,
     target: &'s State<'a>,
+    /// The side that a field is taken from if both changed it.
     preferred: Side,
 }
 
-impl<'s, 'a> Chooser<'s, 'a> {
-    fn side(&self, side: Side) -> &'s State<'a> {
-        if side == Side::Source { self.source } else { self.target }
+impl<'s, 'a> Fields<'s, 'a> {
+    pub(super) fn new(states: &'s States<'a>, preferred: Side) -> Option<Self> {
+        let [base, source, target] = states.each_ref().map(Option::as_ref);
+        Some(Self { base, source: source?, target: target?, preferred })
     }
 
     /// The state to take a field from, and whether both sides changed it differently.
@@ -82,17 +95,33 @@ impl<'s, 'a> Chooser<'s, 'a> {
         } else if base == Some(target) {
             (self.source, false)
         } else {
-            (self.side(self.preferred), true)
+            (if self.preferred == Side::Source { self.source } else { self.target }, true)
         }
     }
 
-    fn choose_contents(&self) -> Result<(Side, bool)> {
+    /// The side that has the contents to keep, unless both changed them differently.
+    pub(super) fn contents_side(&self) -> Result<Option<Side>> {
         Ok(match (self.source.rewritten, self.target.rewritten) {
-            (false, _) => (Side::Target, false),
-            (true, false) => (Side::Source, false),
-            _ if self.source.file.has_contents_of(&self.target.file, &self.scope(), true)? => (Side::Target, false),
-            _ => (self.preferred, true),
+            (false, _) => Some(Side::Target),
+            (true, false) => Some(Side::Source),
+            _ => self.have_equal_contents()?.then_some(Side::Target),
         })
+    }
+
+    pub(super) fn have_equal_contents(&self) -> Result<bool> {
+        Ok(self.source.rewritten == self.target.rewritten
+            && (!self.source.rewritten || self.source.file.has_contents_of(&self.target.file, &self.scope(), true)?))
+    }
+
+    pub(super) fn contents_of(&self, side: Side) -> Contents {
+        let (source, target) = (&self.source.file, &self.target.file);
+        match side {
+            Side::Target => Contents::Target,
+            Side::Source if source.id == target.id && target.inode.kind == Kind::File => {
+                Contents::Patched(self.scope())
+            }
+            Side::Source => Contents::Replaced(source.id),
+        }
     }
 
     /// Where the bytes of the two sides may differ.
@@ -120,41 +149,37 @@ impl<'s, 'a> Chooser<'s, 'a> {
         }
         (xattrs, clash)
     }
-}
 
-/// Merges the fields of a file that source and target have. Returns how the target changes, if it does, and whether
-/// there is a conflict, which the update settles for `preferred`.
-pub(super) fn merge_fields(states: &[Option<State<'_>>; 3], preferred: Side) -> Result<(Option<Update>, bool)> {
-    let (Some(source), Some(target)) = (&states[SOURCE], &states[TARGET]) else { return Ok((None, false)) };
-    let chooser = Chooser { base: states[BASE].as_ref(), source, target, preferred };
-    let (contents_side, contents_clash) = chooser.choose_contents()?;
-    let (permissions, mode_clash) = chooser.choose(|state| (state.file.inode.mode, state.xattrs.get(ACCESS_ACL)));
-    let (owner, owner_clash) = chooser.choose(|state| state.file.inode.uid);
-    let (group, group_clash) = chooser.choose(|state| state.file.inode.gid);
-    let (xattrs, xattr_clash) = chooser.choose_xattrs(permissions);
-    let old = target.file.inode;
-    let times = match (contents_side, chooser.choose(|state| (state.file.inode.mtime, state.file.inode.atime))) {
-        (Side::Source, _) => source,
-        (Side::Target, (state, false)) if !old.is_directory() && !target.rewritten => state,
-        (Side::Target, _) => target,
-    };
-    let Inode { mtime, atime, .. } = times.file.inode;
-    let (mode, uid, gid) = (permissions.file.inode.mode, owner.file.inode.uid, group.file.inode.gid);
-    let attributes = Inode { mode, uid, gid, mtime, atime, ..old };
-
-    let contents = match contents_side {
-        Side::Target => Contents::Target,
-        Side::Source if source.file.id == target.file.id && old.kind == Kind::File => {
-            Contents::Patched(chooser.scope())
-        }
-        Side::Source => Contents::Replaced(source.file.id),
-    };
-    let clash = match chooser.base {
-        Some(_) => contents_clash || mode_clash || owner_clash || group_clash || xattr_clash,
-        // Directories made on both sides are joined, and files need only the same bytes and mode.
-        None => !old.is_directory() && (contents_clash || source.file.inode.mode != old.mode),
-    };
-    let same_xattrs = xattrs.iter().map(|(name, value)| (name, value)).eq(&target.xattrs);
-    let changed = contents_side == Side::Source || attributes != old || !same_xattrs;
-    Ok((changed.then_some(Update { contents, attributes, xattrs }), clash))
+    /// How the target's file changes if it gets `contents`, unless it does not, and whether any attribute conflicts.
+    ///
+    /// If the source got its bytes from a merge with the base, it also got a new mtime for them. `ignore_mtime` keeps
+    /// that from counting as a change of the source's own.
+    pub(super) fn update(&self, contents: Contents, ignore_mtime: bool) -> (Option<Update>, bool) {
+        let (permissions, mode_clash) = self.choose(|state| (state.file.inode.mode, state.xattrs.get(ACCESS_ACL)));
+        let (owner, owner_clash) = self.choose(|state| state.file.inode.uid);
+        let (group, group_clash) = self.choose(|state| state.file.inode.gid);
+        let (xattrs, xattr_clash) = self.choose_xattrs(permissions);
+        let old = self.target.file.inode;
+        let touched = self.choose(|state| (state.file.inode.mtime, state.file.inode.atime));
+        let is_merge_time =
+            ignore_mtime && self.base.is_some_and(|base| base.file.inode.atime == self.source.file.inode.atime);
+        let times = match (&contents, touched) {
+            (Contents::Target, (state, false)) if !old.is_directory() && !self.target.rewritten && !is_merge_time => {
+                state
+            }
+            (Contents::Target, _) => self.target,
+            _ => self.source,
+        };
+        let Inode { mtime, atime, .. } = times.file.inode;
+        let (mode, uid, gid) = (permissions.file.inode.mode, owner.file.inode.uid, group.file.inode.gid);
+        let attributes = Inode { mode, uid, gid, mtime, atime, ..old };
+        let clash = match self.base {
+            Some(_) => mode_clash || owner_clash || group_clash || xattr_clash,
+            // Directories made on both sides are joined, and files need only the same bytes and mode.
+            None => !old.is_directory() && self.source.file.inode.mode != old.mode,
+        };
+        let same_xattrs = xattrs.iter().map(|(name, value)| (name, value)).eq(&self.target.xattrs);
+        let changed = !matches!(contents, Contents::Target) || attributes != old || !same_xattrs;
+        (changed.then_some(Update { contents, attributes, xattrs }), clash)
+    }
 }

@@ -1,20 +1,20 @@
 //! Which inodes of the base, the source and the target are one file.
 //!
-//! An inode is itself wherever it has a name. If a side has lost it, a new inode of the same kind under its name is the
-//! same file, saved over. And new inodes of the same kind under one name on both sides are one file too. Each inode
-//! belongs to exactly one file. Nothing here recurses, since a tree may be of any depth.
+//! 1. An inode that has a name in two versions is the same file in both.
+//! 2. If a side has lost an inode, a new one of the same kind under its name is the same file, which an editor *saved
+//!    over* the old one.
+//! 3. New inodes of the same kind under one name on both sides are one file too. They are called *twins*.
+//!
+//! Each inode belongs to exactly one file. Nothing here recurses, since a tree may be of any depth.
 
 use std::collections::{HashMap, HashSet};
 
 use stratafs_engine::{Object, View};
 
+use super::sides::{BASE, SOURCE, TARGET, Views};
 use crate::volume::Volume;
 use crate::volume::tree::{Link, Tree};
 use crate::{Error, Result};
-
-pub(super) const BASE: usize = 0;
-pub(super) const SOURCE: usize = 1;
-pub(super) const TARGET: usize = 2;
 
 /// One file in the three versions.
 #[derive(Clone, Copy, Debug)]
@@ -28,154 +28,158 @@ fn endless(directory: Object) -> Error {
     Error::inconsistent(format_args!("directory {} is inside itself", directory.0))
 }
 
-/// Pairs the inodes of two versions.
-struct Matching<'a> {
-    views: [&'a View; 2],
-    directories: HashMap<(usize, Object), Option<Object>>,
+/// The inode under `name` in the directory `parent` of the second version, if it is of the same kind as `id` of the
+/// first, and the first does not have it.
+fn replacement([ours, theirs]: [&View; 2], id: Object, parent: Option<Object>, name: &[u8]) -> Result<Option<Object>> {
+    let Some(entry) = parent.map(|parent| theirs.entry(parent, name)).transpose()?.flatten() else { return Ok(None) };
+    Ok((entry.kind == ours.inode(id)?.kind && ours.linked_inode(entry.inode)?.is_none()).then_some(entry.inode))
 }
 
-impl Matching<'_> {
-    /// What a linked inode of the version at `side` is in the other.
-    fn counterpart(&mut self, side: usize, id: Object) -> Result<Option<Object>> {
-        match self.suitor(side, id)? {
-            // With hard links, several inodes may have taken the names of one.
-            Some(other) if other != id && self.suitor(1 - side, other)? != Some(id) => Ok(None),
-            other => Ok(other),
-        }
-    }
+/// Pairs the inodes of one version with those of another, by the first two rules. Each method takes the two views in
+/// that order.
+#[derive(Default)]
+struct Matching {
+    directories: HashMap<Object, Option<Object>>,
+}
 
-    fn suitor(&mut self, side: usize, id: Object) -> Result<Option<Object>> {
-        if self.views[1 - side].linked_inode(id)?.is_some() {
+impl Matching {
+    /// The inode itself, or else the first that has taken one of its names.
+    fn find(&mut self, views: [&View; 2], id: Object) -> Result<Option<Object>> {
+        if views[1].linked_inode(id)?.is_some() {
             return Ok(Some(id));
         }
-        for link in self.views[side].links(id)? {
-            let parent = self.directory(side, link.parent)?;
-            if let Some(other) = self.replacement(side, id, parent, &link.name)? {
+        for link in views[0].links(id)? {
+            let parent = self.directory(views, link.parent)?;
+            if let Some(other) = replacement(views, id, parent, &link.name)? {
                 return Ok(Some(other));
             }
         }
         Ok(None)
     }
 
-    /// The inode under `name` in the other version's directory `parent`, if it is of `id`'s kind and not on `id`'s
-    /// side.
-    fn replacement(&self, side: usize, id: Object, parent: Option<Object>, name: &[u8]) -> Result<Option<Object>> {
-        let (ours, theirs) = (self.views[side], self.views[1 - side]);
-        let Some(entry) = parent.map(|parent| theirs.entry(parent, name)).transpose()?.flatten() else {
-            return Ok(None);
-        };
-        Ok((entry.kind == ours.inode(id)?.kind && ours.linked_inode(entry.inode)?.is_none()).then_some(entry.inode))
-    }
-
-    fn directory(&mut self, side: usize, mut id: Object) -> Result<Option<Object>> {
+    fn directory(&mut self, views: [&View; 2], mut id: Object) -> Result<Option<Object>> {
         let (mut below, mut seen) = (Vec::new(), HashSet::new());
         let mut other = loop {
-            if let Some(&known) = self.directories.get(&(side, id)) {
+            if let Some(&known) = self.directories.get(&id) {
                 break known;
             }
-            if self.views[1 - side].linked_inode(id)?.is_some() {
-                self.directories.insert((side, id), Some(id));
+            if views[1].linked_inode(id)?.is_some() {
+                self.directories.insert(id, Some(id));
                 break Some(id);
             }
-            let link = self.views[side].links(id)?.pop().filter(|_| seen.insert(id)).ok_or_else(|| endless(id))?;
+            let link = views[0].links(id)?.pop().filter(|_| seen.insert(id)).ok_or_else(|| endless(id))?;
             below.push((std::mem::replace(&mut id, link.parent), link.name));
         };
         for (id, name) in below.into_iter().rev() {
-            other = self.replacement(side, id, other, &name)?;
-            self.directories.insert((side, id), other);
+            other = replacement(views, id, other, &name)?;
+            self.directories.insert(id, other);
         }
         Ok(other)
     }
 }
 
-/// The identity of every file that has been asked about.
+/// Finds identities. It remembers those of directories, and those that it could not find again: twins, and files that
+/// were given a new number. So its memory does not grow with the other files.
 pub(super) struct Identities<'a> {
     volume: &'a Volume,
-    views: [&'a View; 3],
-    base_and_source: Matching<'a>,
-    base_and_target: Matching<'a>,
+    /// From each version to each other.
+    matchings: [[Matching; 3]; 3],
     known: HashMap<(usize, Object), Identity>,
     by_id: HashMap<Object, Identity>,
 }
 
 impl<'a> Identities<'a> {
-    pub(super) fn new(volume: &'a Volume, views: [&'a View; 3]) -> Self {
-        let [base_and_source, base_and_target] =
-            [SOURCE, TARGET].map(|side| Matching { views: [views[BASE], views[side]], directories: HashMap::new() });
-        Self { volume, views, base_and_source, base_and_target, known: HashMap::new(), by_id: HashMap::new() }
+    pub(super) fn new(volume: &'a Volume) -> Self {
+        Self { volume, matchings: Default::default(), known: HashMap::new(), by_id: HashMap::new() }
     }
 
-    /// The file that a linked inode of one of the three versions belongs to. The target is asked about only after every
-    /// new inode of the source, since those may claim new inodes of the target.
-    pub(super) fn of(&mut self, side: usize, inode: Object) -> Result<Identity> {
+    /// The file that a linked inode of one of the three versions belongs to. Ask about the target only after every new
+    /// inode of the source, since those claim their twins.
+    pub(super) fn of(&mut self, views: Views<'_>, side: usize, inode: Object) -> Result<Identity> {
         let (mut pending, mut seen) = (vec![inode], HashSet::new());
         while let Some(&next) = pending.last() {
-            match self.identify(side, next)? {
-                None => drop(pending.pop()),
-                Some(parent) if seen.insert(parent) => pending.push(parent),
-                Some(parent) => return Err(endless(parent)),
+            match self.identify(views, side, next)? {
+                Ok(identity) if next == inode && identity.inodes[side] == Some(inode) => return Ok(identity),
+                Ok(_) => drop(pending.pop()),
+                Err(parent) if seen.insert(parent) => pending.push(parent),
+                Err(parent) => return Err(endless(parent)),
             }
         }
-        let unmatched = || Error::inconsistent(format_args!("the names of inode {} disagree with its links", inode.0));
-        self.known.get(&(side, inode)).copied().ok_or_else(unmatched)
+        Err(Error::inconsistent(format_args!("the names of inode {} disagree with its links", inode.0)))
     }
 
     /// The file with an [`Identity::id`].
-    pub(super) fn with_id(&mut self, id: Object) -> Result<Identity> {
-        self.by_id.get(&id).copied().map_or_else(|| self.of(TARGET, id), Ok)
+    pub(super) fn with_id(&mut self, views: Views<'_>, id: Object) -> Result<Identity> {
+        if let Some(&known) = self.by_id.get(&id) {
+            return Ok(known);
+        }
+        for side in [TARGET, SOURCE] {
+            if views[side].linked_inode(id)?.is_some() {
+                return self.of(views, side, id);
+            }
+        }
+        self.of(views, BASE, id)
     }
 
     /// The inode of the base that a linked inode of the source or the target stands for.
-    pub(super) fn in_base(&mut self, side: usize, inode: Object) -> Result<Option<Object>> {
-        if side == SOURCE { &mut self.base_and_source } else { &mut self.base_and_target }.counterpart(1, inode)
+    pub(super) fn in_base(&mut self, views: Views<'_>, side: usize, inode: Object) -> Result<Option<Object>> {
+        self.counterpart(views, side, BASE, inode)
+    }
+
+    fn counterpart(&mut self, views: Views<'_>, from: usize, to: usize, id: Object) -> Result<Option<Object>> {
+        let mut find = |from: usize, to: usize, id| self.matchings[from][to].find([views[from], views[to]], id);
+        match find(from, to, id)? {
+            // With hard links, several inodes may have taken the names of one. Only a match both ways counts.
+            Some(other) if other != id && find(to, from, other)? != Some(id) => Ok(None),
+            other => Ok(other),
+        }
     }
 
     /// Finds the identity of an inode, or else returns a directory whose identity that needs first.
-    fn identify(&mut self, side: usize, inode: Object) -> Result<Option<Object>> {
-        if self.known.contains_key(&(side, inode)) {
-            return Ok(None);
+    fn identify(&mut self, views: Views<'_>, side: usize, inode: Object) -> Result<Result<Identity, Object>> {
+        if let Some(&known) = self.known.get(&(side, inode)) {
+            return Ok(Ok(known));
         }
-        let base = if side == BASE { Some(inode) } else { self.in_base(side, inode)? };
+        let base = if side == BASE { Some(inode) } else { self.in_base(views, side, inode)? };
         let inodes = if let Some(id) = base {
-            [base, self.base_and_source.counterpart(0, id)?, self.base_and_target.counterpart(0, id)?]
+            [base, self.counterpart(views, BASE, SOURCE, id)?, self.counterpart(views, BASE, TARGET, id)?]
         } else if side == TARGET {
             [None, None, Some(inode)]
         } else {
-            let links = self.views[SOURCE].links(inode)?;
+            let links = views[SOURCE].links(inode)?;
             if let Some(link) = links.iter().find(|link| !self.known.contains_key(&(SOURCE, link.parent))) {
-                return Ok(Some(link.parent));
+                return Ok(Err(link.parent));
             }
-            [None, Some(inode), self.twin_in_target(inode, &links)?]
+            [None, Some(inode), self.twin_in_target(views, inode, &links)?]
         };
-        let id = match inodes[TARGET] {
-            Some(id) => id,
-            None => self.unused_number(inodes[SOURCE].or(base).unwrap_or(inode))?,
-        };
+        let wanted = inodes[TARGET].or(inodes[SOURCE]).or(base).unwrap_or(inode);
+        let id = if inodes[TARGET].is_some() { wanted } else { self.unused_number(views, wanted)? };
         let identity = Identity { id, inodes };
-        self.known.extend((0..3).filter_map(|side| Some(((side, inodes[side]?), identity))));
-        self.by_id.insert(id, identity);
-        Ok(None)
+        let is_twin = matches!(inodes, [None, Some(_), Some(_)]);
+        if is_twin || id != wanted || views[side].inode(inode)?.is_directory() {
+            self.known.extend((0..3).filter_map(|side| Some(((side, inodes[side]?), identity))));
+            self.by_id.insert(id, identity);
+        }
+        Ok(Ok(identity))
     }
 
-    /// What the target made that is the same file as something new in the source.
-    fn twin_in_target(&mut self, inode: Object, links: &[Link]) -> Result<Option<Object>> {
-        let [_, source, target] = self.views;
-        let mut suitors = Vec::from_iter(target.linked_inode(inode)?.map(|_| inode));
-        let sides = Matching { views: [source, target], directories: HashMap::new() };
+    fn twin_in_target(&mut self, views: Views<'_>, inode: Object, links: &[Link]) -> Result<Option<Object>> {
+        let [_, source, target] = views;
+        let mut candidates = Vec::from_iter(target.linked_inode(inode)?.map(|_| inode));
         for link in links {
             let parent = self.known[&(SOURCE, link.parent)].inodes[TARGET];
-            suitors.extend(sides.replacement(0, inode, parent, &link.name)?);
+            candidates.extend(replacement([source, target], inode, parent, &link.name)?);
         }
-        for suitor in suitors {
-            if !self.known.contains_key(&(TARGET, suitor)) && self.in_base(TARGET, suitor)?.is_none() {
-                return Ok(Some(suitor));
+        for candidate in candidates {
+            if !self.known.contains_key(&(TARGET, candidate)) && self.in_base(views, TARGET, candidate)?.is_none() {
+                return Ok(Some(candidate));
             }
         }
         Ok(None)
     }
 
-    /// A file keeps its number if it can, so that later comparisons know it.
-    pub(super) fn unused_number(&self, wanted: Object) -> Result<Object> {
-        if self.views[TARGET].find_inode(wanted)?.is_none() { Ok(wanted) } else { self.volume.new_inode_number() }
+    /// A number for an inode that the target is to get. It keeps its own if it can, so that later comparisons know it.
+    pub(super) fn unused_number(&self, views: Views<'_>, wanted: Object) -> Result<Object> {
+        if views[TARGET].find_inode(wanted)?.is_none() { Ok(wanted) } else { self.volume.new_inode_number() }
     }
 }

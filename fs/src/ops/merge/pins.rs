@@ -1,4 +1,7 @@
-//! Keeping the states that [notes](super::notes) list from folding, until a sweep finds that no version notes them.
+//! Pinning the states that are [merge parents](super::ancestry), and unpinning those that no version lists any more.
+//!
+//! Finding those takes a *sweep* over the merge parents of all versions. Its cost is amortised: it runs only after a number
+//! of merges, rollbacks and deletions that is in proportion to what it has to read.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::AtomicUsize;
@@ -6,26 +9,26 @@ use std::sync::atomic::Ordering;
 
 use stratafs_engine::{Intent, Version};
 
-use super::notes;
-use super::notes::Note;
+use super::ancestry::Ancestry;
+use super::ancestry::MergeParent;
 use crate::volume::Volume;
 use crate::volume::globals::Globals;
 use crate::volume::records::{GlobalKey, VersionRecord};
 use crate::{Handle, Result, VersionKind};
 
-/// How many versions, and how many notes, a sweep may read for each event since the last one.
+/// How many versions, and how many merge parents, a sweep may read for each event since the last one.
 const VERSIONS_PER_EVENT: usize = 32;
-const NOTES_PER_EVENT: usize = 4096;
+const PARENTS_PER_EVENT: usize = 4096;
 const PINS_PER_TRANSACTION: usize = 500;
 
-/// A named or hidden version must note the states already, or a sweep would let them go again.
+/// A named or hidden version must list the states already, or a sweep would unpin them again.
 pub(super) fn pin_states(volume: &Volume, states: &[Version]) -> Result<()> {
     for states in states.chunks(PINS_PER_TRANSACTION) {
         let mut transaction = volume.begin(Intent::Shrink)?;
         let _names = volume.names.lock();
         let globals = volume.globals()?;
         for &state in states {
-            if notes::lasts(volume, state) && globals.get(GlobalKey::Pinned(state))?.is_none() {
+            if volume.engine.is_alive(state) && globals.get(GlobalKey::Pinned(state))?.is_none() {
                 transaction.pin(state);
                 transaction.put(Version::GLOBAL, &GlobalKey::Pinned(state).encode(), &[])?;
             }
@@ -44,7 +47,7 @@ pub(crate) struct MergePins {
 }
 
 impl MergePins {
-    /// Counts an event after which a state may be noted no more, and unpins all such once the events pay for that.
+    /// Counts a merge, a rollback or a deletion, and sweeps if there have been enough of them.
     pub(crate) fn count_event(&self, volume: &Volume) {
         let events = self.events_since_sweep.fetch_add(1, Ordering::Relaxed) + 1;
         if events.is_power_of_two() {
@@ -57,7 +60,7 @@ impl MergePins {
     }
 }
 
-/// Returns false, having changed nothing, if there is more to read than the `events` pay for.
+/// Unpins unused states. Returns false, having changed nothing, if there is too much to read for that many `events`.
 fn sweep(volume: &Volume, events: usize) -> Result<bool> {
     let _names = volume.names.lock();
     let globals = volume.globals()?;
@@ -68,20 +71,20 @@ fn sweep(volume: &Volume, events: usize) -> Result<bool> {
     if pinned.is_empty() {
         return Ok(true);
     }
-    let Some(versions) = held_versions(&globals, events.saturating_mul(VERSIONS_PER_EVENT))? else {
+    let Some(versions) = live_versions(&globals, events.saturating_mul(VERSIONS_PER_EVENT))? else {
         return Ok(false);
     };
     drop(globals);
-    let (mut noted, mut note_count) = (BTreeSet::new(), 0);
+    let (mut listed, mut parent_count) = (BTreeSet::new(), 0);
     for version in versions {
-        let notes = notes::read_notes(volume, version)?;
-        note_count += notes.len();
-        if note_count > events.saturating_mul(NOTES_PER_EVENT) {
+        let parents = volume.engine.merge_parents(version)?;
+        parent_count += parents.len();
+        if parent_count > events.saturating_mul(PARENTS_PER_EVENT) {
             return Ok(false);
         }
-        noted.extend(notes.values().flat_map(Note::states));
+        listed.extend(parents.values().flat_map(MergeParent::states));
     }
-    let is_idle = |state: &Version| !noted.contains(state) || volume.engine.version(*state).is_none();
+    let is_idle = |state: &Version| !listed.contains(state) || volume.engine.version(*state).is_none();
     for states in pinned.into_iter().filter(is_idle).collect::<Vec<_>>().chunks(PINS_PER_TRANSACTION) {
         let mut transaction = volume.begin(Intent::Retire)?;
         for &state in states {
@@ -94,7 +97,7 @@ fn sweep(volume: &Volume, events: usize) -> Result<bool> {
 }
 
 /// Every named or hidden version, unless there are more than `limit`.
-fn held_versions(globals: &Globals, limit: usize) -> Result<Option<BTreeSet<Version>>> {
+fn live_versions(globals: &Globals, limit: usize) -> Result<Option<BTreeSet<Version>>> {
     let mut versions = BTreeSet::new();
     let named = [VersionKind::Snapshot, VersionKind::Branch].map(|kind| GlobalKey::Named(kind, Handle(0)));
     for first in named.into_iter().chain([GlobalKey::Hidden(Version::GLOBAL)]) {

@@ -1,72 +1,139 @@
 //! The steps of a merge, in order.
 
-use stratafs_engine::Version;
+use std::collections::BTreeSet;
 
-use super::notes::Source;
+use super::apply::Applier;
+use super::fate::Judge;
+use super::files::{Files, Findings};
+use super::parents::Source;
 use super::plan::{Plan, Planner};
-use super::types::{Merge, MergeOptions, Side};
-use super::{apply, base, doubt, notes, pins};
+use super::regions::sqlite_database_of;
+use super::request::{Report, Request};
+use super::types::{Merge, MergeOptions, MergeRules};
+use super::units::Forced;
+use super::writer::DraftWriter;
+use super::{ambiguity, base, git, parents, pins, structure};
 use crate::error::require;
-use crate::ops::diff::candidates;
-use crate::ops::diff::differences::differences;
-use crate::ops::switch;
-use crate::ops::switch::{Built, Observer};
+use crate::ops::diff::list::DifferenceList;
+use crate::ops::diff::{candidates, differences};
+use crate::ops::switch::{self, Built, Draft, Observer};
 use crate::posix::create;
+use crate::types::ROOT_INODE;
 use crate::volume::Volume;
 use crate::volume::edit::{Edit, METADATA};
 use crate::volume::hidden::Hidden;
+use crate::volume::tree::Tree;
 use crate::{Caller, ErrorKind, Handle, Result, VersionKind};
 
-/// How often planning starts again because reclaim removed a version that it was reading.
-const PLAN_RETRIES: usize = 16;
+/// How often a merge starts again because reclaim removed a state that it was reading.
+const RETRIES: usize = 16;
 
-/// The caller syncs.
+/// Returns the outcome, with its changes apart in a compact form. The caller syncs.
 pub(crate) fn merge(
     volume: &Volume,
-    source: Handle,
-    target: Handle,
+    (source, target): (Handle, Handle),
     options: &MergeOptions,
+    rules: &MergeRules,
     observer: &dyn Observer,
-) -> Result<Merge> {
+) -> Result<(Merge, DifferenceList)> {
     require(source != target, libc::EINVAL, "a version cannot be merged into itself")?;
-    let open_source = volume.open_version(source)?;
-    volume.open_branch(target)?;
+    require(options.auto || !options.markers, libc::EINVAL, "conflict markers need a merge by lines")?;
+    let (open_source, _) = (volume.open_version(source)?, volume.open_branch(target)?);
     let frozen = (open_source.kind == VersionKind::Branch)
         .then(|| Hidden::freeze(volume, volume.begin(METADATA)?, &mut open_source.lock()?))
         .transpose()?;
     let version = frozen.as_ref().map_or_else(|| open_source.version(), |frozen| Ok(frozen.version))?;
-    let source = Source { handle: source, version };
+    let names = [volume.version(source)?.name, volume.version(target)?.name];
+    let request = Request { options: *options, rules, names: [&names[0], &names[1]] };
 
-    switch::rebuild_branch(volume, target, observer, |draft| {
-        let attempt = || plan_merge(volume, source.version, draft.before, options.prefer);
-        let is_final = |plan: &Result<Plan>| !matches!(plan, Err(error) if error.kind() == ErrorKind::VersionGone);
-        let plan = (0..PLAN_RETRIES).map(|_| attempt()).find(is_final).unwrap_or_else(attempt)?;
-        if !plan.conflicts.is_empty() {
-            return Ok(Built::new(Merge { conflicts: plan.conflicts, ..Merge::default() }, false));
-        }
-        apply::apply(volume, &plan, source.version, draft.result)?;
-        if !options.dry_run {
-            pins::pin_states(volume, &notes::write_notes(volume, &plan, source, target, draft.result)?)?;
-        }
-        let (old, new) = (volume.engine.view(draft.before)?, volume.engine.view(draft.result)?);
-        let changes = differences(&old, &new, &candidates::between(volume, &old, &new)?)?;
-        Ok(Built::new(Merge { changes, ..Merge::default() }, !options.dry_run))
-    })
+    let source = Source { handle: source, version };
+    let attempt =
+        || switch::rebuild_branch(volume, target, observer, |draft| build(volume, &request, source, target, draft));
+    let is_final = |outcome: &Result<_>| !matches!(outcome, Err(error) if error.kind() == ErrorKind::VersionGone);
+    (0..RETRIES).map(|_| attempt()).find(is_final).unwrap_or_else(attempt)
 }
 
-fn plan_merge(volume: &Volume, source: Version, target: Version, prefer: Option<Side>) -> Result<Plan> {
+fn build<'v>(
+    volume: &'v Volume,
+    request: &Request<'_>,
+    source: Source,
+    target: Handle,
+    draft: Draft,
+) -> Result<Built<'v, (Merge, DifferenceList)>> {
+    let bases = base::merge_bases(&volume.engine, source.version, draft.before)?;
     let empty;
-    let bases = base::merge_bases(volume, source, target)?;
     let base = match bases.states.first() {
         Some(&base) => base,
         None => {
-            empty = Hidden::leaf(volume, None)?;
-            let mut edit = Edit::new(volume, volume.begin(METADATA)?, empty.version, None);
-            create::make_root(&mut edit, Caller::default())?;
-            edit.commit()?;
+            empty = empty_tree(volume)?;
             empty.version
         }
     };
-    let views = [&volume.engine.view(base)?, &volume.engine.view(source)?, &volume.engine.view(target)?];
-    Planner::new(volume, views, prefer).plan(&doubt::find_verdicts(volume, &bases, views)?)
+    let versions = [base, source.version, draft.before];
+    let (mut findings, mut report) = (Findings::new(volume, request.rules, request.options.auto), Report::default());
+    let (judge, plan, repositories) = {
+        let [base_view, source_view, target_view] = versions.map(|version| volume.engine.view(version));
+        let views = [&base_view?, &source_view?, &target_view?];
+        let mut judge = Judge {
+            request,
+            verdicts: ambiguity::find_verdicts(volume, &bases, views)?,
+            forced: Forced::new(),
+            source_merged_base: volume.engine.common_ancestor(base, source.version).is_some_and(|it| it != base),
+        };
+        let files = &mut Files::new(volume, views, &mut findings)?;
+        let mut planner = Planner { files, judge: &mut judge, report: &mut report, plan: Plan::default() };
+        let repositories = planner.plan_files()?;
+        structure::make_tree(&mut planner)?;
+        let plan = planner.plan;
+        (judge, plan, repositories)
+    };
+
+    let added = plan.added.clone();
+    if !report.has_conflicts() {
+        Applier::new(DraftWriter::new(volume, draft.result), versions, &mut findings, &judge).apply(plan)?;
+        let mut writer = DraftWriter::new(volume, draft.result);
+        for repository in &repositories {
+            git::keep_commits(&mut writer, versions, repository, request, &mut report)?;
+        }
+    }
+    if report.has_conflicts() {
+        return Ok(Built::new((report.finish(), DifferenceList::default()), false));
+    }
+    drop((findings, judge));
+    if !request.options.dry_run {
+        pins::pin_states(volume, &parents::record_merge(volume, added, source, target, draft.result)?)?;
+    }
+    let (old, new) = (volume.engine.view(draft.before)?, volume.engine.view(draft.result)?);
+    let changes = differences::list([&old, &new], candidates::Lazy::new(volume, [&old, &new])?.iter())?;
+    let wholes = std::mem::take(&mut report.wholes);
+    let depends_on =
+        move |path: &[u8]| is_in_any(&wholes, path) || joins_changed_database(volume, draft, path).unwrap_or(true);
+    Ok(Built {
+        depends_on: Some(Box::new(depends_on)),
+        ..Built::new((report.finish(), changes), !request.options.dry_run)
+    })
+}
+
+/// The base of two versions that have no common ancestor.
+fn empty_tree(volume: &Volume) -> Result<Hidden<'_>> {
+    let empty = Hidden::leaf(volume, None)?;
+    let mut edit = Edit::new(volume, volume.begin(METADATA)?, empty.version, None);
+    create::make_root(&mut edit, Caller::default())?;
+    edit.commit().map(|()| empty)
+}
+
+/// Whether a path is one of `wholes`, lies below one, or is a side file of one.
+fn is_in_any(wholes: &BTreeSet<Vec<u8>>, path: &[u8]) -> bool {
+    let above = path.iter().enumerate().filter(|(_, byte)| **byte == b'/').map(|(end, _)| &path[..end]);
+    above.chain([path, b"."]).chain(sqlite_database_of(path)).any(|outer| wholes.contains(outer))
+}
+
+/// Whether a path is the first side file of a SQLite database that the merge changes.
+fn joins_changed_database(volume: &Volume, draft: Draft, path: &[u8]) -> Result<bool> {
+    let Some(database) = sqlite_database_of(path) else { return Ok(false) };
+    let inode_in = |version| -> Result<_> {
+        let view = volume.engine.view(version)?;
+        view.descend(ROOT_INODE, database)?.map(|entry| view.inode(entry.inode)).transpose()
+    };
+    Ok(inode_in(draft.before)? != inode_in(draft.result)?)
 }

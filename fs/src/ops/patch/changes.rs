@@ -9,7 +9,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use stratafs_engine::{Object, View};
 
-use crate::ops::diff::differences::Difference;
+use crate::ops::diff::list::Difference;
 use crate::ops::diff::narrow::diff_within;
 use crate::volume::Volume;
 use crate::volume::records::NameEntry;

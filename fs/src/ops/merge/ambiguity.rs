@@ -1,8 +1,8 @@
-//! The files for which the newest base is not the right one, or may not be.
+//! Finding the files for which the base is ambiguous: the newest base is not the right one for them, or may not be.
 //!
-//! Of two bases, the one that changed a file since their own base has the state that both sides started from. If one
-//! side still has that state, the other's is taken whole. Every other file on which the bases differ is a conflict, and
-//! so is every file that a lost state may have changed.
+//! - With two bases, a file's true base is the one that changed it since their own common base. If one side still has the
+//!   file as that base has, the other side's is taken whole. Any other file on which the bases differ is a conflict.
+//! - If a base is lost, every file that it may have changed is a conflict.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -24,13 +24,13 @@ use crate::volume::tree::Tree;
 pub(super) enum Verdict {
     /// This side has it as it should become.
     Follow(Side),
-    /// Any difference is a conflict.
+    /// Any difference between the sides is a conflict.
     Open,
     /// Likewise, and a side that lacks it may have deleted it or never had it. So no preference may drop it.
     MaybeNew,
 }
 
-/// By the inode of any version.
+/// By the number that the file has in any of the versions.
 pub(super) type Verdicts = BTreeMap<Object, Verdict>;
 
 /// Whether two versions have an inode under the same names and with the same fields, or both lack it.
@@ -47,20 +47,22 @@ fn are_alike(views: [&View; 2], id: Object) -> Result<bool> {
 pub(super) fn find_verdicts(volume: &Volume, bases: &Bases, views: [&View; 3]) -> Result<Verdicts> {
     let mut verdicts = Verdicts::new();
     let origin = match bases.states[..] {
-        [a, b] => Some(base::merge_bases(volume, a, b)?).filter(|it| it.states.len() == 1 && it.lost.is_empty()),
+        [a, b] => {
+            Some(base::merge_bases(&volume.engine, a, b)?).filter(|it| it.states.len() == 1 && it.lost.is_empty())
+        }
         _ => None,
     };
     let origin = origin.map(|origin| volume.engine.view(origin.states[0])).transpose()?;
     for &other in bases.states.iter().skip(1) {
-        weigh_base(volume, &volume.engine.view(other)?, origin.as_ref(), views, &mut verdicts)?;
+        compare_with_base(volume, &volume.engine.view(other)?, origin.as_ref(), views, &mut verdicts)?;
     }
     if !bases.lost.is_empty() {
-        weigh_loss(volume, &bases.lost, views, &mut verdicts)?;
+        allow_for_lost_base(volume, &bases.lost, views, &mut verdicts)?;
     }
     Ok(verdicts)
 }
 
-fn weigh_base(
+fn compare_with_base(
     volume: &Volume,
     other: &View,
     origin: Option<&View>,
@@ -92,8 +94,9 @@ fn weigh_base(
     Ok(())
 }
 
-/// What a lost state changed has changed on both sides, but a file that came and went again leaves no trace.
-fn weigh_loss(
+/// A file that a lost base changed is in the change logs of both sides. One that it added and a side deleted again is
+/// in no log of that side, so `added`, the numbers of the inodes that it brought, must tell.
+fn allow_for_lost_base(
     volume: &Volume,
     added: &[Range<u64>],
     [base, source, target]: [&View; 3],

@@ -1,0 +1,134 @@
+//! Running a merge, printing its outcome, and finding the command that would settle its conflicts.
+
+use std::fmt::Write as _;
+use std::io::{self, Write};
+
+use serde_json::{Value, json};
+use stratafs_fs::Escaped;
+use stratafs_fs::control::{Bytes, MergeRequest, Merged};
+
+use crate::changes::{to_json, write_lines};
+use crate::failure::{Failure, Outcome, shown};
+use crate::locate::Mounted;
+use crate::{disturbed, output};
+
+/// With more conflicts than this, the advice prefers a side for all of them at once.
+const MAX_PATTERNS: usize = 4;
+const MARKED: &str = "edited on both sides, and has conflict markers";
+
+/// Merges and prints what happened. `words` are the arguments of a `stratafs` command that asks for this merge.
+pub(crate) fn merge(mount: &Mounted, request: &MergeRequest, words: &[Vec<u8>], as_json: bool) -> Outcome {
+    let merged: Merged = mount.ask("merging", &request.clone().into())?;
+    disturbed::warn_of_mounts(&merged.disturbed);
+    if as_json {
+        output::print(|out| writeln!(out, "{}", as_object(&merged, request)))?;
+    } else {
+        output::print(|out| write_outcome(out, &merged, request))?;
+    }
+    let plural = |count| if count == 1 { "" } else { "s" };
+    let cause = match (merged.conflicts.len(), merged.marked.len()) {
+        (0, 0) => return Ok(()),
+        (0, count) => {
+            let verb = if request.dry_run { "would get" } else { "got" };
+            format!("{count} file{} {verb} conflict markers", plural(count))
+        }
+        (count, _) => {
+            let advice = advice(mount, request, merged, words);
+            let cause =
+                format!("{count} conflict{}, so nothing changed; make the two sides agree, or run:", plural(count));
+            eprintln!("stratafs: {}: {cause}{advice}", shown(mount.given()));
+            return Err(Failure::silent());
+        }
+    };
+    Err(Failure::about(mount.given(), cause))
+}
+
+fn write_outcome(out: &mut dyn Write, merged: &Merged, request: &MergeRequest) -> io::Result<()> {
+    write_lines(out, &merged.changes)?;
+    for (path, how) in &merged.settled {
+        // Without `--auto`, scripts expect only changes and conflicts on standard output.
+        if request.auto {
+            writeln!(out, "S\t{}\t{how}", Escaped(path))?;
+        } else {
+            eprintln!("stratafs: {}: {how}", Escaped(path));
+        }
+    }
+    conflicts(merged).try_for_each(|(path, cause)| writeln!(out, "C\t{}\t{cause}", Escaped(path)))
+}
+
+fn conflicts(merged: &Merged) -> impl Iterator<Item = (&Bytes, &str)> {
+    let marked = merged.marked.iter().map(|path| (path, MARKED));
+    merged.conflicts.iter().map(|(path, cause)| (path, &cause[..])).chain(marked)
+}
+
+fn as_object(merged: &Merged, request: &MergeRequest) -> Value {
+    let entry = |key: &str, path: &Bytes, text: &str| {
+        let mut object = json!({ key: text });
+        output::set_name(&mut object, "path", path);
+        object
+    };
+    json!({
+        "applied": !request.dry_run && merged.conflicts.is_empty(),
+        "changes": Value::from_iter(merged.changes.iter().map(to_json)),
+        "conflicts": Value::from_iter(conflicts(merged).map(|(path, cause)| entry("reason", path, cause))),
+        "settled": Value::from_iter(merged.settled.iter().map(|(path, how)| entry("how", path, how))),
+    })
+}
+
+/// The commands that would settle the conflicts, each on a line of its own.
+fn advice(mount: &Mounted, request: &MergeRequest, mut merged: Merged, words: &[Vec<u8>]) -> String {
+    let mut options = Vec::<Vec<u8>>::new();
+    let with_auto = MergeRequest { auto: true, dry_run: true, ..request.clone() };
+    if !request.auto
+        && let Ok(left) = mount.ask::<Merged>("trying --auto", &with_auto.into())
+        && left.conflicts.len() < merged.conflicts.len()
+    {
+        options.push(b"--auto".to_vec());
+        merged = left;
+    }
+    for path in &merged.beyond_preference {
+        options.extend([b"--exclude".to_vec(), pattern_for(path)]);
+    }
+    let paths: Vec<_> =
+        merged.conflicts.iter().map(|(path, _)| path).filter(|path| !merged.beyond_preference.contains(path)).collect();
+    let preferences = |side: &[u8]| -> Vec<_> {
+        let for_path = |path: &&Bytes| [side, &pattern_for(path)].join(&b':');
+        let values =
+            if paths.len() > MAX_PATTERNS { vec![side.to_vec()] } else { paths.iter().map(for_path).collect() };
+        values.into_iter().flat_map(|value| [b"--prefer".to_vec(), value]).collect()
+    };
+    let mut choices = vec![preferences(b"source"), preferences(b"target")];
+    choices.dedup();
+    let (before, after) = words.split_at(words.iter().position(|word| word == b"--").unwrap_or(words.len()));
+    let line = |choice: &Vec<Vec<u8>>| {
+        let all = before.iter().chain(&options).chain(choice).chain(after);
+        all.fold("\n  stratafs".to_owned(), |line, word| line + " " + &quoted(word))
+    };
+    choices.iter().map(line).collect()
+}
+
+/// A pattern that matches just this path.
+fn pattern_for(path: &[u8]) -> Vec<u8> {
+    if path == b"." {
+        return path.to_vec();
+    }
+    let escaped = |&byte: &u8| b"\\*?[ ".contains(&byte).then_some(b'\\').into_iter().chain([byte]);
+    std::iter::once(b'/').chain(path.iter().flat_map(escaped)).collect()
+}
+
+/// A word as it must be typed into bash or zsh.
+fn quoted(word: &[u8]) -> String {
+    match str::from_utf8(word).ok().filter(|text| !text.contains(char::is_control)) {
+        Some(text) if !text.is_empty() && text.chars().all(|it| it.is_alphanumeric() || "_-./:,+@".contains(it)) => {
+            text.into()
+        }
+        Some(text) => format!("'{}'", text.replace('\'', r"'\''")),
+        None => {
+            word.iter().fold("$'".to_owned(), |mut text, &byte| {
+                let is_plain = byte.is_ascii_graphic() && !b"\\'".contains(&byte);
+                _ = if is_plain { write!(text, "{}", char::from(byte)) } else { write!(text, "\\x{byte:02x}") };
+                text
+            }) + "'"
+        }
+    }
+}
