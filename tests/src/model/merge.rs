@@ -5,7 +5,8 @@
 //! conflict, or goes to the preferred side. In all other cases a merge that finds no conflict must at least keep every
 //! new content of either side.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, SystemTime};
 
 use stratafs_fs::{Kind, Side as MergeSide, Timestamp};
 
@@ -78,6 +79,11 @@ pub struct Merging<'a> {
     pub now: Timestamp,
 }
 
+fn files_by_path(tree: &Tree) -> BTreeMap<Vec<u8>, &Node> {
+    let files = tree.links().into_iter().map(|link| (link.path, &*tree.0[&link.inode]));
+    files.filter(|(_, node)| node.kind == Kind::File).collect()
+}
+
 /// The value of the side that changed it, or of the preferred one if both did. `None` is a conflict.
 fn three_way<T: PartialEq>([base, source, target]: [T; 3], prefer: Option<MergeSide>) -> Option<T> {
     match prefer {
@@ -118,7 +124,38 @@ impl Merging<'_> {
     /// The mtime of a regular file whose bytes the merge brings.
     fn brought_at(&self, file: &Node) -> Timestamp {
         let is_renewed = file.kind == Kind::File && !self.choices.keep_times;
-        if is_renewed { Timestamp { nanos: self.now.nanos + 1, ..self.now } } else { file.mtime }
+        if is_renewed { self.renewed() } else { file.mtime }
+    }
+
+    fn renewed(&self) -> Timestamp {
+        (SystemTime::from(self.now) + Duration::from_nanos(1)).into()
+    }
+
+    /// A path of a regular file that has other bytes in `found` than in the target, and no new mtime.
+    pub fn stale_path(&self, found: &Tree) -> Option<Vec<u8>> {
+        let before = files_by_path(self.target);
+        let is_stale = |(path, file): &(Vec<u8>, &Node)| {
+            file.mtime != self.renewed() && before.get(path).is_some_and(|old| old.contents != file.contents)
+        };
+        let is_checked = !self.choices.keep_times && !self.has_special_paths();
+        files_by_path(found).into_iter().filter(|_| is_checked).find(is_stale).map(|(path, _)| path)
+    }
+
+    /// Gives `expected` the times in `found` where the merge may choose: for a file that moved, which it may renew, and
+    /// for one that was saved over another with the same bytes, which it may leave alone.
+    pub fn adopt_open_times(&self, expected: &mut Tree, found: &Tree) {
+        let (before, found) = (files_by_path(self.target), files_by_path(found));
+        let places: BTreeSet<_> = self.target.links().into_iter().map(|link| (link.path, link.inode)).collect();
+        for link in expected.links().into_iter().filter(|link| !places.contains(&(link.path.clone(), link.inode))) {
+            let Some(file) = found.get(&link.path) else { continue };
+            let is_renewed = file.mtime == self.renewed() && !self.choices.keep_times;
+            let is_resaved =
+                self.target.get(link.inode).is_none() && before.values().any(|old| old.contents == file.contents);
+            if is_renewed || is_resaved {
+                let node = expected.edit(link.inode);
+                (node.mtime, node.atime) = (file.mtime, if is_resaved { file.atime } else { node.atime });
+            }
+        }
     }
 
     /// Merges the fields of an inode that all three trees have. `None` is a conflict.
@@ -197,24 +234,7 @@ impl Merging<'_> {
             .collect();
         // Directories that were moved into each other are cut off from the root.
         let reached: BTreeSet<_> = merged.links().iter().map(|link| link.inode).chain([ROOT]).collect();
-        if reached.len() != merged.0.len() {
-            return Verdict::Open;
-        }
-        // A path that leads to another file than before has other bytes, and so has every path below it.
-        for (directory, name) in &theirs.places {
-            let Some(moved) = source.entry(*directory, name).filter(|_| target.entry(*directory, name).is_some())
-            else {
-                continue;
-            };
-            for (&inode, node) in
-                source.0.iter().filter(|&(&inode, node)| node.kind == Kind::File && source.encloses(moved, inode))
-            {
-                if !self.choices.keep_times && merged.get(inode).is_some() {
-                    merged.edit(inode).mtime = self.brought_at(node);
-                }
-            }
-        }
-        Verdict::Clean(merged)
+        if reached.len() == merged.0.len() { Verdict::Clean(merged) } else { Verdict::Open }
     }
 }
 

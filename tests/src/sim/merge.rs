@@ -1,6 +1,6 @@
 //! Carrying out a merge, and checking it against the oracle and against what each option promises.
 
-use stratafs_fs::{Clock, Conflict, ConflictKind, Handle, Kind, Merge, Observer, Side};
+use stratafs_fs::{Clock, Conflict, ConflictKind, Escaped, Handle, Kind, Merge, Observer, Side};
 
 use super::programs::Programs;
 use super::{Checked, Failure, World, expect_none, observe_tree};
@@ -52,11 +52,16 @@ pub(super) fn merge(world: &World, source: Handle, target: Handle, choices: &Mer
 
     let mut merged = observe_tree(filesystem, target)?;
     match (verdict, &merging) {
-        (Verdict::Clean(expected), _) => expect_none(comparable(&merged).mismatch(&comparable(&expected)))?,
+        (Verdict::Clean(mut expected), Some(merging)) => {
+            merging.adopt_open_times(&mut expected, &merged);
+            expect_none(comparable(&merged).mismatch(&comparable(&expected)))?;
+        }
         (Verdict::Conflict, _) => return Err(Failure::wrong("a conflict was missed")),
         (Verdict::Open, Some(merging)) => check_promises(merging, &merge, &unsettled, &merged)?,
-        (Verdict::Open, None) => {}
+        (_, None) => {}
     }
+    let stale = merging.and_then(|merging| merging.stale_path(&merged));
+    expect_none(stale.map(|path| format!("{} has new bytes and an old mtime", Escaped(&path))))?;
     let changes = model::diff(&ours, &merged);
     expect_none((merge.changes != changes).then(|| model::describe_mismatch(&merge.changes, &changes)))?;
     for inode in model.tree(target).orphans() {
