@@ -94,6 +94,12 @@ impl Engine {
         Ok(())
     }
 
+    /// As [`reclaim`](Self::reclaim), and also frees the data kept for merges that a child has replaced by a copy.
+    #[doc(hidden)]
+    pub fn reclaim_after_dedup(&self) -> Result<()> {
+        self.core.freeing_copies(|| self.reclaim())
+    }
+
     /// Does one bounded step of background work, and returns whether there was any.
     pub fn maintain(&self) -> Result<bool> {
         self.core.maintain()

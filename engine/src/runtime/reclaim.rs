@@ -91,11 +91,27 @@ impl Core {
         }
         log::info!("the image is full: freeing up to {} that merge bases keep", Size(bases.total_bytes()));
         self.gives_up_bases.store(true, Relaxed);
-        let mut commit_state = self.commit_state.lock();
-        bases.versions().for_each(|version| commit_state.reclaim_queue.consider(&self.tree.read(), version));
-        drop((commit_state, bases));
+        self.queue_versions_of(&bases);
+        drop(bases);
         let outcome = self.free_garbage(enough);
         self.gives_up_bases.store(false, Relaxed);
         outcome
+    }
+
+    /// Runs `reclaim` with all that merge bases keep open to review, and with no copy of a child's data kept.
+    pub(crate) fn freeing_copies(&self, reclaim: impl FnOnce() -> Result<()>) -> Result<()> {
+        let mut bases = self.reclaiming.lock();
+        self.queue_versions_of(&bases);
+        bases.forget_all();
+        bases.frees_copies = true;
+        drop(bases);
+        let outcome = reclaim();
+        self.reclaiming.lock().frees_copies = false;
+        outcome
+    }
+
+    fn queue_versions_of(&self, bases: &KeptBases) {
+        let mut commit_state = self.commit_state.lock();
+        bases.versions().for_each(|version| commit_state.reclaim_queue.consider(&self.tree.read(), version));
     }
 }

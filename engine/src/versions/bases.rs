@@ -27,6 +27,8 @@ const LOOKAHEAD_ENTRIES: (u64, u64) = (4096, 1 << 18);
 pub(crate) struct KeptBases {
     /// An object is small if it has no window with this index or a higher one. 0 keeps nothing.
     window_limit: u64,
+    /// Whether to free a reference after all if the child has the same bytes in its place, as it does after dedup.
+    pub(crate) frees_copies: bool,
     versions: BTreeMap<Version, KeptBase>,
     total_bytes: u64,
 }
@@ -34,7 +36,7 @@ pub(crate) struct KeptBases {
 #[derive(Default)]
 struct KeptBase {
     kept: BTreeMap<RefId, RefBlocks>,
-    /// For the deadlist entries that the present pass will meet next, whether each is of a small object.
+    /// For the deadlist entries that the present pass will meet next, whether to keep each.
     lookahead: BTreeMap<RefId, bool>,
 }
 
@@ -60,6 +62,12 @@ impl KeptBases {
         debug_assert!(self.total_bytes == 0 || !self.versions.is_empty());
     }
 
+    /// Forgets every decision, so that the next pass over each version takes them again.
+    pub(crate) fn forget_all(&mut self) {
+        self.versions.clear();
+        self.total_bytes = 0;
+    }
+
     /// Frees the memory of a pass over a version. What it knows does not hold for losses that came after it.
     pub(super) fn end_pass(&mut self, version: Version) {
         match self.versions.get_mut(&version) {
@@ -70,12 +78,12 @@ impl KeptBases {
 
     /// `None` if nothing is to be kept.
     pub(super) fn keeper<'a>(&'a mut self, index: &'a dyn Index, version: Version) -> Option<BaseKeeper<'a>> {
-        let Self { window_limit, versions, total_bytes } = self;
-        let window_limit = *window_limit;
+        let &mut Self { window_limit, frees_copies, ref mut versions, ref mut total_bytes } = self;
         (window_limit > 0).then(|| BaseKeeper {
             index,
             version,
             window_limit,
+            frees_copies,
             base: versions.entry(version).or_default(),
             total_bytes,
         })
@@ -87,6 +95,7 @@ pub(super) struct BaseKeeper<'a> {
     index: &'a dyn Index,
     version: Version,
     window_limit: u64,
+    frees_copies: bool,
     base: &'a mut KeptBase,
     total_bytes: &'a mut u64,
 }
@@ -98,7 +107,7 @@ impl BaseKeeper<'_> {
     }
 
     /// Whether to leave alone blocks that are in the deadlists of `child` and all its siblings.
-    pub(super) fn keeps(&mut self, blocks: RefBlocks, child: &VersionRecord) -> Result<bool> {
+    pub(super) fn keeps(&mut self, blocks: RefBlocks, child: (Version, &VersionRecord)) -> Result<bool> {
         let reference = blocks.reference;
         // Inline contents are in the version's own window, and stay readable.
         if matches!(blocks.place, Place::Inline { .. }) {
@@ -131,8 +140,9 @@ impl BaseKeeper<'_> {
 
     /// Classifies the entries of the child's deadlist from `start` on. The child has changed the windows that those
     /// references are in, so its change log names their objects.
-    fn look_ahead(&mut self, start: RefId, child: &VersionRecord) -> Result<()> {
+    fn look_ahead(&mut self, start: RefId, (child_version, child): (Version, &VersionRecord)) -> Result<()> {
         let (globals, base) = (self.index.reader(Version::GLOBAL)?, self.index.reader(self.version)?);
+        let copies_in = self.frees_copies.then(|| self.index.reader(child_version)).transpose()?;
         let (lookahead, keys) = (&mut self.base.lookahead, child.ref_lists.deadlist_from(start));
         lookahead.clear();
         let limit = child.change_log.count.clamp(LOOKAHEAD_ENTRIES.0, LOOKAHEAD_ENTRIES.1) as usize;
@@ -147,8 +157,8 @@ impl BaseKeeper<'_> {
             let ([_list, object, part], change) = (numbers(key)?, ChangeEntry::decode(value)?);
             let replaces_data = change.before && (part < OBJECT_PART || change.whole);
             if replaces_data && last_object.replace(object) != Some(object) {
-                for reference in references_if_small(&*base, object, self.window_limit)? {
-                    lookahead.entry(reference).and_modify(|is_small| *is_small = true);
+                for reference in references_to_keep(&*base, object, self.window_limit, copies_in.as_deref())? {
+                    lookahead.entry(reference).and_modify(|keeps| *keeps = true);
                 }
             }
         }
@@ -156,16 +166,27 @@ impl BaseKeeper<'_> {
     }
 }
 
-/// The references of an object, or none if it has a window at `window_limit` or beyond.
-fn references_if_small(version: &dyn Reader, object: u64, window_limit: u64) -> Result<Vec<RefId>> {
+/// The references of an object in `base`, or none if it has a window at `window_limit` or beyond. Those whose bytes are
+/// all the same in `copies_in` are left out.
+fn references_to_keep(
+    base: &dyn Reader,
+    object: u64,
+    window_limit: u64,
+    copies_in: Option<&dyn Reader>,
+) -> Result<Vec<RefId>> {
     let keys = Table::Windows.range(&[object]);
-    let (mut windows, mut references) = (version.scan(&keys.start, &keys.end), Vec::new());
+    let (mut windows, mut references) = (base.scan(&keys.start, &keys.end), Vec::new());
     while let Some((key, value)) = windows.next()? {
         if numbers::<2>(key)?[1] >= window_limit {
             return Ok(Vec::new());
         }
-        references.extend(Window::decode(value)?.references().iter().map(|blocks| blocks.reference));
+        let window = Window::decode(value)?;
+        let copy = copies_in.map(|child| Window::decode(&child.get(key)?.unwrap_or_default())).transpose()?;
+        let differs = |&index: &usize| copy.as_ref().is_none_or(|copy| copy.block(index) != window.block(index));
+        references
+            .extend((0..window.slots.len()).filter(differs).filter_map(|index| Some(window.slots[index]?.reference)));
     }
+    references.dedup();
     Ok(references)
 }
 

@@ -41,10 +41,10 @@ impl Hoist {
     ) -> Result<Self> {
         let (tree, mut hoist) = (accounting.tree, Self { version, common: Vec::new(), next: None });
         // Whatever is common to all is in the shortest deadlist.
-        let children = tree.children(version).filter_map(|child| tree.record(child).ok());
-        let shortest = children.min_by_key(|child| child.ref_lists.dead_count);
-        let Some(shortest) = shortest.filter(|child| child.ref_lists.dead_count > 0) else { return Ok(hoist) };
-        let keys = accounting.overlay.keys(&shortest.ref_lists.deadlist_from(start), STEP_ENTRIES + 1)?;
+        let children = tree.children(version).filter_map(|child| Some((child, tree.record(child).ok()?)));
+        let shortest = children.min_by_key(|(_, child)| child.ref_lists.dead_count);
+        let Some(shortest) = shortest.filter(|(_, child)| child.ref_lists.dead_count > 0) else { return Ok(hoist) };
+        let keys = accounting.overlay.keys(&shortest.1.ref_lists.deadlist_from(start), STEP_ENTRIES + 1)?;
         for (done, key) in keys.iter().enumerate() {
             let Some(mut common) = accounting.entry_at(key)? else { continue };
             if done == STEP_ENTRIES || (done > 0 && accounting.overlay.touched_count() > keys.len() + STEP_LOOKUPS) {

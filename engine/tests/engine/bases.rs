@@ -85,3 +85,14 @@ fn many_objects_are_kept_until_a_write_would_be_refused() {
     assert!(matches!(refused, Some(Error::NoSpace)));
     assert_eq!((readable(&engine, base, &sizes), engine.stats().kept_base_bytes), (vec![false; 600], 0));
 }
+
+#[test]
+fn dedup_frees_what_the_children_have_replaced_by_the_same_bytes_and_no_more() {
+    let (engine, sizes) = (open(&formatted(), LIMIT_BYTES), [8192; 2]);
+    let (base, children) = fork(&engine, &sizes).unwrap();
+    children.iter().try_for_each(|&child| write(&engine, child, 0, &[1; 8192])).unwrap();
+    engine.reclaim().unwrap();
+    assert_eq!(readable(&engine, base, &sizes), [true, true]);
+    engine.reclaim_after_dedup().unwrap();
+    assert_eq!((readable(&engine, base, &sizes), engine.stats().kept_base_bytes), (vec![false, true], 8192));
+}

@@ -168,7 +168,7 @@ impl<'a> Sharer<'a> {
         report.small_files += self.small_files;
         if self.shared_blocks > 0 {
             // Blocks of a deleted origin go only when reclaim sees that all its clones have let go of them.
-            self.volume.engine.reclaim()?;
+            self.volume.engine.reclaim_after_dedup()?;
             let outcome = self.replaced.outcome(&self.volume.engine)?;
             report.freed_bytes += outcome.freed_bytes;
             report.held_bytes = report.held_bytes.max(outcome.live_bytes);
