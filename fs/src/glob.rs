@@ -8,8 +8,8 @@ use crate::{Error, Escaped, Result};
 /// A pattern for paths, spelled as a line of `.gitignore`.
 ///
 /// A pattern without a slash matches a name at any depth, and one with a slash at its start or in its middle matches
-/// from the version's root. A slash at its end matches only directories, and a `!` at its start undoes an earlier match.
-/// `./` at its start means `/`, and `.` is the root itself.
+/// from the version's root. A slash at its end matches only directories, and a `!` at its start undoes an earlier
+/// match. `./` at its start means `/`, and `.` is the root itself.
 #[derive(Clone, Debug, Eq, PartialEq)]
 pub struct Glob(Option<Pattern>);
 

@@ -2,9 +2,9 @@
 //!
 //! [`Filesystem`] is the whole filesystem as a plain API, which needs no mount.
 //!
-//! Inside, there are four layers, and each uses only those before it: `volume` (records, transactions and locks), `posix`
-//! (operations on files), `ops` (operations on versions) and `fuse` (the mount). The last is behind the default cargo
-//! feature `fuse`.
+//! Inside, there are four layers, and each uses only those before it: `volume` (records, transactions and locks),
+//! `posix` (operations on files), `ops` (operations on versions) and `fuse` (the mount). The last is behind the default
+//! cargo feature `fuse`.
 //!
 //! The wording of errors and reports may change. Items that are hidden from this documentation serve the other
 //! stratafs crates, and may change in any release.
@@ -30,7 +30,6 @@
 
 mod duration;
 mod error;
-mod features;
 mod filesystem;
 #[cfg(feature = "fuse")]
 pub mod fuse;
@@ -46,8 +45,7 @@ mod volume;
 #[doc(hidden)]
 pub use duration::parse_duration;
 pub use error::{Error, ErrorKind, Result};
-pub use features::engine_options;
-pub use filesystem::{File, Filesystem, StatFs};
+pub use filesystem::{File, Filesystem, StatFs, engine_options};
 #[cfg(feature = "fuse")]
 #[doc(hidden)]
 pub use fuse::control;

@@ -1,7 +1,7 @@
 //! Checks the unversioned keys: the records of snapshots and branches, and everything that refers to them.
 //!
-//! The record of each named version is the source of truth. The indexes by name, UUID and time must follow from it. Each
-//! fault is returned together with its fix.
+//! The record of each named version is the source of truth. The indexes by name, UUID and time must follow from it.
+//! Each fault is returned together with its fix.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 

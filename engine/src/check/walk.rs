@@ -1,9 +1,9 @@
 //! Visits the contents of all versions, reading what they share only once.
 //!
 //! Versions are visited depth first. Each is compared with a *base* that was visited before it: its parent if that is
-//! held, and otherwise the previous version of the walk. Only the entries in the change logs on the path between the two
-//! are read. An edge of the version tree is on at most three such paths, so the whole walk costs time in proportion to
-//! the size of the change logs, regardless of the number of versions.
+//! held, and otherwise the previous version of the walk. Only the entries in the change logs on the path between the
+//! two are read. An edge of the version tree is on at most three such paths, so the whole walk costs time in proportion
+//! to the size of the change logs, regardless of the number of versions.
 
 use std::cmp::Ordering;
 use std::collections::HashMap;

@@ -133,7 +133,8 @@ impl Filesystem {
         space::seek_data(&self.volume, node, offset)
     }
 
-    /// The first offset from `offset` on that is in a hole, is preallocated or is the end. Gives `ENXIO` from the end on.
+    /// The first offset from `offset` on that is in a hole, is preallocated or is the end. Gives `ENXIO` from the end
+    /// on.
     pub fn seek_hole(&self, node: NodeId, offset: u64) -> Result<u64> {
         space::seek_hole(&self.volume, node, offset)
     }

@@ -1,5 +1,6 @@
 //! [`Filesystem`], the public face of the crate. Its methods only pass calls on to `posix` and `ops`.
 
+mod features;
 mod file;
 mod files;
 mod image;
@@ -9,5 +10,6 @@ mod throwaway;
 mod trees;
 mod versions;
 
+pub use features::engine_options;
 pub use file::File;
 pub use image::{Filesystem, StatFs};

@@ -39,7 +39,8 @@ impl Filesystem {
         self.sync()
     }
 
-    /// Gives a branch the tree whose [encoded](Item::write_to) items `input` has, at a new path, atomically and durably.
+    /// Gives a branch the tree whose [encoded](Item::write_to) items `input` has, at a new path, atomically and
+    /// durably.
     #[doc(hidden)]
     pub fn import(&self, branch: Handle, path: &[u8], input: &mut dyn Read, observer: &dyn Observer) -> Result<()> {
         import::import(&self.volume, branch, path, input, observer)?;

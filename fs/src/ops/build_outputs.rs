@@ -1,8 +1,8 @@
 //! Telling the outputs of a build from its sources, and giving both times that keep `make` and `cargo` right.
 //!
-//! A build tool rebuilds an output only if a source has a later mtime. So a source whose bytes come from another version
-//! gets the present time, as it would from `git merge`. An output that comes along was built from other sources than
-//! the ones it now lies beside, so it must stay older than those.
+//! A build tool rebuilds an output only if a source has a later mtime. So a source whose bytes come from another
+//! version gets the present time, as it would from `git merge`. An output that comes along was built from other sources
+//! than the ones it now lies beside, so it must stay older than those.
 //!
 //! An *output* is a file that git would ignore, or that lies in a cache directory or in `.git`.
 

@@ -12,8 +12,8 @@ use crate::{Caller, Content, Handle, NodeId, Result};
 
 /// Fills a branch with many files quickly, by putting many operations in each transaction.
 ///
-/// The methods do what those of [`Filesystem`](crate::Filesystem) with the same names do. After an error, or if this is dropped before
-/// [`finish`](Self::finish), the latest operations are lost.
+/// The methods do what those of [`Filesystem`](crate::Filesystem) with the same names do. After an error, or if this is
+/// dropped before [`finish`](Self::finish), the latest operations are lost.
 pub struct Bulk<'a> {
     batch: Batch<'a>,
     branch: Handle,

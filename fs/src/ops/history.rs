@@ -1,8 +1,8 @@
 //! The history of one file, or of a directory and all that it holds.
 //!
-//! The snapshots that a version descends from are visited from the newest back. In each, the file is the inode that it
-//! was in the one after; or if that did not exist yet, whatever had its name. So it is followed through renames, and
-//! through editors that save a new file over the old.
+//! The snapshots that a version descends from are visited from the newest back. In each, the file is looked for by the
+//! inode number that it had in the next newer one, and failing that by its name there. So it is followed through
+//! renames, and through editors that save a new file over the old.
 
 use stratafs_engine::{Object, Version, View};
 
@@ -111,7 +111,7 @@ pub(crate) fn log(volume: &Volume, version: Handle, path: &[u8], depth: Depth) -
 fn ancestor_snapshots(volume: &Volume, handle: Handle) -> Result<Vec<NamedVersion>> {
     let mut lineage = Vec::<NamedVersion>::new();
     let mut next = Some(volume.open_version(handle)?.version()?);
-    // One picture of the tree, since a node may fold away during a walk.
+    // A copy of the version tree, since reclaim may remove a node during the walk.
     let (versions, globals) = (volume.engine.versions(), volume.globals()?);
     while let Some(version) = next {
         let here = globals.collect(GlobalKey::SnapshotAt(version, Handle(0)), |key| match key {

@@ -35,7 +35,7 @@ pub(crate) fn read_versions(
 pub(crate) fn version_tree(volume: &Volume) -> Result<Vec<TreeEntry>> {
     let (globals, versions) = (volume.globals()?, volume.engine.versions());
     let mut named = globals.all_named()?;
-    // A snapshot with a leaf of its own stands, to its user, where that leaf was cloned.
+    // A snapshot that has an anchor is shown in the place of that anchor.
     named.sort_by_key(|(_, _, record)| record.anchor.unwrap_or(record.version));
     let mut snapshot_at = HashMap::<Version, Handle>::new();
     for (handle, _, record) in named.iter().filter(|(_, kind, _)| *kind == VersionKind::Snapshot) {

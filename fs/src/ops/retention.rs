@@ -1,8 +1,9 @@
-//! Automatic snapshots.
+//! Taking and thinning out automatic snapshots.
 //!
-//! A rule cuts time into *periods* of its interval, counted from 1970. A snapshot is taken when some rule has none in
-//! its present period and the branch differs from the last one. Each rule keeps the first snapshot of each of its
-//! latest periods that have one, so a branch that lies idle loses no history. The rest are deleted.
+//! A rule such as `1h:24` cuts time into *periods* of an hour, counted from 1970. A snapshot is taken when some rule
+//! has none in its present period, unless the branch is the same as in the last snapshot. The rule keeps the first
+//! snapshot of each of the latest 24 periods that have one, so an idle branch loses no history. Snapshots that no rule
+//! keeps are deleted.
 
 use std::collections::BTreeSet;
 
@@ -111,7 +112,7 @@ fn automatic_history(globals: &Globals, branch: Handle) -> Result<Vec<NamedVersi
     let mut history = Vec::new();
     for handle in globals.automatic_snapshots(branch)? {
         let Some((kind, record)) = globals.record(handle)? else { continue };
-        // A snapshot's own leaf is made after the branch has moved on, so only its anchor tells the order.
+        // A cleaned-up copy is made after the branch has moved on, so its own number does not tell the order.
         history.push((record.anchor.unwrap_or(record.version), NamedVersion::new(handle, kind, record)));
     }
     history.sort_by_key(|(version, _)| *version);

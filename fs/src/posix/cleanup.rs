@@ -1,7 +1,7 @@
 //! Finishing what is on the [orphan list](crate::volume::orphans): deleting orphans, and completing long truncations.
 //!
-//! An orphan has no name but may still be open, so it is deleted only when its user [`forget`]s it. A file that is being
-//! truncated has its new size already, and loses the blocks past it step by step, one transaction each.
+//! An orphan has no name but may still be open, so it is deleted only when its user [`forget`]s it. A file that is
+//! being truncated has its new size already, and loses the blocks past it step by step, one transaction each.
 
 use stratafs_engine::{Intent, Object, Version};
 

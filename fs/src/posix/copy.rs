@@ -1,8 +1,8 @@
 //! `copy_file_range`: copying that shares blocks, within a version or from another.
 //!
-//! Blocks can be shared if both offsets have the same alignment within a block. Then only the partial blocks at each end
-//! are copied, and the last one is shared too if both files end in it. Otherwise every byte is copied, except that holes
-//! stay holes.
+//! Blocks can be shared if both offsets have the same alignment within a block. Then only the partial blocks at each
+//! end are copied, and the last one is shared too if both files end in it. Otherwise every byte is copied, except that
+//! holes stay holes.
 
 use stratafs_engine::{Intent, Position};
 

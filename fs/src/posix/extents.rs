@@ -1,7 +1,7 @@
 //! Changing which blocks a file has, inside a transaction: write, share, preallocate, punch and resize.
 //!
-//! The engine maps a file in *windows* of 128 KiB. An operation on a long range goes in *steps* of one transaction each. A
-//! step covers a fixed number of windows that exist, however far apart they lie, so holes cost nothing.
+//! The engine maps a file in *windows* of 128 KiB. An operation on a long range goes in *steps* of one transaction
+//! each. A step covers a fixed number of windows that exist, however far apart they lie, so holes cost nothing.
 //!
 //! These functions update the inode in memory. The caller stores it.
 

@@ -1,7 +1,7 @@
 //! The records of extended attributes, whatever the attributes mean.
 //!
-//! A value is stored in chunks. The inode counts the space that its attributes take, and has a flag for each attribute that
-//! other operations look for, so that a file without any costs no lookup.
+//! A value is stored in chunks. The inode counts the space that its attributes take, and has a flag for each attribute
+//! that other operations look for, so that a file without any costs no lookup.
 
 use crate::error::require;
 use crate::volume::edit::{Edit, InodeMut};

@@ -5,8 +5,8 @@
 //! - Storing an inode enters it in the engine's change log, by which versions are compared.
 //! - An inode of a branch is on the [orphan list](super::orphans) exactly while its record says that it needs cleanup.
 //!
-//! Counts in an inode come from the image, which may be inconsistent. So a count that would overflow or go below zero is an
-//! error, and neither a panic nor silently clamped.
+//! Counts in an inode come from the image, which may be inconsistent. So a count that would overflow or go below zero
+//! is an error, and neither a panic nor silently clamped.
 
 use std::ops::{Deref, DerefMut};
 

@@ -1,8 +1,8 @@
 //! Hidden versions: those that the engine keeps alive although they have no name yet.
 //!
 //! Work that takes many transactions is done in a hidden version, which one last transaction then names. Each has a
-//! [`GlobalKey::Hidden`], and is retired when it is dropped or, after a crash, at the next open. So the work appears whole
-//! or leaves nothing behind.
+//! [`GlobalKey::Hidden`], and is retired when it is dropped or, after a crash, at the next open. So the work appears
+//! whole or leaves nothing behind.
 
 use stratafs_engine::{Intent, Object, Transaction, Version};
 

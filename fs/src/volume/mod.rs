@@ -8,7 +8,8 @@
 //! They are taken in this order:
 //!
 //! 1. [`Volume::reserve_users`], by a write to a full image.
-//! 2. The lock of a pass over the retention rules; or of a [rebuild](table::OpenVersion::rebuilding); or that of the [`orphans`], while a file's blocks are freed.
+//! 2. The lock of a pass over the retention rules; or of a [rebuild](table::OpenVersion::rebuilding); or that of the
+//!    [`orphans`], while a file's blocks are freed.
 //! 3. The [writer lock](table::OpenVersion::lock) of a named version. Of two, the lower handle comes first.
 //! 4. [`Volume::names`], while a name is checked and then given or taken away.
 //! 5. The `current` version behind a name: shared while a view is made, exclusive while the name moves.

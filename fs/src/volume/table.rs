@@ -1,7 +1,7 @@
 //! The table of named versions that are in use, each with its locks.
 //!
-//! The table is a cache of the records on the device, so its size follows the number of versions in use and not the number
-//! that exist. An entry that anyone refers to is never evicted, so a name never has two sets of locks.
+//! The table is a cache of the records on the device, so its size follows the number of versions in use and not the
+//! number that exist. An entry that anyone refers to is never evicted, so a name never has two sets of locks.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -35,7 +35,8 @@ pub(crate) struct OpenVersion {
     quota: QuotaCache,
 }
 
-/// The writer lock of a named version. Its holder may change the files, the record, or which version the name stands for.
+/// The writer lock of a named version. Its holder may change the files, the record, or which version the name stands
+/// for.
 pub(crate) struct Writer<'a> {
     pub(crate) open: &'a OpenVersion,
     pub(crate) version: Version,

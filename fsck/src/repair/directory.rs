@@ -1,8 +1,8 @@
 //! Rebuilds the entries of directories.
 //!
-//! A link is stored as three records: the entry by name, the entry in listing order, and the inode's back-reference. Any
-//! one of them is enough to rebuild the other two. If the records of one name point to different inodes, the inode with
-//! the most records keeps the name. The others end up in `lost+found`, unless they have another name.
+//! A link is stored as three records: the entry by name, the entry in listing order, and the inode's back-reference.
+//! Any one of them is enough to rebuild the other two. If the records of one name point to different inodes, the inode
+//! with the most records keeps the name. The others end up in `lost+found`, unless they have another name.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -1,7 +1,8 @@
 //! Feeds malformed images to every decoder, through the whole filesystem.
 //!
 //! An image with checkpoints and a log is changed in a few places, under checksums that are right. Then it is read,
-//! changed, checked and repaired. Any of that may give errors or nonsense. None of it may panic, hang or exhaust memory.
+//! changed, checked and repaired. Any of that may give errors or nonsense. None of it may panic, hang or exhaust
+//! memory.
 
 use std::sync::Arc;
 

@@ -113,7 +113,8 @@ pub enum Command {
         dry_run: bool,
         prefer_source: Option<bool>,
     },
-    /// As `Merge`. It is a command of its own, so that a daemon of an earlier release refuses the options that it lacks.
+    /// As `Merge`. It is a command of its own, so that a daemon of an earlier release refuses the options that it
+    /// lacks.
     MergeWith(MergeRequest),
     /// Answers a list of sections, each a title and an object.
     Status,

@@ -1,8 +1,9 @@
-//! Sharing identical data among files and branches.
+//! Deduplication: making identical blocks of files and branches share their storage.
 //!
-//! Every block has a checksum in its window already, so finding candidates reads no data. A WB tree maps each checksum
-//! to one place that had it. That index is only a hint: a place is looked at before it is believed, and bytes are
-//! compared in the transaction that shares them. `docs/design/dedup.md` gives the reasons.
+//! The record of each window already has a checksum of every block, so finding candidates reads no data. An index maps
+//! each checksum to one *place* that had it: a version, an inode and a block number. The index is only a hint. A place
+//! is checked before it is used, and the bytes are compared in the transaction that shares them. `docs/design/dedup.md`
+//! gives the reasons.
 
 mod pass;
 mod place;

@@ -1,8 +1,8 @@
-//! One walk over the new blocks of all versions.
+//! One pass over the blocks that all versions have gained since the last run.
 //!
-//! Snapshots come first. They cannot change, so their blocks are the ones to keep. Each version is compared with a
-//! neighbour, and only what differs is looked up. Copies come in runs, so after a hit the block that follows its source
-//! is tried before the index.
+//! Snapshots come first: they cannot change, so theirs are the copies to keep. Each version is compared with a
+//! neighbour in the version tree, and only the blocks that differ are looked up. Duplicates come in runs, so after a
+//! hit the block that follows the one found is tried before the index is.
 
 use std::collections::HashSet;
 
@@ -30,7 +30,7 @@ pub(super) enum Outcome {
     },
     /// It was cancelled, or concurrent changes made it skip blocks, so the next pass must look at the same blocks.
     Partial,
-    /// The index has lost track of much that the new data resembles, so older copies may have been missed.
+    /// Many lookups found an entry whose block has gone, so other copies of those blocks may have been missed.
     Stale,
 }
 

@@ -1,8 +1,10 @@
-//! Sharing files that are small enough to be kept in the index.
+//! Deduplicating small files, whose bytes are stored inline in the index.
 //!
-//! Such a file has no block to share. Giving it one pays only if its copies together take more than a block, so they
-//! are gathered by checksum first. The walk sees a file that several branches inherited in only one of them, so when it
-//! is shared there, it is looked for in that branch's *heirs*: the branches that the walk compared with it.
+//! Such a file has no block to share. Giving it one pays only if its copies together take more than a block, so the
+//! files are first grouped by checksum.
+//!
+//! A pass sees a file that several branches inherited only in the first of them. So when it is shared there, it is also
+//! looked for in that branch's *heirs*: the branches that the pass compared with that one.
 
 use std::collections::HashMap;
 
@@ -15,7 +17,7 @@ use super::share::Sharer;
 use crate::volume::Volume;
 use crate::{Handle, NodeId, Result};
 
-/// About what sharing a block adds to the index, with a margin: the window, and the ledger's record.
+/// About what sharing a block adds to the index, with a margin: the window, and its entry in the livelist.
 const SHARING_COST_BYTES: u64 = 128;
 
 pub(super) struct SmallFiles {

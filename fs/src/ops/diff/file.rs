@@ -1,7 +1,7 @@
 //! Comparing two files.
 //!
-//! Bytes are compared by the records of their windows. Blocks stored in one place are equal, and blocks with different
-//! checksums are not, so data is read only where the same checksum is stored twice.
+//! The records of a file's windows give each block's address and checksum. Two blocks at one address are equal, and two
+//! with different checksums are not. So data is read only for blocks with the same checksum at different addresses.
 
 use std::ops::Range;
 use std::sync::LazyLock;
@@ -113,7 +113,7 @@ impl<'a> File<'a> {
         let first = [indexes.start];
         let listed = match scope {
             Scope::Windows(listed) => &listed[listed.partition_point(|&index| index < indexes.start)..],
-            // A lookup can be answered by filters, and a scan cannot.
+            // Bloom filters can answer a point lookup of a missing window, and cannot answer a scan.
             Scope::Everywhere if indexes.end <= indexes.start + 1 => &first[..],
             Scope::Everywhere => return self.visit_all_windows(other, indexes, visit),
         };

@@ -1,7 +1,7 @@
 //! A list of differences, sorted by path, which may be millions long.
 //!
-//! Files are compared one by one, and each gives some [`Event`]s. Only when those are sorted by path does it show that a
-//! file was removed and another added at the same path, which is one modification.
+//! Files are compared one by one, and each gives some [`Event`]s. Only when those are sorted by path does it show that
+//! a file was removed and another added at the same path, which is one modification.
 
 use super::sorted_bytes::SortedBytes;
 

@@ -1,7 +1,8 @@
 //! Finding the files for which the base is ambiguous: the newest base is not the right one for them, or may not be.
 //!
-//! - With two bases, a file's true base is the one that changed it since their own common base. If one side still has the
-//!   file as that base has, the other side's is taken whole. Any other file on which the bases differ is a conflict.
+//! - With two bases, a file's true base is the one that changed it since their own common base. If one side still has
+//!   the file as that base has, the other side's is taken whole. Any other file on which the bases differ is a
+//!   conflict.
 //! - If a base is lost, every file that it may have changed is a conflict.
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -1,8 +1,8 @@
 //! Choosing the bases of a merge: the states that both sides contain, and that no other such state contains.
 //!
-//! A version contains its ancestors, and its [merge parents](super::ancestry) with their ancestors. All of those have lower
-//! numbers than it has. So one walk from the highest number down, as `git merge-base` makes by date, meets each state after
-//! all that contain it.
+//! A version contains its ancestors, and its [merge parents](super::ancestry) with their ancestors. All of those have
+//! lower numbers than it has. So one walk from the highest number down, as `git merge-base` makes by date, meets each
+//! state after all that contain it.
 //!
 //! An older base is no safe substitute for the true one: a side that undid a change would seem to have done nothing. So
 //! several bases, or a lost one, are reported, and [`ambiguity`](super::ambiguity) finds the files that they affect.

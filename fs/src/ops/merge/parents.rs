@@ -1,8 +1,8 @@
 //! Recording a merge in the [merge parents](super::ancestry) of its result, from which later merges find their bases.
 //!
-//! The engine removes a state that has no name and only one child. So each recorded state is [pinned](super::pins), which
-//! keeps its records, though not its data, for as long as it has any descendant. Without one it is lost. To limit the harm,
-//! two more kinds of state from the source's history are recorded:
+//! The engine removes a state that has no name and only one child. So each recorded state is [pinned](super::pins),
+//! which keeps its records, though not its data, for as long as it has any descendant. Without one it is lost. To limit
+//! the harm, two more kinds of state from the source's history are recorded:
 //!
 //! - Those at which another version forks off, or may yet. They outlive the source.
 //! - The first state after each such fork. Two histories that overlap have one of these in common, so the overlap shows

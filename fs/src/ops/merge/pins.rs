@@ -1,7 +1,7 @@
 //! Pinning the states that are [merge parents](super::ancestry), and unpinning those that no version lists any more.
 //!
-//! Finding those takes a *sweep* over the merge parents of all versions. Its cost is amortised: it runs only after a number
-//! of merges, rollbacks and deletions that is in proportion to what it has to read.
+//! Finding those takes a *sweep* over the merge parents of all versions. Its cost is amortised: it runs only after a
+//! number of merges, rollbacks and deletions that is in proportion to what it has to read.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::AtomicUsize;

@@ -1,7 +1,8 @@
 //! The switch itself: the only part for which anyone waits.
 //!
 //! A file that is open but not in the draft is copied into it as an orphan, so that it lives on as after an `unlink`.
-//! Most of that is done while only writers wait. Readers wait for the files that they opened meanwhile, and for one commit.
+//! Most of that is done while only writers wait. Readers wait for the files that they opened meanwhile, and for one
+//! commit.
 
 use std::collections::BTreeMap;
 

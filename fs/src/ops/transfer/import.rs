@@ -1,8 +1,8 @@
 //! Adds a tree to a branch, atomically.
 //!
 //! The items come from another process, which may be slow or stopped, and they come only once. So they are stored in a
-//! draft of the branch while no lock is held. Usually the branch can then switch to that draft. If it cannot, as after a
-//! snapshot in the meantime, the tree is restored from that draft into a newer one.
+//! draft of the branch while no lock is held. Usually the branch can then switch to that draft. If it cannot, as after
+//! a snapshot in the meantime, the tree is restored from that draft into a newer one.
 
 use std::io::{self, BufReader, Read};
 

@@ -33,7 +33,8 @@ pub struct Header {
     pub link_id: Option<u64>,
 }
 
-/// What lies between a `Begin` and its `End` belongs to that file: its data, or its entries in the order of their names.
+/// What lies between a `Begin` and its `End` belongs to that file: its data, or its entries in the order of their
+/// names.
 #[derive(Clone, Debug, PartialEq)]
 #[allow(missing_docs, reason = "each variant describes its fields")]
 pub enum Item {
