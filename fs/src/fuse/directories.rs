@@ -124,6 +124,9 @@ impl Directories {
             _ => return Err(refusal(libc::EPERM)),
         }
         let directory = self.lock_to_change(from.0, from.1)?;
+        if let Some(catch_up) = &directory.catch_up {
+            catch_up.note_rename((directory.node, from.1), (self.mount.ids.node(to.0), to.1));
+        }
         if let Some(replaced) = self.mount.fs.rename(directory.node, from.1, self.mount.ids.node(to.0), to.1, mode)?
             && self.mount.fs.attributes(replaced).is_ok_and(|attributes| attributes.kind == Kind::Directory)
         {

@@ -8,13 +8,14 @@ use std::sync::Arc;
 
 use fuser::{FileAttr, INodeNo, WriteFlags};
 
+use super::catch_up::CatchUp;
 use super::convert::{self, MIN_SECTORS, Requester, refusal};
 use super::ids::VersionDirectory;
 use super::nodes::{self, Freshness, OpenFile, Purpose};
 use super::reply::{Answer, EntryReply};
 use super::set_id::{self, SET_ID_BITS, loses_set_gid};
 use super::state::MountState;
-use super::switch::CatchUp;
+use super::switch;
 use super::writeback::{DelayedWrite, Queues};
 use crate::{
     Allocate, Attributes, Caller, Content, FileData, Result, SetAttributes, VersionKind, WriteOptions, XattrOptions,
@@ -112,7 +113,7 @@ impl Files {
     /// Goes on with an [`open`](Self::open) that found the inode outdated. It must run as a task.
     pub(super) fn refresh_and_open(&self, mut catch_up: Arc<CatchUp>, id: INodeNo, flags: i32) -> Result<OpenFile> {
         loop {
-            catch_up.refresh(&self.mount, self.mount.ids.node(id));
+            switch::refresh(&self.mount, &catch_up, self.mount.ids.node(id));
             match self.open(id, flags)? {
                 Opened::File(file) => return Ok(file),
                 Opened::Outdated(later) => catch_up = later,
@@ -141,6 +142,10 @@ impl Files {
     ) -> Result<(EntryReply, OpenFile)> {
         let (directory, mode) = (self.mount.lock(directory, None)?, convert::permissions(mode));
         let attributes = match name {
+            // The kernel still has a miss for a name that a switch has added. On this error it looks the name up again.
+            Some(name) if directory.catch_up.is_some() && self.mount.fs.lookup(directory.node, name)?.is_some() => {
+                return Err(nodes::stale());
+            }
             Some(name) => self.mount.fs.make(directory.node, name, Content::File, mode, caller)?,
             None => self.mount.fs.make_unnamed(directory.node, mode, caller)?,
         };

@@ -10,6 +10,7 @@
 
 mod alarm;
 mod attach;
+mod catch_up;
 mod coherence;
 mod commands;
 #[doc(hidden)]
@@ -38,6 +39,7 @@ mod rescue;
 mod retention;
 mod session;
 mod set_id;
+mod stand_ins;
 mod state;
 mod switch;
 mod tasks;

@@ -10,6 +10,7 @@ use rustix::mount::MountFlags;
 use rustix::process::{getegid, geteuid};
 
 use super::attach::MountOptions;
+use super::catch_up::CatchUp;
 use super::convert::{self, MIN_SECTORS, refusal};
 use super::health::Health;
 use super::ids::{Ids, VersionDirectory};
@@ -18,7 +19,7 @@ use super::nodes::{Freshness, Nodes, OpenFile};
 use super::notifier::Notifier;
 use super::processes::DeviceNumber;
 use super::reply::EntryReply;
-use super::switch::{CatchUp, StandIns};
+use super::stand_ins::StandIns;
 use super::version_locks::{Hold, VersionLocks};
 use crate::{Attributes, Caller, Filesystem, Handle, NodeId, Result};
 

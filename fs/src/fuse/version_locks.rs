@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::switch::CatchUp;
+use super::catch_up::CatchUp;
 use crate::Handle;
 use crate::ops::switch::Access;
 

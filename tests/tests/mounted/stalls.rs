@@ -173,3 +173,29 @@ fn writers_that_keep_interfering_wait_in_the_end_and_hold_up_nobody_else() {
         rig.finish();
     });
 }
+
+#[test]
+fn calls_that_wait_for_a_switch_act_on_the_new_state_whatever_the_kernel_had_cached() {
+    as_root(|| {
+        let rig = Rig::new();
+        rig.sandbox.sh("cd mnt; mkdir a b; echo kept | tee a/file b/file");
+        rig.run("stratafs snapshot mnt goal", |_| ());
+        rig.sandbox.sh("cd mnt; echo abandoned > new; mv new a/file; rm b/file; test ! -e b/file");
+        // The rollback reads the clock when it keeps this file, by which time the writers are paused.
+        let _open = fs::File::open(rig.path("a/file")).unwrap();
+        let mut calls = Vec::new();
+        rig.run("stratafs rollback mnt mnt/.snapshots/goal", |stop| {
+            if stop == Stop::Clock && calls.is_empty() {
+                let [from, to, added] = ["a/file", "a/moved", "b/file"].map(|path| rig.path(path));
+                calls.push(thread::spawn(|| fs::rename(from, to)));
+                calls.push(thread::spawn(|| fs::write(added, "written\n")));
+                // If they have not reached the daemon by then, the test only checks less.
+                thread::sleep(Duration::from_secs(1));
+            }
+        });
+        assert_eq!(calls.len(), 2);
+        calls.into_iter().for_each(|call| call.join().unwrap().unwrap());
+        rig.sandbox.sh(r#"same "$(ls mnt/a; cat mnt/a/moved mnt/b/file)" 'moved\nkept\nwritten'"#);
+        rig.finish();
+    });
+}

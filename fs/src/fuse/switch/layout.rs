@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use stratafs_engine::{Object, View};
 
-use super::steps::{Component, Name, Place, Step};
+use super::steps::{Component, Place, Step};
 use crate::fuse::ids::VersionDirectory;
+use crate::fuse::stand_ins::Name;
 use crate::fuse::state::MountState;
 use crate::ops::switch::Transition;
 use crate::types::ROOT_INODE;

@@ -2,14 +2,12 @@
 //!
 //! To them it should look like the same changes made by ordinary calls. `docs/design/switching.md` says how.
 
-mod catch_up;
+mod answers;
 mod layout;
 mod observer;
 mod plan;
 mod replay;
-mod stand_in;
 mod steps;
 
-pub(super) use catch_up::CatchUp;
 pub(super) use observer::{OpenFiles, switch};
-pub(super) use stand_in::StandIns;
+pub(super) use replay::refresh;

@@ -1,12 +1,13 @@
 //! The mount's part in a switch: it holds back requests, knows the open files, and has the kernel catch up.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 
-use super::{CatchUp, plan};
+use super::plan;
 use crate::control::{Bytes, Disturbed, Process};
+use crate::fuse::catch_up::CatchUp;
 use crate::fuse::mount_table::MountEntry;
 use crate::fuse::nodes::Freshness;
 use crate::fuse::state::MountState;
@@ -36,8 +37,8 @@ struct MountObserver<'a> {
     tasks: &'a Arc<Tasks>,
     branch: Handle,
     policy: OpenFiles,
-    /// Taken when the writers are first paused. Until then the operation may be waiting for its client.
-    only_switch: OnceCell<Hold<'a>>,
+    /// Held from a pause until it is given up or the kernel has caught up, so never while waiting for another operation.
+    only_switch: RefCell<Option<Hold<'a>>>,
     /// The open files that the switch changes, or else those for which it was refused.
     in_use: RefCell<Vec<NodeId>>,
     is_refused: Cell<bool>,
@@ -103,10 +104,13 @@ impl MountObserver<'_> {
 
 impl Observer for MountObserver<'_> {
     fn set_access(&self, access: Access) {
-        self.only_switch.get_or_init(|| self.mount.version_locks.begin_switch(self.branch));
+        self.only_switch.borrow_mut().get_or_insert_with(|| self.mount.version_locks.begin_switch(self.branch));
         let deferred = self.mount.version_locks.set_access(self.branch, access);
         if !deferred.is_empty() {
             self.tasks.spawn("deferred", move || deferred.into_iter().for_each(|request| request()));
+        }
+        if access == Access::Full && self.catch_up.borrow().is_none() {
+            self.only_switch.take();
         }
     }
 
@@ -148,6 +152,7 @@ impl Observer for MountObserver<'_> {
             mount.nodes.set_if_outdated(node, Freshness::Stale);
         }
         mount.version_locks.set_catch_up(self.branch, None);
+        self.only_switch.take();
 
         // The kernel may have forgotten a file that was kept as an orphan before it became one.
         for node in self.seen_open.take().into_iter().filter(|&node| !mount.nodes.is_cached(node)) {

@@ -14,13 +14,14 @@ use std::sync::Arc;
 
 use stratafs_engine::Object;
 
-use super::CatchUp;
 use super::layout::Layout;
 use super::replay;
 use super::steps::Step;
+use crate::fuse::catch_up::CatchUp;
 use crate::fuse::nodes::Freshness;
 use crate::fuse::notifier::log_failure;
 use crate::fuse::processes;
+use crate::fuse::stand_ins::Name;
 use crate::fuse::state::MountState;
 use crate::ops::switch::transition::{Effect, Links, Transition};
 use crate::types::ROOT_INODE;
@@ -50,7 +51,7 @@ pub(super) fn catch_up(mount: &MountState, catch_up: &Arc<CatchUp>) {
     planner.move_directories();
     planner.for_each_candidate(Planner::update);
     planner.remove_directories();
-    planner.refresh_remaining();
+    planner.finish();
 }
 
 fn all(links: &Links) -> impl Iterator<Item = &Link> {
@@ -177,7 +178,7 @@ impl Planner<'_> {
         let is_outdated = matches!(freshness, Freshness::Outdated { .. });
         let is_refreshed = is_outdated && all(links).any(|link| self.is_announced(id, link));
         if is_refreshed {
-            self.steps.push(self.catch_up.refresh_step(node));
+            self.steps.push(Step::refresh(self.transition, node));
         } else if freshness != Freshness::Current && effect != Effect::None {
             links.kept.iter().for_each(|link| self.drop_name(link));
         }
@@ -250,9 +251,11 @@ impl Planner<'_> {
         self.take_steps(1);
     }
 
-    fn refresh_remaining(&mut self) {
+    fn finish(&mut self) {
+        let doubtful = std::mem::take(&mut *self.catch_up.doubtful_names.lock()).into_iter();
+        self.steps.extend(doubtful.map(|(directory, name)| Step::DropName(Name { directory, name })));
         for node in self.mount.nodes.outdated_in(self.transition.branch) {
-            self.steps.push(self.catch_up.refresh_step(node));
+            self.steps.push(Step::refresh(self.transition, node));
             self.take_steps(BATCH_STEPS);
         }
         self.take_steps(1);

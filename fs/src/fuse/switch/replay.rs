@@ -1,7 +1,7 @@
 //! Takes the steps of a catch-up: sends notifications, and makes system calls through the daemon's own mount.
 //!
 //! Only a real system call moves a cached name, raises an inotify event, or sets the size and mtime of a cached inode.
-//! So a thread repeats each change that the switch has already made, and the daemon [plays along](super::stand_in).
+//! So a thread repeats each change that the switch has already made, and the daemon [plays along](super::answers).
 //! A call can fail, for lack of permission or because a program was faster. Then the names are dropped instead.
 //!
 //! Invariant: each call names one entry of a directory that is known to be in this mount, or a descriptor of one of
@@ -19,13 +19,14 @@ use rustix::fs::{
 };
 use rustix::io::Errno;
 
-use super::CatchUp;
-use super::stand_in::{BACKSTAGE, BACKSTAGE_NAME, Cue, StandIn};
-use super::steps::{Component, Name, Place, Step};
+use super::answers::{BACKSTAGE, BACKSTAGE_NAME};
+use super::steps::{Component, Place, Step};
+use crate::fuse::catch_up::CatchUp;
 use crate::fuse::mount_table::MountEntry;
 use crate::fuse::nodes::Freshness;
-use crate::fuse::notifier::Kernel;
+use crate::fuse::notifier::{Kernel, log_failure};
 use crate::fuse::processes::DeviceNumber;
+use crate::fuse::stand_ins::{Cue, Name, StandIn};
 use crate::fuse::state::MountState;
 use crate::{Kind, NodeId, Result, Timestamp};
 
@@ -42,6 +43,12 @@ pub(super) fn take_steps(mount: &MountState, catch_up: &Arc<CatchUp>, steps: &[S
         // One failure must not leave the rest stale.
         steps.iter().map(|step| replay.take(step)).fold(Ok(()), io::Result::and)
     })
+}
+
+/// Brings an outdated inode up to date or cuts it off, ahead of the plan. It must run as a task.
+pub(in crate::fuse) fn refresh(mount: &MountState, catch_up: &Arc<CatchUp>, node: NodeId) {
+    log_failure(take_steps(mount, catch_up, &[Step::refresh(&catch_up.transition, node)]));
+    mount.nodes.set_if_outdated(node, Freshness::Stale);
 }
 
 struct Replay<'a> {
@@ -266,7 +273,7 @@ impl Replay<'_> {
 
     fn refresh(&mut self, node: NodeId, wanted: Option<(u64, Timestamp)>, names: &[Name]) -> io::Result<()> {
         let (nodes, place) = (&self.mount.nodes, self.backstage(node));
-        let _one_at_a_time = self.catch_up.refreshing.lock();
+        let _one_at_a_time = self.catch_up.lock_refresh(node);
         let Freshness::Outdated { has_old_contents } = nodes.freshness(node) else { return Ok(()) };
         let is_done = wanted.is_some_and(|(size_bytes, mtime)| {
             self.set_size_and_mtime(&place, node, has_old_contents.then_some(size_bytes), mtime).is_ok()

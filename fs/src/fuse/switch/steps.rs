@@ -3,14 +3,10 @@
 
 use std::sync::Arc;
 
+use crate::fuse::stand_ins::Name;
+use crate::ops::switch::Transition;
+use crate::volume::tree::Tree;
 use crate::{Kind, NodeId, Timestamp};
-
-/// A name in a directory.
-#[derive(Clone, Debug, Eq, PartialEq)]
-pub(super) struct Name {
-    pub(super) directory: NodeId,
-    pub(super) name: Vec<u8>,
-}
 
 /// A directory on the way to a name.
 #[derive(Debug)]
@@ -81,4 +77,14 @@ pub(super) enum Step {
         node: NodeId,
         has_new_contents: bool,
     },
+}
+
+impl Step {
+    pub(super) fn refresh(transition: &Transition, node: NodeId) -> Self {
+        let (id, new) = (node.object(), &transition.new);
+        let links = new.links(id).unwrap_or_default().into_iter();
+        let names = links.map(|link| Name { directory: node.handle().node(link.parent), name: link.name }).collect();
+        let wanted = new.inode(id).ok().filter(|inode| inode.kind == Kind::File);
+        Self::Refresh { node, size_and_mtime: wanted.map(|inode| (inode.size, inode.mtime)), names }
+    }
 }

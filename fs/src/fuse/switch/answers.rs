@@ -1,25 +1,16 @@
 //! Answers the requests of a thread that [replays](super::replay) a switch, and changes nothing.
 //!
-//! Before each system call that thread gives a *cue*: the names that the daemon is to pretend are still as they were,
-//! and what must really be so for the call to succeed. The daemon knows the thread by the id in its requests.
-//!
 //! Invariant: no other process is ever served something pretended. The kernel may not cache it, except for the name of a
 //! directory that is about to be moved: a failed check of that would unmount all beneath it.
 
-use std::collections::HashMap;
-use std::ops::Deref;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use fuser::{FileAttr, Generation, INodeNo, ReplyAttr, ReplyEntry, Request};
-use parking_lot::Mutex;
+use fuser::{FileAttr, Generation, INodeNo, ReplyAttr, ReplyEntry};
 
-use super::CatchUp;
-use super::steps::Name;
 use crate::fuse::convert::{self, CACHE_TIME, blank_attr, errno, refusal};
 use crate::fuse::nodes::{Freshness, OpenFile};
 use crate::fuse::reply::{Answer, EntryReply};
+use crate::fuse::stand_ins::StandIn;
 use crate::fuse::state::MountState;
 use crate::volume::tree::Tree;
 use crate::{Attributes, Error, ErrorKind, Kind, NodeId, Result, SetAttributes};
@@ -28,79 +19,6 @@ use crate::{Attributes, Error, ErrorKind, Kind, NodeId, Result, SetAttributes};
 pub(super) const BACKSTAGE: NodeId = NodeId(4);
 pub(super) const BACKSTAGE_NAME: &[u8] = b".stratafs-replay";
 
-#[derive(Clone, Default)]
-pub(super) struct Cue {
-    /// What a lookup of each of these names finds.
-    pub(super) pretended: Vec<(Name, Option<NodeId>)>,
-    /// What a name must really stand for, if a change to a directory is to succeed.
-    pub(super) condition: Option<(Name, Option<NodeId>)>,
-    /// Whether a pretended file has one link more than it really has.
-    pub(super) counts_removed_link: bool,
-    /// Whether setting an mtime fails unless the file has that mtime.
-    pub(super) checks_mtime: bool,
-}
-
-impl Cue {
-    pub(super) fn pretending<'a>(names: impl IntoIterator<Item = (&'a Name, Option<NodeId>)>) -> Self {
-        Self { pretended: names.into_iter().map(|(at, node)| (at.clone(), node)).collect(), ..Self::default() }
-    }
-
-    pub(super) fn provided(self, at: &Name, node: Option<NodeId>) -> Self {
-        Self { condition: Some((at.clone(), node)), ..self }
-    }
-}
-
-pub(in crate::fuse) struct StandIn {
-    /// A request thread may park with a stand-in in hand, and the views of a catch-up keep space from being reused.
-    catch_up: Weak<CatchUp>,
-    cue: Mutex<Arc<Cue>>,
-    is_recognised: AtomicBool,
-}
-
-/// The threads that are replaying.
-#[derive(Default)]
-pub(in crate::fuse) struct StandIns {
-    /// Spares other requests the lock.
-    count: AtomicUsize,
-    by_thread: Mutex<HashMap<u32, Arc<StandIn>>>,
-}
-
-/// The calling thread's requests go to a stand-in until this is dropped.
-pub(super) struct Engaged<'a>(&'a StandIns, Arc<StandIn>);
-
-fn thread_id() -> u32 {
-    rustix::thread::gettid().as_raw_pid().cast_unsigned()
-}
-
-impl Deref for Engaged<'_> {
-    type Target = StandIn;
-
-    fn deref(&self) -> &StandIn {
-        &self.1
-    }
-}
-
-impl Drop for Engaged<'_> {
-    fn drop(&mut self) {
-        self.0.by_thread.lock().remove(&thread_id());
-        self.0.count.fetch_sub(1, Ordering::SeqCst);
-    }
-}
-
-impl StandIns {
-    pub(super) fn for_this_thread(&self, catch_up: Weak<CatchUp>) -> Engaged<'_> {
-        let stand_in = Arc::new(StandIn { catch_up, cue: Mutex::default(), is_recognised: false.into() });
-        self.count.fetch_add(1, Ordering::SeqCst);
-        self.by_thread.lock().insert(thread_id(), stand_in.clone());
-        Engaged(self, stand_in)
-    }
-
-    /// The stand-in that must answer a request, if it comes from a replay.
-    pub(in crate::fuse) fn of(&self, request: &Request) -> Option<Arc<StandIn>> {
-        (self.count.load(Ordering::SeqCst) > 0).then(|| self.by_thread.lock().get(&request.pid()).cloned())?
-    }
-}
-
 /// What the daemon says of a node, and for how long the kernel may believe it.
 struct Pretence {
     attr: FileAttr,
@@ -108,19 +26,6 @@ struct Pretence {
 }
 
 impl StandIn {
-    pub(super) fn cue(&self, cue: Cue) {
-        *self.cue.lock() = Arc::new(cue);
-    }
-
-    /// Notes a `statfs`, by which the thread makes sure that it is recognised before it changes anything.
-    pub(in crate::fuse) fn recognise(&self) {
-        self.is_recognised.store(true, Ordering::SeqCst);
-    }
-
-    pub(super) fn has_been_recognised(&self) -> bool {
-        self.is_recognised.load(Ordering::SeqCst)
-    }
-
     fn live(&self, mount: &MountState, node: NodeId) -> Result<Option<Attributes>> {
         match mount.fs.attributes(node) {
             Err(error) if error.kind() == ErrorKind::FileGone => Ok(None),
@@ -134,7 +39,7 @@ impl StandIn {
             let (uid, gid) = (mount.owner.uid, mount.owner.gid);
             return briefly(FileAttr { perm: 0o700, uid, gid, ..blank_attr(node, Kind::Directory) });
         }
-        let cue = self.cue.lock().clone();
+        let cue = self.last_cue();
         let has_extra_link = cue.counts_removed_link && cue.pretended.iter().any(|(_, it)| *it == Some(node));
         match self.live(mount, node)? {
             Some(live) if has_extra_link => {
@@ -158,7 +63,7 @@ impl StandIn {
         name: &[u8],
         reply: ReplyEntry,
     ) -> Option<ReplyEntry> {
-        let (cue, directory) = (self.cue.lock().clone(), mount.ids.node(directory));
+        let (cue, directory) = (self.last_cue(), mount.ids.node(directory));
         let Some(&(_, node)) = cue.pretended.iter().find(|(at, _)| at.directory == directory && at.name == name) else {
             return Some(reply);
         };
@@ -203,7 +108,7 @@ impl StandIn {
         let is_allowed = match (change.size, change.mtime) {
             // The kernel takes the size from the reply. On any other inode, that could cut off a program's dirty pages.
             (Some(_), _) => mount.nodes.set_if_outdated(node, Freshness::Outdated { has_old_contents: false }),
-            (None, Some(mtime)) if self.cue.lock().checks_mtime => {
+            (None, Some(mtime)) if self.last_cue().checks_mtime => {
                 mount.fs.attributes(node).is_ok_and(|live| live.mtime == mtime)
             }
             _ => true,
@@ -218,7 +123,7 @@ impl StandIn {
 
     /// What really has the name of the cue's condition, provided that this is what the cue expects.
     fn check_condition(&self, mount: &MountState) -> Result<Option<Attributes>> {
-        let cue = self.cue.lock().clone();
+        let cue = self.last_cue();
         let (at, expected) = cue.condition.as_ref().ok_or_else(|| refusal(libc::EPERM))?;
         let found = match mount.fs.lookup(at.directory, &at.name) {
             Err(error) if error.kind() == ErrorKind::FileGone => None,
@@ -239,7 +144,7 @@ impl StandIn {
 
     pub(in crate::fuse) fn remove_directory(&self, mount: &MountState) -> Result<()> {
         self.check_condition(mount)?;
-        let cue = self.cue.lock().clone();
+        let cue = self.last_cue();
         cue.pretended.iter().filter_map(|(_, node)| *node).for_each(|directory| mount.nodes.retire(directory));
         Ok(())
     }

@@ -1,40 +1,39 @@
 //! The time between a switch and the moment when the kernel's caches hold nothing of the old state.
 //!
 //! A switch does nothing for each file, or readers would wait. Instead a node is *marked*, by what the switch did to it,
-//! when a request or the [plan](super::plan) first comes to it.
+//! when a request or the plan in `switch` first comes to it.
 //!
 //! Invariant: a node is marked before any request on it is served, and before the kernel is given it again.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
-use super::replay;
-use super::steps::{Name, Step};
-use crate::fuse::nodes::{Freshness, Nodes};
-use crate::fuse::notifier::log_failure;
-use crate::fuse::state::MountState;
+use super::nodes::Nodes;
 use crate::ops::switch::{Effect, Transition};
 use crate::posix::data;
-use crate::volume::tree::Tree;
+use crate::volume::tree::Link;
 use crate::{FileData, Kind, NodeId, Result};
 
-pub(in crate::fuse) struct CatchUp {
+const REFRESH_LOCK_COUNT: usize = 64;
+
+pub(super) struct CatchUp {
     pub(super) transition: Transition,
     /// A bit for each node that has been marked, by runs of 64.
     marked: Mutex<HashMap<u64, u64>>,
-    /// Held while an outdated inode is refreshed.
-    pub(super) refreshing: Mutex<()>,
+    /// Names to which a program has moved what the kernel had at a changed name, which may have been the old file.
+    pub(super) doubtful_names: Mutex<Vec<(NodeId, Vec<u8>)>>,
+    refreshing: [Mutex<()>; REFRESH_LOCK_COUNT],
 }
 
 impl CatchUp {
     pub(super) fn new(transition: Transition) -> Self {
-        Self { transition, marked: Mutex::default(), refreshing: Mutex::default() }
+        let (marked, doubtful_names) = Default::default();
+        Self { transition, marked, doubtful_names, refreshing: [const { Mutex::new(()) }; _] }
     }
 
     /// Marks a node that a request is about.
-    pub(in crate::fuse) fn meet(&self, nodes: &Nodes, node: NodeId) {
+    pub(super) fn meet(&self, nodes: &Nodes, node: NodeId) {
         self.mark(nodes, node, || self.transition.effect(node.object()));
     }
 
@@ -57,22 +56,24 @@ impl CatchUp {
         *bits |= bit;
     }
 
+    /// Takes note of a rename or an exchange by a program.
+    pub(super) fn note_rename(&self, from: (NodeId, &[u8]), to: (NodeId, &[u8])) {
+        for ((directory, name), other) in [(from, to), (to, from)] {
+            let link = Link { parent: directory.object(), name: name.to_vec() };
+            let [old, new] = [self.transition.old_entry(&link), self.transition.new_entry(&link)];
+            if old.is_some_and(|old| new.is_some_and(|new| new.inode != old.inode)) {
+                self.doubtful_names.lock().push((other.0, other.1.to_vec()));
+            }
+        }
+    }
+
     /// Reads a file as it was, for as long as the kernel has its old size.
-    pub(in crate::fuse) fn read_old(&self, node: NodeId, offset: u64, length: usize) -> Result<FileData> {
+    pub(super) fn read_old(&self, node: NodeId, offset: u64, length: usize) -> Result<FileData> {
         data::read_in(&self.transition.old, node.object(), offset, length)
     }
 
-    /// Brings an outdated inode up to date or cuts it off, ahead of the plan. It must run as a task.
-    pub(in crate::fuse) fn refresh(self: &Arc<Self>, mount: &MountState, node: NodeId) {
-        log_failure(replay::take_steps(mount, self, &[self.refresh_step(node)]));
-        mount.nodes.set_if_outdated(node, Freshness::Stale);
-    }
-
-    pub(super) fn refresh_step(&self, node: NodeId) -> Step {
-        let (id, new) = (node.object(), &self.transition.new);
-        let links = new.links(id).unwrap_or_default().into_iter();
-        let names = links.map(|link| Name { directory: node.handle().node(link.parent), name: link.name }).collect();
-        let wanted = new.inode(id).ok().filter(|inode| inode.kind == Kind::File);
-        Step::Refresh { node, size_and_mtime: wanted.map(|inode| (inode.size, inode.mtime)), names }
+    /// Held while an outdated inode is refreshed, so that no two threads do that at once.
+    pub(super) fn lock_refresh(&self, node: NodeId) -> MutexGuard<'_, ()> {
+        self.refreshing[node.0 as usize % REFRESH_LOCK_COUNT].lock()
     }
 }
