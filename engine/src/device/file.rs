@@ -214,6 +214,12 @@ fn explain_full_host(error: io::Error) -> io::Error {
     }
 }
 
+impl std::fmt::Debug for FileDevice {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("FileDevice").field("size_bytes", &self.size_bytes()).finish_non_exhaustive()
+    }
+}
+
 impl Device for FileDevice {
     fn size_bytes(&self) -> u64 {
         self.size_bytes.load(Ordering::Acquire)

@@ -45,6 +45,12 @@ impl Clone for MemoryDevice {
     }
 }
 
+impl std::fmt::Debug for MemoryDevice {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("MemoryDevice").field("size_bytes", &self.size_bytes()).finish_non_exhaustive()
+    }
+}
+
 impl Device for MemoryDevice {
     fn size_bytes(&self) -> u64 {
         self.0.read().size_bytes

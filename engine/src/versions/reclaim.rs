@@ -41,6 +41,8 @@ pub(crate) enum ReclaimStep {
     /// Part of dropping or folding it.
     Remove(Version, ReclaimCursor),
     Hoist(Hoist),
+    /// The version has gone since it was queued, or is held.
+    Nothing,
 }
 
 impl ReclaimStep {
@@ -51,9 +53,10 @@ impl ReclaimStep {
         cursor: ReclaimCursor,
         mut bases: Option<&mut KeptBases>,
     ) -> Result<Self> {
-        if !snapshot.record(version).is_ok_and(|record| !record.held && !record.is_removable()) {
+        let retired = snapshot.record(version).ok().filter(|record| !record.held);
+        if retired.is_none_or(|record| record.is_removable()) {
             bases.into_iter().for_each(|bases| bases.forget(version));
-            return Ok(Self::Remove(version, cursor));
+            return Ok(retired.map_or(Self::Nothing, |_| Self::Remove(version, cursor)));
         }
         if let Some(bases) = bases.as_mut().filter(|_| cursor.hoist_from == RefId(0)) {
             // An earlier pass may have been cut short.
@@ -67,7 +70,11 @@ impl ReclaimStep {
 
     /// Whether [`apply`](Self::apply) changes anything, and so has to be part of a commit.
     pub(crate) fn needs_commit(&self) -> bool {
-        !matches!(self, Self::Hoist(hoist) if hoist.is_empty())
+        match self {
+            Self::Remove(..) => true,
+            Self::Hoist(hoist) => !hoist.is_empty(),
+            Self::Nothing => false,
+        }
     }
 
     /// What it does, for the log.
@@ -76,6 +83,7 @@ impl ReclaimStep {
             Self::Remove(version, _) if accounting.is_leaf(version) => "dropping it",
             Self::Remove(..) => "folding it into its child",
             Self::Hoist(_) => "hoisting its children's deadlists",
+            Self::Nothing => "nothing",
         }
     }
 
@@ -86,10 +94,9 @@ impl ReclaimStep {
                 hoist.apply(accounting)?;
                 Ok(hoist.next.map(|hoist_from| ReclaimCursor { hoist_from, ..ReclaimCursor::default() }))
             }
-            Self::Remove(version, _) if !accounting.record(version).is_ok_and(|record| record.is_removable()) => {
-                Ok(None)
-            }
+            Self::Nothing => Ok(None),
             Self::Remove(version, ref cursor) => {
+                debug_assert!(accounting.record(version).is_ok_and(|record| record.is_removable()));
                 let (mut cursor, only_child) = (cursor.clone(), accounting.tree.children(version).next());
                 let mut remover = Remover { accounting };
                 let is_done = match only_child {

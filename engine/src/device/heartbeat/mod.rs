@@ -12,7 +12,7 @@
 //! 3. That is sound only if the write followed the last read within `settle`. A host that was slower may have
 //!    overwritten a winner who has already begun to work, so it goes back to step 1 and waits out that winner's lease.
 //!
-//! The holder then renews its [lease](lease), and may use the device only while that lasts.
+//! The holder then renews its [`lease`], and may use the device only while that lasts.
 
 mod guarded;
 mod lease;

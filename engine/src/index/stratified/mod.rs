@@ -11,7 +11,7 @@
 //! | subject | modules |
 //! |---|---|
 //! | The paper's rules, as pure functions | [`tree`], [`entry`], [`counts`], [`plan`], [`split`], [`invariants`] |
-//! | Stored arrays | [`array`], [`segment`], [`head`], [`leaf`], [`filter`], [`parity`], [`writer`] |
+//! | Stored arrays | [`mod@array`], [`segment`], [`head`], [`leaf`], [`filter`], [`parity`], [`writer`] |
 //! | Reading | [`query`], [`lookup`], [`cursor`], [`fetch`], [`heal`] |
 //! | State in memory | [`state`], [`versions`], [`buffer`], [`apply`] |
 //! | Compaction | [`schedule`], [`work`], [`compaction`], [`merging`], [`backoff`], [`skipped_tombstones`] |

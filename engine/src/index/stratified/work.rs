@@ -140,13 +140,13 @@ impl Stratified {
 
 fn log_compaction(compaction: &Compaction, outputs: &[(Array, usize)]) {
     log::debug!(
-        "compaction {} in level {}: {} arrays of {} into {} of {}, in {:.1?}",
+        "compaction {} in level {}: from {} to {}, arrays from {} to {}, in {:.1?}",
         compaction.id.0,
         compaction.level(),
-        compaction.inputs.len(),
         Size(compaction.inputs.iter().map(|input| input.counts.size).sum()),
-        outputs.len(),
         Size(outputs.iter().map(|(output, _)| output.counts.size).sum()),
+        compaction.inputs.len(),
+        outputs.len(),
         compaction.busy
     );
 }
