@@ -1,6 +1,5 @@
 //! Running a merge, printing its outcome, and finding the command that would settle its conflicts.
 
-use std::fmt::Write as _;
 use std::io::{self, Write};
 
 use serde_json::{Value, json};
@@ -102,7 +101,7 @@ fn advice(mount: &Mounted, request: &MergeRequest, mut merged: Merged, words: &[
     let (before, after) = words.split_at(words.iter().position(|word| word == b"--").unwrap_or(words.len()));
     let line = |choice: &Vec<Vec<u8>>| {
         let all = before.iter().chain(&options).chain(choice).chain(after);
-        all.fold("\n  stratafs".to_owned(), |line, word| line + " " + &quoted(word))
+        all.fold("\n  stratafs".to_owned(), |line, word| line + " " + &output::quoted_word(word))
     };
     choices.iter().map(line).collect()
 }
@@ -114,21 +113,4 @@ fn pattern_for(path: &[u8]) -> Vec<u8> {
     }
     let escaped = |&byte: &u8| b"\\*?[ ".contains(&byte).then_some(b'\\').into_iter().chain([byte]);
     std::iter::once(b'/').chain(path.iter().flat_map(escaped)).collect()
-}
-
-/// A word as it must be typed into bash or zsh.
-fn quoted(word: &[u8]) -> String {
-    match str::from_utf8(word).ok().filter(|text| !text.contains(char::is_control)) {
-        Some(text) if !text.is_empty() && text.chars().all(|it| it.is_alphanumeric() || "_-./:,+@".contains(it)) => {
-            text.into()
-        }
-        Some(text) => format!("'{}'", text.replace('\'', r"'\''")),
-        None => {
-            word.iter().fold("$'".to_owned(), |mut text, &byte| {
-                let is_plain = byte.is_ascii_graphic() && !b"\\'".contains(&byte);
-                _ = if is_plain { write!(text, "{}", char::from(byte)) } else { write!(text, "\\x{byte:02x}") };
-                text
-            }) + "'"
-        }
-    }
 }

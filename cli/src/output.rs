@@ -1,13 +1,13 @@
 //! Standard output, as text or JSON.
 
-use std::fmt::Display;
+use std::fmt::{Display, Write as _};
 use std::io::{self, BufWriter, ErrorKind, Write};
 use std::path::Path;
 
 use serde_json::Value;
 use stratafs_fs::Escaped;
 
-use crate::failure::{Failure, Outcome, shown};
+use crate::failure::{Failure, Outcome};
 
 /// Writes to standard output through a buffer. A broken pipe, as after `| head`, is not an error.
 pub(crate) fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Outcome {
@@ -30,15 +30,26 @@ pub(crate) fn note(message: impl Display) {
 
 /// A path as a word of a shell command that the user is to copy.
 pub(crate) fn quoted(path: &Path) -> String {
-    match path.to_str().filter(|text| !text.contains(char::is_control)) {
-        Some(text) if text.chars().all(is_plain_in_shell) => text.into(),
+    quoted_word(path.as_os_str().as_encoded_bytes())
+}
+
+/// A word as it must be typed into bash or zsh.
+pub(crate) fn quoted_word(word: &[u8]) -> String {
+    match str::from_utf8(word).ok().filter(|text| !text.contains(char::is_control)) {
+        Some(text) if !text.is_empty() && text.chars().all(is_plain_in_shell) => text.into(),
         Some(text) => format!("'{}'", text.replace('\'', r"'\''")),
-        None => format!("$'{}'", shown(path).to_string().replace('\'', r"\'")),
+        None => {
+            word.iter().fold("$'".to_owned(), |mut text, &byte| {
+                let is_plain = byte.is_ascii_graphic() && !b"\\'".contains(&byte);
+                _ = if is_plain { write!(text, "{}", char::from(byte)) } else { write!(text, "\\x{byte:02x}") };
+                text
+            }) + "'"
+        }
     }
 }
 
 pub(crate) fn is_plain_in_shell(character: char) -> bool {
-    character.is_alphanumeric() || "/._-+,:@%=".contains(character)
+    character.is_alphanumeric() || "/._-+,:@".contains(character)
 }
 
 /// Prints an array, one element a line.

@@ -5,17 +5,17 @@
 
 use std::ffi::OsString;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
 
-use clap::{Args, Parser, ValueHint};
+use clap::{Args, ValueHint};
 use stratafs_fs::Escaped;
-use stratafs_fs::control::{Bytes, Command, Version};
+use stratafs_fs::control::{Bytes, Command, MergeRequest, Version};
 
 use super::set::BranchLimits;
-use crate::arguments::Arguments;
 use crate::failure::{About, Failure, Outcome};
 use crate::locate::{Mounted, name_bytes};
-use crate::{helper, output, supervise};
+use crate::{helper, merging, output, supervise};
 
 /// Run a command in a new clone, which is deleted afterwards
 #[derive(Args)]
@@ -86,21 +86,26 @@ fn merge_target(mount: &Mounted, source: u32) -> Outcome<u32> {
 
 /// Merges `branch`. If that fails for any reason the work in it is saved, under a name that the failure gives.
 fn merge_or_keep(mount: &Mounted, branch: &Version, target: u32, is_kept: bool) -> Outcome {
-    let mut branch = mount.describe(branch.handle)?;
-    let path = mount.path_of(&branch);
-    let merged = mount.describe(target).and_then(|target| merge(&path, &mount.directory_of(&target)?));
-    let Err(failure) = merged else { return Ok(()) };
+    let mut kept = mount.describe(branch.handle)?;
+    let path = mount.path_of(&kept);
+    if !is_kept {
+        kept.name = Bytes([b"unmerged-", &kept.name[..]].concat());
+    }
+    let Err(failure) = merge(mount, &kept, target) else { return Ok(()) };
+    failure.report();
     if !is_kept {
         // Under any other name it is an ordinary branch.
-        branch.name = Bytes([b"unmerged-", &branch.name[..]].concat());
-        fs::rename(&path, mount.path_of(&branch)).about(&path)?;
+        fs::rename(&path, mount.path_of(&kept)).about(&path)?;
     }
-    let name = Escaped(&branch.name);
+    let name = Escaped(&kept.name);
     output::print_lines(&name.to_string())?;
-    Err(Failure::new(format!("{}; the changes are kept in the branch {name}", failure.message())))
+    Err(Failure::new(format!("the changes are kept in the branch {name}")))
 }
 
-fn merge(source: &Path, target: &Path) -> Outcome {
-    let words = ["stratafs", "merge"].map(Path::new);
-    Arguments::try_parse_from(words.into_iter().chain([source, target]))?.command.run()
+fn merge(mount: &Mounted, source: &Version, target: u32) -> Outcome {
+    let request = MergeRequest { source: source.handle, branch: target, auto: true, ..Default::default() };
+    // After a conflict this command is suggested. It gives paths, which work from any directory.
+    let (source, target) = (mount.path_of(source), mount.directory_of(&mount.describe(target)?)?);
+    let words = ["merge".into(), source.into_os_string(), target.into_os_string(), "--auto".into()];
+    merging::merge(mount, &request, &words.map(OsString::into_vec), false)
 }

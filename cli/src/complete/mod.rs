@@ -147,12 +147,13 @@ impl<'a> Position<'a> {
         let may_be_skipped =
             argument.is_positional() && self.command.is_allow_missing_positional_set() && !argument.is_required_set();
         let versions = |kinds: &[&str]| (self.versions(typed, kinds), "directories");
-        let (candidates, fallback) = match (self.command.get_name(), name) {
-            (_, "SNAPSHOT") => versions(&["snapshot"]),
-            (_, "BRANCH") if !may_be_skipped => versions(&["branch"]),
-            (_, "VERSION" | "BRANCH" | "OLD" | "NEW") | ("merge", "SOURCE") => versions(&["snapshot", "branch"]),
+        let (candidates, fallback) = match name {
+            "SNAPSHOT" => versions(&["snapshot"]),
+            "BRANCH" if !may_be_skipped => versions(&["branch"]),
+            "VERSION" | "BRANCH" | "OLD" | "NEW" => versions(&["snapshot", "branch"]),
             _ if name.contains("VERSION") => (versions(&["snapshot", "branch"]).0, "files"),
-            (_, "DIR") if argument.is_required_set() || !argument.is_positional() => (Vec::new(), "directories"),
+            "DIR" if argument.is_required_set() || !argument.is_positional() => (Vec::new(), "directories"),
+            "SIDE[:GLOB]" => (["source", "target"].map(|side| (side.into(), String::new())).into(), "nothing"),
             _ if argument.get_value_hint() == ValueHint::CommandWithArguments => (Vec::new(), "commands"),
             _ if argument.get_value_hint() == ValueHint::AnyPath => (Vec::new(), "files"),
             _ => {

@@ -91,8 +91,13 @@ fn try_leaves_nothing_unless_told_to_keep_or_merge() {
             'merged\nkept\n.: file newer ../.branches: idea kept ../.branches/idea/src: file new'
 
         clash='echo mine > file; stratafs run main -- sh -c "echo theirs > file"'
-        fails 1 'conflict.*kept in the branch unmerged-' stratafs try --merge -- sh -c "$clash"
-        same "$(cat file ../.branches/unmerged-*/src/file)" 'theirs\nmine'
+        status=0; stratafs try --merge -- sh -c "$clash" > "$top/out" 2> "$top/errors" || status=$?; same $status 1
+        same "$(cat file "../.branches/$(tail -1 "$top/out")/src/file")" 'theirs\nmine'
+        eval "$(grep '^  stratafs merge.*--prefer source' "$top/errors")"; same "$(<file)" mine
+
+        seq 9 > file
+        stratafs try --merge -- sh -c 'sed -i s/1/first/ file; stratafs run main -- sed -i s/9/last/ file'
+        same "$(sed -n '1p;$p' file)" 'first\nlast'
     "#,
     );
 }
