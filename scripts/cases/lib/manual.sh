@@ -9,7 +9,7 @@ page() { cat "$LIB/../manual/$1"; }
 section() { page "$1" | awk -v pattern="$2" '/^## / { wanted = $0 ~ pattern } wanted'; }
 all_but() { page "$1" | awk -v pattern="$2" '/^## / { skipped = $0 ~ pattern } !skipped'; }
 
-# follow WHAT: runs the commands in the Markdown on standard input, starting in $HOME, and shows any output that differs.
+# follow WHAT: runs the commands in the Markdown on standard input from $HOME, and shows any output that differs.
 follow() {
     local line
     block console >"$WORK/shown"

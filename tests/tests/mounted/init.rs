@@ -18,7 +18,8 @@ fn a_directory_becomes_a_mount_and_says_how_to_mount_it_again() {
             [[ $(stratafs init project/ --compress ZSTD) == *project.orig*"stratafs mount $PWD/project" ]]
             same "$(describe project)" "$before"; same "$(describe project.orig)" "$before"
             same "$(ls -A)" 'mnt\nproject\nproject.orig\nproject.stratafs'
-            (($(stat -c %s project.stratafs) >= $(df -B1 --output=avail . | tail -1) && $(stat -c %b project.stratafs) < 20000))
+            (($(stat -c %s project.stratafs) >= $(df -B1 --output=avail . | tail -1)))
+            (($(stat -c %b project.stratafs) < 20000))
             [[ $(stratafs status project) == *zstd* ]]
             same "$(cat "/proc/$(stratafs status project | sed -n 's/^ *pid *//p')/comm")" stratafs
             fails 1 'is a stratafs mount already' stratafs init project

@@ -129,7 +129,8 @@ fn a_killed_daemon_leaves_no_throwaway_branch_and_spares_the_rest() {
         stratafs clone mnt try-0123456789ab
         wait_in='touch "$0/started-$1"; until [ -e "$0/end" ]; do sleep 0.1; done'
         (stratafs -C mnt try -- sh -c "$wait_in" "$PWD" 1; touch ended-1) &> /dev/null &
-        eventually test -e started-1; mv mnt/.branches/"$(ls mnt/.branches | grep -v 0123456789ab)" mnt/.branches/renamed
+        eventually test -e started-1
+        mv mnt/.branches/"$(ls mnt/.branches | grep -v 0123456789ab)" mnt/.branches/renamed
         (stratafs -C mnt try -- sh -c "$wait_in" "$PWD" 2; touch ended-2) &> /dev/null &
         eventually test -e started-2; stratafs sync mnt
     "#);

@@ -6,7 +6,10 @@ use stratafs_tests::mount::Sandbox;
 const TERMINAL: &str = r#"
     export HOME=$PWD LC_ALL=C.UTF-8 SHELL=/bin/sh; unset "${!XDG_@}"
     tmux() { command tmux -f /dev/null -S "$HOME/tmux" "$@"; }
-    start() { tmux new-session -d -x 80 -y 50 "$1"; trap 'tmux capture-pane -p | grep . || true; tmux kill-server' EXIT; }
+    start() {
+        tmux new-session -d -x 80 -y 50 "$1"
+        trap 'tmux capture-pane -p | grep . || true; tmux kill-server' EXIT
+    }
     keys() { tmux send-keys "$@"; }
     is_shown() { tmux capture-pane -p | grep -E -- "$1" > /dev/null; }
     shows() { eventually is_shown "$1"; }
