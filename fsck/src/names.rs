@@ -108,7 +108,7 @@ impl Names {
         self.faults.push(Fault { what, fix });
     }
 
-    fn named(&self, handle: Handle) -> Option<&Named> {
+    pub(crate) fn named(&self, handle: Handle) -> Option<&Named> {
         self.by_version.get(self.by_handle.get(&handle)?)
     }
 

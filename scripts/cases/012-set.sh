@@ -7,6 +7,7 @@ write() { dd if=/dev/urandom of="$1" bs=1M count="$2" conv=fsync status=none; }
 write shared 20
 clone small --quota 8M
 stratafs set small
+stratafs list --json | grep -o '"quota_bytes":[0-9][0-9]*'
 refused "writing past the quota" write .branches/small/big 20
 holds "the branch holds its quota at most" test "$(stat -c %b .branches/small/big)" -le $((8 << 11))
 holds "another branch is not harmed" write more 20

@@ -78,6 +78,9 @@ fn to_json((listed, parent): (&Listed, Option<&Listed>)) -> Value {
         "automatic": listed.version.automatic,
         "logical_bytes": listed.logical_bytes,
         "exclusive_bytes": listed.exclusive_bytes,
+        "quota_bytes": listed.settings.quota_bytes,
+        "expires": listed.settings.expires_seconds.map(output::time),
+        "protected": listed.settings.protected,
     });
     set_name(&mut object, "name", &listed.version.name);
     if let Some(parent) = parent {

@@ -6,7 +6,7 @@ use stratafs_engine::Version;
 
 use crate::volume::Volume;
 use crate::volume::globals::NamedVersion;
-use crate::volume::records::VersionRecord;
+use crate::volume::records::{Settings, VERSION_SETTINGS, VersionRecord};
 use crate::{Handle, Result, VersionKind};
 
 /// A named version and its place among the others.
@@ -21,6 +21,8 @@ pub struct TreeEntry {
     pub logical_bytes: u64,
     /// The stored bytes of the data that no other version sees.
     pub exclusive_bytes: u64,
+    /// Its quota, expiry and protection.
+    pub settings: Settings,
 }
 
 pub(crate) fn read_versions(
@@ -47,11 +49,13 @@ pub(crate) fn version_tree(volume: &Volume) -> Result<Vec<TreeEntry>> {
         above.insert(version, (info.parent.and_then(nearest), info.logical_bytes));
     }
     let exclusive = volume.engine.exclusive_bytes()?;
+    let has_settings = volume.engine.is_enabled(VERSION_SETTINGS);
     let entry = |(handle, kind, record): (Handle, VersionKind, VersionRecord)| {
         let (parent, logical_bytes) = above.get(&record.version).copied().unwrap_or_default();
         let parent = record.anchor.and_then(|anchor| above.get(&anchor)).map_or(parent, |&(parent, _)| parent);
         let exclusive_bytes = exclusive.get(&record.version).copied().unwrap_or(0);
-        TreeEntry { version: NamedVersion::new(handle, kind, record), parent, logical_bytes, exclusive_bytes }
+        let settings = if has_settings { globals.settings(handle) } else { Settings::default() };
+        TreeEntry { version: NamedVersion::new(handle, kind, record), parent, logical_bytes, exclusive_bytes, settings }
     };
     Ok(named.into_iter().map(entry).collect())
 }

@@ -97,12 +97,15 @@ impl Globals {
         Ok(self.record(handle)?.map(|(kind, record)| NamedVersion::new(handle, kind, record)))
     }
 
-    pub(super) fn settings(&self, handle: Handle) -> Result<Settings> {
-        Ok(self
-            .get(GlobalKey::Settings(handle))?
-            .map(|bytes| Settings::decode(&bytes))
-            .transpose()?
-            .unwrap_or_default())
+    /// Settings that cannot be read must not keep anyone from the files. The version then counts as protected.
+    pub(crate) fn settings(&self, handle: Handle) -> Settings {
+        let read = || -> Result<_> {
+            Ok(self.get(GlobalKey::Settings(handle))?.map_or(Ok(Settings::default()), |it| Settings::decode(&it))?)
+        };
+        read().unwrap_or_else(|error| {
+            log::warn!("cannot read the settings of version {}, so it counts as protected: {error}", handle.0);
+            Settings { protected: true, ..Settings::default() }
+        })
     }
 
     pub(crate) fn snapshot_with(&self, uuid: Uuid) -> Result<Option<NamedVersion>> {

@@ -1,5 +1,8 @@
 //! Trees that go out of and into a version as items.
 
+use stratafs_engine::{Intent, Object};
+use stratafs_fs::Kind;
+use stratafs_fs::records::{Key, NameEntry};
 use stratafs_fs::transfer::Item;
 
 use crate::image::*;
@@ -74,5 +77,28 @@ fn mangled_items_are_refused_whole_or_make_a_sound_tree() {
             image.delete_version(target.handle).unwrap();
         }
         assert!((50..280).contains(&refused), "{refused} were refused");
+    });
+}
+
+#[test]
+fn an_export_names_a_directory_that_holds_itself_and_a_missing_inode_and_goes_on() {
+    on_both(|image| {
+        let main = image.main().run("mkdir d; put z last");
+        let (directory, version) = (Object(main.node("d").inode()), image.with_version(main.handle, |it| it).unwrap());
+        let mut transaction = image.engine().begin(Intent::Shrink).unwrap();
+        for (name, inode) in [("itself", directory), ("missing", Object(999)), ("root", Object(1))] {
+            let (key, entry) =
+                (Key::Name { directory, name: name.as_bytes() }, NameEntry { inode, kind: Kind::Directory, cookie: 9 });
+            transaction.put(version, &key.encode(), &entry.encode()).unwrap();
+        }
+        transaction.commit().unwrap();
+        let mut seen = Vec::new();
+        let mut note = |item: Item| {
+            let mark = if matches!(item, Item::Damaged { .. }) { "!" } else { "" };
+            seen.extend(item.name().map(|name| format!("{mark}{}", name.escape_ascii())));
+            Ok(())
+        };
+        image.export(main.handle, &mut note).unwrap();
+        assert_eq!(seen, ["", "d", "!itself", "!missing", "!root", "z"]);
     });
 }

@@ -49,6 +49,11 @@ pub(super) fn apply(engine: &Engine, names: &Names, fix: Fix, losses: &mut Losse
                 {
                     losses.entry(lost_name(name)).or_default();
                 }
+                if let Ok(GlobalKey::Settings(handle)) = GlobalKey::decode(&key)
+                    && let Some(named) = names.named(handle)
+                {
+                    losses.entry(format!("the settings of \"{}\"", Escaped(&named.record.name))).or_default();
+                }
                 if let Ok(GlobalKey::Retention(handle)) = GlobalKey::decode(&key)
                     && let Some(branch) = names.branch(handle)
                 {

@@ -258,6 +258,10 @@ fn global_keys_are_made_to_follow_from_the_records_of_the_versions() {
     case("malformed", &[], &["the retention rules of \"main\""], |image| {
         set_global(image, GlobalKey::Retention(image.handle("main")), Some(&[0xff; 3]));
     });
+    harmless("stray", |image| set_global(image, GlobalKey::Settings(stratafs_fs::Handle(999)), Some(&[4])));
+    case("malformed", &[], &["the settings of \"main\""], |image| {
+        set_global(image, GlobalKey::Settings(image.handle("main")), Some(&[0xff]));
+    });
     harmless("1 pins", |image| image.tamper(|transaction, _| transaction.pin(image.version("old"))));
     harmless("has no name", |image| image.tamper(|transaction, _| _ = transaction.create_version()));
     harmless("is frozen", |image| {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use libc::{EDQUOT, ENOSPC};
+use stratafs_engine::{BLOCK_BYTES, WINDOW_BYTES};
 use stratafs_fs::{Clock, Filesystem, Handle, Kind, MAIN_BRANCH, NodeId, Timestamp, VersionKind};
 
 use super::observe::{observe_node, observe_with_orphans};
@@ -146,7 +147,9 @@ impl World {
         let Some(branch) = op.charged_branch() else { return Ok(false) };
         let Some(quota_bytes) = self.model.versions[&branch].settings.quota_bytes else { return Ok(false) };
         let listed = self.filesystem.version_tree()?.into_iter().find(|entry| entry.version.handle == branch);
-        let ragged_ends = 3 * stratafs_engine::BLOCK_BYTES as u64;
+        // Sharing any part of a compressed extent is charged for all of it.
+        let unit_bytes = if matches!(op, Op::CopyRange { .. }) { WINDOW_BYTES } else { BLOCK_BYTES as u64 };
+        let ragged_ends = 3 * unit_bytes;
         let wanted_bytes = op.needed_bytes().unwrap_or(0) + ragged_ends;
         Ok(listed.is_some_and(|entry| entry.exclusive_bytes + wanted_bytes > quota_bytes))
     }

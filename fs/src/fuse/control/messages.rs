@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use super::frame::{PAGE_BYTES, malformed};
 use super::pipe::PipeAddress;
-use super::settings::Setting;
+use super::settings::{Setting, Settings};
 use crate::{
     Difference, DifferenceList, Error, Handle, LogEntry, NamedVersion, PatchedFile, Result, TreeEntry, VersionKind,
 };
@@ -142,7 +142,7 @@ pub enum Command {
         branch: u32,
         rules: Option<Vec<String>>,
     },
-    /// Answers the [`Settings`](super::Settings) after the changes.
+    /// Answers the [`Settings`] after the changes.
     Set {
         version: u32,
         changes: Vec<Setting>,
@@ -251,6 +251,7 @@ pub struct Listed {
     pub mounted: bool,
     pub logical_bytes: u64,
     pub exclusive_bytes: u64,
+    pub settings: Settings,
 }
 
 impl Listed {
@@ -261,6 +262,7 @@ impl Listed {
             mounted: Some(entry.version.handle) == mounted,
             logical_bytes: entry.logical_bytes,
             exclusive_bytes: entry.exclusive_bytes,
+            settings: entry.settings.into(),
         }
     }
 }
