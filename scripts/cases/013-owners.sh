@@ -17,7 +17,7 @@ cd "$MNT" || exit
 stratafs import "$WORK/tree" tree
 holds "root's import keeps everything" is_as tree tree
 refused "another user's import" other stratafs import "$WORK/tree" new
-refused "another user's export" other stratafs export . "$WORK/open/refused"
+(cd "$WORK/open" && refused "another user's export" other stratafs export "$MNT" refused)
 echo "files that it made: $(find "$WORK/open/refused" -type f | wc -l)"
 
 unmount_image

@@ -38,6 +38,27 @@ fn only_a_path_whose_bytes_change_gets_the_present_time() {
 }
 
 #[test]
+fn an_output_that_comes_along_is_older_than_every_source_that_it_was_not_built_from() {
+    on_both(|image| {
+        let main = image.main().run("put .gitignore *.o; mkdir d; put d/a.c 1; put common.h 1");
+        let side = main.branch("side");
+        image.wait(10);
+        main.run("put common.h 2");
+        image.wait(10);
+        side.run("put d/a.c 2; put d/a.o built");
+        let before = image.now();
+        restore(image, side, &[("d", "d")], false).unwrap();
+        assert!(main.stat("d/a.c").mtime > before);
+        assert!(main.stat("d/a.o").mtime < main.stat("common.h").mtime);
+
+        main.run("rm d/a.o");
+        restore(image, side, &[("", "")], false).unwrap();
+        assert_eq!(main.stat("d/a.o").mtime, side.stat("d/a.o").mtime);
+        assert!(main.stat("d/a.o").mtime < main.stat("common.h").mtime);
+    });
+}
+
+#[test]
 fn hard_links_come_back_and_a_name_outside_keeps_its_bytes() {
     on_both(|image| {
         let main = image.main().run("mkdir d; put d/a 1; ln d/a d/b; ln d/a outside; put x 2; ln x y");

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use libc::{EEXIST, ENOENT, ENOTDIR};
-use stratafs_fs::{Escaped, Timestamp};
+use stratafs_fs::{Escaped, Kind, Timestamp};
 
 use super::{Name, Node, ROOT, Tree};
 
@@ -57,6 +57,14 @@ pub fn import_refusals(branch: &Tree, path: &Name) -> Vec<i32> {
     placing_refusals(branch, &path.0, false).into_iter().chain(taken).collect()
 }
 
+#[derive(Clone, Copy)]
+struct Origin {
+    /// It is part of a copy at a path that was free.
+    is_new_copy: bool,
+    /// It lies in a cache directory, the only kind of build output that the simulator makes.
+    is_output: bool,
+}
+
 /// A restore that has been carried out.
 #[allow(missing_docs)]
 pub struct Restored<'a> {
@@ -72,14 +80,18 @@ impl Restored<'_> {
     /// Says what is wrong with the result.
     pub fn fault(&self) -> Option<String> {
         let [source, before, after] = [self.source, self.before, self.after].map(paths);
-        // For each restored path: the source's inode, and whether it is a copy at a new path.
+        // For each restored path: the source's inode, and where it comes from.
         let mut wanted = BTreeMap::new();
         for (from, to) in self.grafts {
             let is_new_copy = from != to && !before.contains_key(&*to.0);
             for (path, &inode) in &source {
                 let Some(rest) = beneath(path, &from.0) else { continue };
+                let is_output = parents(path).any(|parent| parent.ends_with(b"__pycache__"));
                 let path = [&to.0[..], &rest].concat();
-                wanted.insert(path.strip_prefix(b"/").unwrap_or(&path).to_vec(), (inode, is_new_copy));
+                wanted.insert(
+                    path.strip_prefix(b"/").unwrap_or(&path).to_vec(),
+                    (inode, Origin { is_new_copy, is_output }),
+                );
             }
         }
         let is_restored = |path: &[u8]| self.grafts.iter().any(|(_, to)| beneath(path, &to.0).is_some());
@@ -87,7 +99,7 @@ impl Restored<'_> {
         let mut partners = [BTreeMap::new(), BTreeMap::new()];
         let mut fault_at = |path: &Vec<u8>| {
             let (old, new) = (before.get(path), after.get(path));
-            let Some(&(original, is_new_copy)) = wanted.get(path) else {
+            let Some(&(original, origin)) = wanted.get(path) else {
                 return match (old, new) {
                     (_, new) if is_restored(path) => new.map(|_| "is left over"),
                     (None, Some(new)) if is_parent(path) && self.after.0[new].is_directory() => None,
@@ -104,13 +116,13 @@ impl Restored<'_> {
                 return Some("has other hard links than in the source");
             }
             let old = old.map(|old| &*self.before.0[old]);
-            self.file_fault(&self.source.0[&original], old, &self.after.0[&new], is_new_copy)
+            self.file_fault(&self.source.0[&original], old, &self.after.0[&new], origin)
         };
         let mut all = wanted.keys().chain(before.keys()).chain(after.keys());
         all.find_map(|path| Some(format!("\"{}\" {}", Escaped(path), fault_at(path)?)))
     }
 
-    fn file_fault(&self, wanted: &Node, old: Option<&Node>, new: &Node, is_new_copy: bool) -> Option<&'static str> {
+    fn file_fault(&self, wanted: &Node, old: Option<&Node>, new: &Node, origin: Origin) -> Option<&'static str> {
         let has_bytes_of =
             |other: &Node| (other.kind, other.rdev, &other.contents) == (new.kind, new.rdev, &new.contents);
         if !has_bytes_of(wanted) || (Node { atime: new.atime, mtime: new.mtime, ..wanted.clone() }).differs_from(new) {
@@ -120,9 +132,10 @@ impl Restored<'_> {
         let is_right = match old.filter(|old| has_bytes_of(old)) {
             _ if self.keep_times => (new.mtime, new.atime) == (wanted.mtime, wanted.atime),
             _ if wanted.is_directory() || wanted.links > 1 => true,
-            _ if is_new_copy => new.mtime == wanted.mtime,
+            _ if origin.is_new_copy => new.mtime == wanted.mtime,
             Some(old) => new.mtime == old.mtime,
-            None => new.mtime == self.now,
+            None if origin.is_output && wanted.kind == Kind::File => new.mtime <= self.now,
+            None => new.mtime > self.now && new.mtime.seconds <= self.now.seconds + 1,
         };
         (!is_right).then_some("has a wrong time")
     }

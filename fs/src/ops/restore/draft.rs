@@ -4,10 +4,11 @@ use std::collections::HashMap;
 
 use stratafs_engine::{Object, Version, View};
 
+use super::times::Times;
 use crate::ops::diff::file::{File, Scope};
 use crate::volume::Volume;
 use crate::volume::batch::Batch;
-use crate::{Error, ErrorKind, Result, Timestamp};
+use crate::{Error, ErrorKind, Result};
 
 /// Is told how many files have been looked at, and cancels with false.
 pub(crate) type Progress<'a> = dyn Fn(u64) -> bool + 'a;
@@ -23,8 +24,7 @@ pub(super) struct Restorer<'a> {
     pub(super) result: Version,
     pub(super) batch: Batch<'a>,
     pub(super) keep_times: bool,
-    /// The one time that all replaced files get, so that none looks newer than another.
-    pub(super) now: Timestamp,
+    pub(super) times: Times<'a>,
     /// Whether the path at hand is restored in place, and not copied to another.
     pub(super) is_in_place: bool,
     /// For each inode of the source that has several names: the inodes that stand for it in the draft, in place and in

@@ -150,12 +150,12 @@ impl Filler<'_, '_> {
     }
 
     /// The modification time for a file that takes the place of `old`.
-    fn mtime(&self, wanted: &File<'_>, old: Option<Object>) -> Result<Timestamp> {
+    fn mtime(&mut self, wanted: &File<'_>, old: Option<Object>) -> Result<Timestamp> {
         Ok(match old.map(|old| file(self.restorer.before, old)).transpose()? {
             _ if self.keeps_times => wanted.inode.mtime,
             // An older time could hide from a build tool that the bytes have been different meanwhile.
             Some(old) if !old.inode.is_directory() && has_same_contents(&old, wanted)? => old.inode.mtime,
-            _ => self.restorer.now,
+            _ => self.restorer.times.of_replacement(wanted)?,
         })
     }
 

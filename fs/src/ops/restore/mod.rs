@@ -21,3 +21,4 @@ mod fill;
 mod prune;
 pub(crate) mod request;
 pub(crate) mod run;
+mod times;

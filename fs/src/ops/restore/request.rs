@@ -9,7 +9,7 @@ use crate::{Error, Escaped, Result};
 #[non_exhaustive]
 pub struct RestoreOptions {
     /// Gives every file the modification time that it has in the source. Without this, a file whose bytes change gets
-    /// the present time, so that build tools notice.
+    /// the present time, so that build tools notice, unless it is itself the output of a build.
     pub keep_times: bool,
 }
 

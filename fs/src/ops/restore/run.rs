@@ -7,6 +7,7 @@ use stratafs_engine::{Version, View};
 pub(crate) use super::draft::Progress;
 use super::draft::Restorer;
 use super::request::{Graft, RestoreOptions, about};
+use super::times::Times;
 use super::{fill, prune};
 use crate::ops::switch::{self, Built, Draft, Observer};
 use crate::posix::cleanup;
@@ -71,7 +72,7 @@ pub(crate) fn graft_all(
         result: draft.result,
         batch: Batch::new(volume, draft.result, None),
         keep_times: options.keep_times,
-        now: volume.now(),
+        times: Times::new(volume, [source, before], wanted),
         is_in_place: true,
         linked: HashMap::new(),
         nameless: Vec::new(),
