@@ -361,8 +361,15 @@ mod tests {
                 let link = rng.bool().then_some(link_id);
                 let header =
                     Header { kind, mode: 0o707, uid: 7, gid: 7, rdev: 0, size: 1, atime, mtime, target, link_id: link };
-                let item = match rng.u8(..8) {
-                    choice if choice < 4 || step == 0 => Item::Begin { name, header },
+                // The root never ends, and other files soon do, so that most items are tried in a directory.
+                let choices = match &destination.open[..] {
+                    [] => 0..1,
+                    [_] => 0..6,
+                    [.., open] if open.header.kind == Kind::Directory => 0..8,
+                    _ => 4..12,
+                };
+                let item = match rng.u8(choices) {
+                    0..4 => Item::Begin { name, header },
                     4 => Item::Link { name, link_id },
                     5 => Item::Data { offset: 0, bytes: b"overwritten".to_vec() },
                     _ => Item::End { xattrs: vec![(b"user.x".to_vec(), b"y".to_vec())] },
