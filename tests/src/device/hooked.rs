@@ -1,4 +1,4 @@
-//! A real device whose flushes the caller decides.
+//! A wrapper that replaces a device's flush, for example to skip it or to make it block.
 
 use std::io;
 

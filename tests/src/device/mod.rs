@@ -1,4 +1,4 @@
-//! A simulated device, which records what it is asked so that power can be cut at any point, and fails on demand.
+//! A simulated device. It records every request, so that power can be cut at any point, and it can inject errors.
 
 mod disk;
 mod hooked;
@@ -28,7 +28,7 @@ pub enum Call {
     Discard,
 }
 
-/// A failure to come.
+/// An error to inject.
 #[derive(Clone, Copy, Debug)]
 pub struct Fault {
     /// The kind of call that fails.
@@ -105,7 +105,7 @@ impl SimDevice {
         Arc::new(Self(Mutex::new(state)))
     }
 
-    /// Stops adding to the history, which holds every block ever written.
+    /// Stops recording. That bounds memory, since the history holds every block ever written.
     pub fn stop_recording(&self) {
         self.0.lock().recording = false;
     }
@@ -115,7 +115,7 @@ impl SimDevice {
         self.0.lock().discards = false;
     }
 
-    /// Sets or clears the failure to come.
+    /// Sets or clears the error to inject.
     pub fn set_fault(&self, fault: Option<Fault>) {
         self.0.lock().fault = fault;
     }
@@ -207,7 +207,7 @@ impl Device for SimDevice {
         Ok(())
     }
 
-    /// Loses what the range held, so that a misplaced call shows.
+    /// Erases the range, so that a test notices if live data is provisioned.
     fn provision(&self, offset: u64, length_bytes: u64) -> io::Result<()> {
         let mut state = self.0.lock();
         let numbers = state.block_numbers(offset, length_bytes)?;

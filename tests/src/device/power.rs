@@ -1,8 +1,8 @@
-//! What a power cut leaves of the requests that a device has accepted.
+//! Computes the disks that a power cut can leave.
 //!
-//! A [`History`] is a disk and the requests made since. A [`Moment`] walks along it, keeping what the last flush made
-//! durable apart from the requests that came after. A cut applies any subset of those, in any order, torn at sectors.
-//! So one run of a workload yields every crash state that it could have led to.
+//! A [`History`] is an initial disk and the requests made since. A [`Moment`] moves along it, and tracks the disk as of
+//! the last flush together with the unflushed requests. A cut applies a random subset of those, in any order, and
+//! may tear each at sector boundaries. So one run of a workload can yield any crash state that it could have led to.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -31,7 +31,7 @@ pub enum Event {
     Grow(u64),
     /// All earlier requests became durable.
     Flush,
-    /// A flush failed. As on Linux, a later one does not make up for it.
+    /// A flush failed. As on Linux, the writes that it lost stay lost even if a later flush succeeds.
     FailedFlush,
 }
 
@@ -49,7 +49,7 @@ impl Event {
         }
     }
 
-    /// Applies only the sectors whose bits `sectors` sets, asking it once for each block.
+    /// Applies part of the request. For each block, `sectors` returns a mask of the sectors that reach the disk.
     fn apply_torn(&self, disk: &mut Disk, mut sectors: impl FnMut() -> u8) {
         match self {
             Self::Write { start, blocks } => {
@@ -134,8 +134,8 @@ impl Moment<'_> {
 
     /// One of the disks that a power cut could leave.
     ///
-    /// Faults hide in states that are nearly whole, which a fair coin for each sector would hardly ever produce. So
-    /// the odds of losing and of tearing are themselves drawn, and one request may be singled out.
+    /// Bugs tend to show when nearly every write survives, which a fair coin for each sector would hardly ever produce.
+    /// So the odds of losing and of tearing are random for each cut, and one request may be chosen as the only victim.
     pub fn cut(&self, rng: &mut Rng) -> Disk {
         let mut disk = self.durable.clone();
         let mut events: Vec<_> = self.events[self.unflushed.clone()].iter().collect();
@@ -152,10 +152,10 @@ impl Moment<'_> {
             }
             if torn || rng.f32() < tear_odds {
                 let mut rng = rng.fork();
-                let spoil_odds = [0.1, 0.5, 1.0][rng.usize(..3)];
+                let block_odds = [0.1, 0.5, 1.0][rng.usize(..3)];
                 event.apply_torn(
                     &mut disk,
-                    || if rng.f32() < spoil_odds { torn_sectors(&mut rng) } else { WHOLE_BLOCK },
+                    || if rng.f32() < block_odds { torn_sectors(&mut rng) } else { WHOLE_BLOCK },
                 );
             } else {
                 event.apply(&mut disk);

@@ -18,7 +18,7 @@ static BUILT: LazyLock<PathBuf> = LazyLock::new(|| {
     }
     let mut cargo = Command::new(env!("CARGO"));
     cargo.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--package=stratafs", "--message-format=json"]);
-    // Build scripts watch some of these, and would run again on every change between a test's values and none.
+    // Build scripts watch some of these variables, so inheriting a test's values would trigger rebuilds.
     for (name, _) in env::vars_os() {
         if name.to_str().is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")) {
             cargo.env_remove(name);

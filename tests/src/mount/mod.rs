@@ -1,7 +1,7 @@
 //! Real mounts for tests, made by the real binary.
 //!
 //! A test works in a [`Sandbox`]: a temporary directory with a mount point `mnt`, in which it runs shell scripts and
-//! ordinary file calls. A sandbox that outlives its time has its daemons killed, which frees whatever waits on them.
+//! ordinary file calls. When a sandbox's time limit passes, its daemons are killed, which unblocks a hung test.
 #![allow(clippy::unwrap_used, reason = "a failure here fails a test")]
 
 mod binary;
@@ -31,7 +31,7 @@ const PRELUDE: &str = include_str!("prelude.sh");
 /// A temporary directory to mount in. Dropping it unmounts and deletes everything.
 pub struct Sandbox {
     directory: tempfile::TempDir,
-    /// Descriptors, so that a recycled process id is never signalled.
+    /// These are pidfds, so that a recycled process id is never signalled.
     daemons: Arc<Mutex<Vec<std::os::fd::OwnedFd>>>,
     _alive: mpsc::Sender<()>,
 }
@@ -66,7 +66,7 @@ impl Sandbox {
             if dropped.recv_timeout(limit) == Err(RecvTimeoutError::Timeout) {
                 daemons.lock().iter().for_each(|daemon| _ = pidfd_send_signal(daemon, Signal::KILL));
                 if dropped.recv_timeout(Duration::from_secs(10)) == Err(RecvTimeoutError::Timeout) {
-                    // Not `eprintln`, whose output the test runner would keep.
+                    // Not `eprintln`, whose output the test runner would capture.
                     std::io::Write::write_all(&mut std::io::stderr(), format!("{test} timed out\n").as_bytes()).ok();
                     std::process::exit(1);
                 }

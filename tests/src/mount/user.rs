@@ -1,7 +1,8 @@
 //! Runs part of a test as another user.
 //!
-//! Linux keeps credentials and the mount namespace for each thread, and children inherit them. So a thread of its own
-//! can become an ordinary user, with a desktop's `/dev/fuse`, and the machine and the other tests see no change.
+//! Linux keeps credentials and the mount namespace for each thread, and child processes inherit them. So a dedicated
+//! thread can become an ordinary user, and get a `/dev/fuse` of mode 666 as on a desktop, without affecting the machine
+//! or the other tests.
 #![allow(unsafe_code)]
 
 use std::cell::Cell;
@@ -81,8 +82,8 @@ fn on_own_thread(work: impl FnOnce() + Send) {
     }
 }
 
-/// Gives the calling thread mounts of its own, once. Only root can. A shared mount is copied into every namespace that
-/// anyone makes meanwhile, and then outlives its unmounting.
+/// Moves the calling thread to a private mount namespace, once, if it is root. A mount in the common namespace would be
+/// copied into every namespace that another test makes, and those copies would survive its unmount.
 pub(super) fn enter_private_namespace() {
     thread_local!(static IS_PRIVATE: Cell<bool> = const { Cell::new(false) });
     if !geteuid().is_root() || IS_PRIVATE.replace(true) {

@@ -1,8 +1,8 @@
 //! Feeds malformed images to every decoder, through the whole filesystem.
 //!
-//! An image with checkpoints and a log is changed in a few places, under checksums that are right. Then it is read,
-//! changed, checked and repaired. Any of that may give errors or nonsense. None of it may panic, hang or exhaust
-//! memory.
+//! An image with checkpoints and a log is corrupted in a few places, and its checksums are recomputed so that the
+//! damage reaches the decoders. It is then read, changed, checked and repaired. Errors and nonsense are allowed. A
+//! panic, a hang or unbounded memory is a failure.
 
 use std::sync::Arc;
 
@@ -18,12 +18,12 @@ use crate::model::Op;
 const IMAGES_PER_SCRIPT: u64 = 200;
 const OPS_PER_IMAGE: usize = 12;
 
-/// What became of the malformed images of one script.
+/// Statistics on the malformed images of one script.
 #[derive(Debug, Default)]
 pub struct Tally {
-    /// How many there were.
+    /// How many images were tried.
     pub images: u64,
-    /// How many checksummed structures their original has.
+    /// How many checksummed structures the original image has.
     pub structures: usize,
     /// How many opened, and were found faulty by `fsck` for a reason other than a checksum.
     pub malformed: u64,
@@ -54,7 +54,8 @@ pub fn check(script: &Script) -> Checked<Tally> {
             println!("image {number}");
         }
         let attempt = || {
-            let disk = if number % 3 == 0 { spoil_records(&world, rng)? } else { spoil_bytes(&original, &seals, rng) };
+            let disk =
+                if number % 3 == 0 { corrupt_records(&world, rng)? } else { corrupt_bytes(&original, &seals, rng) };
             Ok(exercise(&world, &script.workload, disk, rng))
         };
         tally.malformed += u64::from(catching(attempt).map_err(|it| it.during(format_args!("image {number}")))?);
@@ -62,7 +63,7 @@ pub fn check(script: &Script) -> Checked<Tally> {
     Ok(tally)
 }
 
-/// Changes bytes near `at` as a mistake or an enemy might: by a little, or to an extreme.
+/// Changes bytes near `at`, either slightly or to an extreme value.
 fn mutate(bytes: &mut [u8], at: usize, rng: &mut Rng) {
     let end = bytes.len().min(at + rng.usize(1..10));
     match rng.u8(..8) {
@@ -76,13 +77,13 @@ fn mutate(bytes: &mut [u8], at: usize, rng: &mut Rng) {
     }
 }
 
-fn spoil_bytes(original: &Disk, seals: &Seals, rng: &mut Rng) -> Disk {
+fn corrupt_bytes(original: &Disk, seals: &Seals, rng: &mut Rng) -> Disk {
     let mut disk = original.clone();
     let range = seals.0[rng.usize(1..seals.0.len())].bytes.clone();
     let mut bytes = disk.bytes(range.clone());
     let used_bytes = bytes.iter().rposition(|&byte| byte != 0).map_or(1, |last| last + 1);
     for _ in 0..rng.u8(1..4) {
-        // Headers and trailers are small, and decide how all the rest is read.
+        // Headers and trailers are favoured, because they are small and decide how the rest is read.
         let edge = rng.usize(..used_bytes.min(48));
         mutate(
             &mut bytes,
@@ -97,8 +98,8 @@ fn spoil_bytes(original: &Disk, seals: &Seals, rng: &mut Rng) -> Disk {
     disk
 }
 
-/// Changes, removes or copies records of the filesystem through the engine, which stays sound.
-fn spoil_records(world: &World, rng: &mut Rng) -> Checked<Disk> {
+/// Changes, removes or copies records of the filesystem through the engine, whose own structures stay valid.
+fn corrupt_records(world: &World, rng: &mut Rng) -> Checked<Disk> {
     let device = SimDevice::new(world.device.disk());
     let filesystem = world.setup.open(device.clone(), world.clock.clone())?;
     let engine = filesystem.engine();

@@ -1,8 +1,9 @@
-//! Draws operations that make sense in the present state of the model, and a few that must be refused.
+//! Generates random operations that are valid in the model's current state, and a few that must be refused.
 //!
-//! Each run leaves out some kinds of operation and favours others, which reaches states that an even mix never does:
-//! deep chains of versions, directories that only grow, logs that are never synced. Names and offsets come from small
-//! sets, so that operations collide, and lie near the edges of blocks and windows, where the mistakes are.
+//! This is swarm testing: each run leaves out some kinds of operation and favours others. That reaches states that an
+//! even mix does not, such as deep chains of versions, directories that only grow, and logs that are never synced.
+//! Names and offsets come from small sets, so that operations collide. Offsets cluster at the edges of blocks and
+//! windows, where off-by-one errors are.
 
 use fastrand::Rng;
 use stratafs_fs::{Handle, Kind, NodeId, Rule, Settings, Side, Timestamp, VersionKind};
@@ -12,7 +13,7 @@ use crate::model::{MergeChoices, Model, Name, Node, Op, PathRule, Pattern, Place
 const BLOCK: u64 = stratafs_engine::BLOCK_BYTES as u64;
 const WINDOW: u64 = stratafs_engine::WINDOW_BYTES;
 
-/// How large a run lets the filesystem become.
+/// Limits on the size of the filesystem in a run.
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs)]
 pub struct Scale {
@@ -32,7 +33,7 @@ impl Scale {
 
 type Draw = fn(&mut Dice) -> Option<Op>;
 
-/// Each kind of operation with its usual weight. Those of weight 20 and more are never left out.
+/// Each kind of operation with its default weight. Those of weight 20 and more are never left out.
 const KINDS: &[(u32, Draw)] = &[
     (24, |dice| dice.make()),
     (30, |dice| dice.write()),
@@ -74,7 +75,7 @@ const KINDS: &[(u32, Draw)] = &[
     (1, |_| Some(Op::Reopen)),
 ];
 
-/// The habits of one run.
+/// The mix of operations of one run.
 #[derive(Clone, Debug)]
 pub struct Workload {
     scale: Scale,
@@ -84,7 +85,7 @@ pub struct Workload {
 }
 
 impl Workload {
-    /// Every kind of operation, as often as usual.
+    /// Every kind of operation, with its default weight.
     pub fn even(scale: Scale) -> Self {
         Self { scale, weights: KINDS.iter().map(|&(weight, _)| weight).collect(), merges_often: false }
     }
@@ -95,12 +96,12 @@ impl Workload {
         Self { scale, weights: KINDS.iter().map(weigh).collect(), merges_often: rng.u8(..4) == 0 }
     }
 
-    /// How large it lets the filesystem become.
+    /// Its limits on the size of the filesystem.
     pub fn scale(&self) -> Scale {
         self.scale
     }
 
-    /// The operation that `seed` stands for in this state.
+    /// The operation that `seed` selects in this state.
     pub fn draw(&self, seed: u64, model: &Model, available_bytes: u64) -> Op {
         let mut dice =
             Dice { rng: Rng::with_seed(seed), model, scale: self.scale, available_bytes, version: Handle(0) };
@@ -180,7 +181,7 @@ impl Dice<'_> {
         Some(Place { directory: self.node(|node| node.is_directory() || any_kind)?, name: self.name() })
     }
 
-    /// Nearly always a place that holds a node of the kind wanted.
+    /// A directory entry, which nearly always exists and is of the wanted kind.
     fn entry(&mut self, wanted: impl Fn(&Node) -> bool) -> Option<Place> {
         if self.one_in(20) {
             return self.place();
@@ -212,7 +213,7 @@ impl Dice<'_> {
         self.near_edge(length)
     }
 
-    /// A length for operations whose cost does not follow it.
+    /// A length for operations such as punching, which are cheap even when it is huge.
     fn span(&mut self) -> u64 {
         if self.one_in(6) { self.size(1 << 42) } else { self.length() }
     }
@@ -231,7 +232,7 @@ impl Dice<'_> {
     }
 
     fn pattern(&mut self, length: u64) -> Pattern {
-        // A few patterns recur, so that there is equal data to find.
+        // A few patterns recur, so that dedup finds equal blocks.
         Pattern {
             seed: if self.one_in(4) { self.rng.u64(..3) } else { self.rng.u32(..).into() },
             length: length as usize,
@@ -296,7 +297,7 @@ impl Dice<'_> {
         Some(Op::Allocate { node, offset, length, zero: self.rng.bool(), keep_size: self.rng.bool() })
     }
 
-    /// Takes nearly all free space, far past the end of a file, which costs no data to write or to read back.
+    /// Preallocates nearly all free space, far past the end of a file. That fills the image without writing data.
     fn fill(&mut self) -> Option<Op> {
         let length = self.available_bytes.saturating_sub(self.size(1 << 20));
         let (node, offset) = (self.file()?.0, (1 << 43) + (self.rng.u64(..1000) << 30));
@@ -363,7 +364,7 @@ impl Dice<'_> {
     }
 
     fn merge(&mut self) -> Option<Op> {
-        // The newest version has had the least time to come into conflict with its origin.
+        // The newest version is favoured, because it is the least likely to conflict with its origin.
         let other = if self.rng.bool() { *self.model.versions.keys().next_back()? } else { self.any_version(None)? };
         let is_reversed = self.model.versions[&other].kind == VersionKind::Branch && self.rng.bool();
         let (source, target) = if is_reversed { (self.branch()?, other) } else { (other, self.branch()?) };

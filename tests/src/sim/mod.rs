@@ -34,7 +34,7 @@ pub type Checked<T = ()> = Result<T, Failure>;
 /// What a check found, or the error that stopped it.
 #[derive(Clone)]
 pub struct Failure {
-    /// The filesystem's error, if it gave one rather than a wrong answer.
+    /// The errno, if the filesystem returned an error rather than a wrong answer.
     pub errno: Option<i32>,
     message: String,
 }
@@ -45,7 +45,7 @@ impl Failure {
         Self { errno: None, message: message.into() }
     }
 
-    /// Says what was going on.
+    /// Adds context to the message.
     #[must_use]
     pub fn during(self, what: impl Display) -> Self {
         Self { message: format!("{what}: {}", self.message), ..self }
@@ -64,7 +64,7 @@ impl From<stratafs_engine::Error> for Failure {
     }
 }
 
-/// Unquoted, since this is how `unwrap` shows it.
+/// Prints the plain message, since `unwrap` shows failures through `Debug`.
 impl fmt::Debug for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)

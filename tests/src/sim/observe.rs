@@ -1,4 +1,4 @@
-//! Reads all that a filesystem shows through its public interface, in the form of the reference model.
+//! Reads a whole filesystem through its public API into a [`Model`], so that it can be compared with the expected one.
 
 use std::collections::BTreeMap;
 
@@ -29,7 +29,7 @@ pub fn observe(filesystem: &Filesystem) -> Result<Model> {
     Ok(model)
 }
 
-/// Every version, with those of the orphans of `expected` that exist.
+/// Every version, including each orphan of `expected` that exists. Orphans cannot be found by listing.
 pub fn observe_with_orphans(filesystem: &Filesystem, expected: &Model) -> Result<Model> {
     let mut model = observe(filesystem)?;
     for (handle, version) in &mut model.versions {
@@ -95,7 +95,7 @@ fn list(filesystem: &Filesystem, directory: NodeId, parent: NodeId) -> Result<BT
     Ok(entries)
 }
 
-/// A node, without the entries that it has if it is a directory.
+/// One inode. The entries of a directory are left out.
 pub fn observe_node(filesystem: &Filesystem, attributes: &Attributes) -> Result<Node> {
     let &Attributes { node, kind, mode, uid, gid, rdev, links, atime, mtime, ctime, btime, size, .. } = attributes;
     let contents = match kind {

@@ -1,4 +1,5 @@
-//! Operations whose result the model cannot foresee in full. It checks what they did, and then follows them.
+//! Operations whose exact result the model cannot predict, such as retention and merges. Each result is checked against
+//! the rules that it must obey, and then becomes the model's new state.
 
 use stratafs_engine::{Compression, IndexKind};
 use stratafs_fs::{Filesystem, Handle, Timestamp, VersionKind};
@@ -47,7 +48,7 @@ pub(super) fn round_trip(
     let mut setup = Setup::plain(if here.index == IndexKind::Cow { IndexKind::Stratified } else { IndexKind::Cow });
     setup.compression = if here.compression == Compression::None { Compression::Lz4 } else { Compression::None };
     setup.size_bytes = 1 << 30;
-    // UUIDs follow from the clock, and those of two trips must differ.
+    // UUIDs are derived from the clock, and must differ between two round trips.
     let clock = StepClock::at(Timestamp { seconds: !(xxh3_64(&name.0) >> 20) as i64, nanos: 0 });
     let there = setup.open(SimDevice::new(setup.format()?), clock)?;
     let carry = |from: &Filesystem, to: &Filesystem, snapshot, base, original: Handle| -> Checked<(Handle, Tree)> {

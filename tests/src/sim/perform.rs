@@ -1,4 +1,5 @@
-//! Asks the real filesystem what an [`Op`] describes, and checks the answers that leave no trace in its state.
+//! Runs an [`Op`] on the real filesystem. Results that comparing states would not catch, such as the bytes of a read or
+//! the lines of a diff, are checked here.
 
 use stratafs_fs::{
     Allocate, Caller, Content, Filesystem, Handle, Kind, NodeId, Rename, Result, SetAttributes, WriteOptions,
@@ -161,7 +162,7 @@ fn occupant(model: &Model, at: &Place) -> Option<NodeId> {
     Some(NodeId::new(at.directory.handle(), *model.node(at.directory)?.entries.get(&at.name)?))
 }
 
-/// A node that is not reported when it loses its last name is never forgotten, and its space never returns.
+/// An inode that loses its last name must be reported as an orphan. Otherwise its space would never be freed.
 fn expect_orphan(model: &Model, removed: &Place, found: Option<NodeId>) -> Checked {
     let is_last_name = |&node: &NodeId| model.node(node).is_some_and(|node| node.is_directory() || node.links == 1);
     let expected = occupant(model, removed).filter(is_last_name);

@@ -1,4 +1,4 @@
-//! A seeded run, and the model test that is made of such runs.
+//! Scripts, which are sequences of operations derived from a seed, and the model test that plays them.
 
 use fastrand::Rng;
 use stratafs_engine::IndexKind;
@@ -6,7 +6,7 @@ use stratafs_engine::IndexKind;
 use super::{Checked, Failure, Scale, Setup, Workload, World, expect_none, fsck};
 use crate::model::Op;
 
-/// Options and operations that follow from a seed. Each operation has a seed of its own, so some can be left out.
+/// Options and operations that follow from a seed. Each operation has a seed of its own, so a script can shrink.
 #[derive(Clone, Debug)]
 #[allow(missing_docs)]
 pub struct Script {
@@ -53,7 +53,7 @@ impl Script {
         Ok(())
     }
 
-    /// Leaves out as many operations as can go while `check` still fails.
+    /// Shrinks the script: removes as many operations as possible while `check` still fails.
     #[must_use]
     pub fn minimise(mut self, check: impl Fn(&Self) -> Checked) -> Self {
         let mut chunk = self.op_seeds.len();
@@ -73,7 +73,8 @@ impl Script {
     }
 }
 
-/// Plays a script against the model. Afterwards the image must pass `fsck`, and deleting all must free its space.
+/// Plays a script against the model. Afterwards the image must pass `fsck`, and deleting everything must free its
+/// space.
 pub fn check_model(script: &Script) -> Checked {
     let mut world = World::new(script.setup.clone())?;
     world.device.stop_recording();

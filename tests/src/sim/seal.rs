@@ -1,8 +1,8 @@
-//! Changes bytes of an image and then makes its checksums right again, so that the change reaches a decoder.
+//! Changes bytes of an image and then recomputes its checksums, so that the change reaches a decoder.
 //!
 //! Only the superblock and the blocks of the log hold their own checksums. Every other structure has its checksum in
-//! its parent, and is found without decoding anything: it is a run of bytes, starting at a block or where another
-//! ends, whose XXH3 appears somewhere in the image.
+//! its parent, as in a Merkle tree. So structures can be found without decoding anything: a structure is a run of bytes
+//! whose XXH3 appears elsewhere in the image, and that starts at a block boundary or at the end of another structure.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
@@ -28,11 +28,11 @@ pub struct Seal {
     holders: Vec<u64>,
 }
 
-/// Every checksum of some blocks.
+/// All the checksummed ranges in a set of blocks.
 pub struct Seals(pub Vec<Seal>);
 
 impl Seals {
-    /// Those of the superblocks alone.
+    /// Only the two superblocks.
     pub fn of_superblocks() -> Self {
         let seal = |number| {
             let end = (number + 1) * BLOCK - 8;
@@ -73,7 +73,7 @@ impl Seals {
         Self(seals)
     }
 
-    /// Writes `bytes` at `offset`, and then every checksum from there up to the superblock.
+    /// Writes `bytes` at `offset`, and then updates every checksum from there up to the superblock.
     pub fn forge(&self, disk: &mut Disk, offset: u64, bytes: &[u8]) {
         disk.overwrite(offset, bytes);
         for seal in self.0.iter().filter(|seal| seal.bytes.contains(&offset)) {

@@ -20,7 +20,7 @@ impl StepClock {
         Arc::new(Self(now.seconds.into()))
     }
 
-    /// Moves it on.
+    /// Advances the clock.
     pub fn advance(&self, seconds: i64) {
         self.0.fetch_add(seconds, Ordering::Relaxed);
     }
@@ -39,10 +39,10 @@ impl Clock for StepClock {
 pub struct Setup {
     pub index: IndexKind,
     pub compression: Compression,
-    /// Overrides it while the image is open.
+    /// Overrides the image's compression while it is open.
     pub mount_compression: Option<Compression>,
     pub size_bytes: u64,
-    /// A tiny write buffer gives a short run many checkpoints, levels and merges.
+    /// A tiny write buffer gives a short run many checkpoints, levels and compactions.
     pub buffer_bytes: Option<usize>,
     pub cache_bytes: usize,
     pub node_bytes: usize,

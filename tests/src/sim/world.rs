@@ -1,4 +1,4 @@
-//! A filesystem and its model, kept in step.
+//! Applies each operation to both the real filesystem and the reference model, and compares the outcomes.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use super::{Checked, Failure, Setup, StepClock, Workload, expect_none};
 use crate::device::SimDevice;
 use crate::model::{Lineage, Model, Name, Node, Op, ROOT, Tree, Version};
 
-/// Room that the filesystem may want beyond an operation's data before it takes it on.
+/// The headroom that the filesystem may demand beyond an operation's data. Within it, `ENOSPC` is a legal answer.
 const SLACK_BYTES: u64 = 1 << 20;
 
 /// An operation that was carried out, and where it lies in the device's history.
@@ -24,7 +24,7 @@ pub struct Step {
     pub began: usize,
     /// The length of the history when it returned, if it promised to be durable by then.
     pub durable_at: Option<usize>,
-    /// What it may have changed in part.
+    /// The operation. A crash may leave some kinds done in part.
     pub op: Op,
 }
 
@@ -68,7 +68,7 @@ impl World {
         })
     }
 
-    /// The operation that `seed` stands for now.
+    /// The operation that `seed` selects in the current state.
     pub fn draw(&self, workload: &Workload, seed: u64) -> Op {
         workload.draw(seed, &self.model, self.filesystem.engine().space().available_bytes)
     }
@@ -130,7 +130,7 @@ impl World {
         Ok(false)
     }
 
-    /// Passes `failure` on unless a lack of space excuses it, in the image or in the branch's quota.
+    /// Returns `failure`, unless a lack of space explains it, in the image or in the branch's quota.
     fn expect_shortage(&self, op: &Op, failure: Failure) -> Checked {
         let available_bytes = self.filesystem.engine().space().available_bytes;
         let is_short = |bytes| op.needed_bytes().is_some_and(|needed_bytes| bytes < needed_bytes + SLACK_BYTES);
@@ -154,7 +154,7 @@ impl World {
         Ok(listed.is_some_and(|entry| entry.exclusive_bytes + wanted_bytes > quota_bytes))
     }
 
-    /// Brings the model to wherever an operation stopped, provided that it lies on the way.
+    /// Updates the model after an operation failed part-way. The file must be in a legal intermediate state.
     pub fn adopt_part(&mut self, op: &Op, file: NodeId) -> Checked {
         let (mut found, mut after) = (self.model.clone(), self.model.clone());
         after.apply(op, self.clock.now(), 0);

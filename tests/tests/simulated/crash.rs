@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use stratafs_engine::{BLOCK_BYTES, IndexKind};
 use stratafs_tests::device::{Event, SimDevice};
-use stratafs_tests::sim::crash::{self, Life};
+use stratafs_tests::sim::crash::{self, Recording};
 use stratafs_tests::sim::{Setup, World};
 
 on_both_indexes!(
@@ -25,7 +25,7 @@ fn five_thousand_crash_states_each_hold_a_prefix_with_all_that_was_synced(index:
     }
 }
 
-fn assert_caught(index: IndexKind, sabotage: fn(&mut Life)) {
+fn assert_caught(index: IndexKind, sabotage: fn(&mut Recording)) {
     let mut scripts = (0..10).map(|seed| crash::script(index, seed));
     let script = scripts.find(|script| crash::check_with(script, sabotage).is_err()).expect("it went unnoticed");
     crash::check(&script).expect("the run fails without sabotage too");
@@ -36,31 +36,35 @@ fn is_superblock(event: Option<&Event>) -> bool {
 }
 
 /// The positions of the flushes that `wanted` picks by whether a superblock comes before and after, last first.
-fn flushes(life: &Life, wanted: (bool, bool)) -> Vec<usize> {
-    let events = life.events();
+fn flushes(recording: &Recording, wanted: (bool, bool)) -> Vec<usize> {
+    let events = recording.events();
     let neighbours = |at: usize| (is_superblock(events.get(at - 1)), is_superblock(events.get(at + 1)));
     (1..events.len()).rev().filter(|&at| matches!(events[at], Event::Flush) && neighbours(at) == wanted).collect()
 }
 
 fn a_missing_flush_of_the_log_is_caught(index: IndexKind) {
-    assert_caught(index, |life| flushes(life, (false, false)).into_iter().for_each(|at| life.replace(at, vec![])));
+    assert_caught(index, |recording| {
+        flushes(recording, (false, false)).into_iter().for_each(|at| recording.replace(at, vec![]))
+    });
 }
 
 fn a_missing_flush_before_the_superblock_is_caught(index: IndexKind) {
-    assert_caught(index, |life| flushes(life, (false, true)).into_iter().for_each(|at| life.replace(at, vec![])));
+    assert_caught(index, |recording| {
+        flushes(recording, (false, true)).into_iter().for_each(|at| recording.replace(at, vec![]))
+    });
 }
 
 /// What is discarded after a checkpoint is free. Here one block of each such range is overwritten just before it.
 fn a_block_reused_before_its_release_is_durable_is_caught(index: IndexKind) {
-    assert_caught(index, |life| {
-        for at in flushes(life, (false, true)) {
-            let after = life.events()[at..].iter().skip(5).map_while(|event| match event {
+    assert_caught(index, |recording| {
+        for at in flushes(recording, (false, true)) {
+            let after = recording.events()[at..].iter().skip(5).map_while(|event| match event {
                 Event::Discard(range) => {
                     Some(Event::Write { start: range.start, blocks: vec![Arc::new([7; BLOCK_BYTES])] })
                 }
                 _ => None,
             });
-            life.replace(at, after.chain([Event::Flush]).collect());
+            recording.replace(at, after.chain([Event::Flush]).collect());
         }
     });
 }
