@@ -7,7 +7,7 @@
 
 use std::collections::HashMap;
 
-use super::blocks::{BlockClaims, Claim};
+use super::blocks::{BlockCounts, Counter};
 use super::walk::{Path, Step, WindowChanges, compare, count_changes, scan_table, steps};
 use super::{Options, Survey};
 use crate::cbt::Aggregator;
@@ -57,13 +57,13 @@ pub(super) struct Audit<'a> {
 pub(super) fn check(
     engine: &Engine,
     options: &Options<'_>,
-    claims: &mut BlockClaims,
+    counts: &mut BlockCounts,
     survey: &mut Survey,
 ) -> Result<()> {
     let (tree, globals) = (&engine.core.tree.read().clone(), &engine.view(Version::GLOBAL)?);
     let balance = Balance(Aggregator::new(options.aggregator_bytes()));
     let mut audit = Audit { engine, options, survey, tree, globals, balance };
-    audit.check_totals(claims)?;
+    audit.check_totals(counts)?;
     let steps = steps(engine, |_| true);
     for (done, &step) in steps.iter().enumerate() {
         (options.progress)("extents", done as u64, steps.len() as u64);
@@ -83,8 +83,8 @@ impl Audit<'_> {
         errors.into_iter().for_each(|error| self.fault(format_args!("{whose}: {error}")));
     }
 
-    /// Compares the totals in each version's record with its lists, and adds the livelists to `claims`.
-    fn check_totals(&mut self, claims: &mut BlockClaims) -> Result<()> {
+    /// Compares the totals in each version's record with its lists, and adds the livelists to `counts`.
+    fn check_totals(&mut self, counts: &mut BlockCounts) -> Result<()> {
         let mut sums_by_list = HashMap::<u64, Sums>::new();
         for side in [Table::Livelist, Table::Deadlist] {
             let damage = scan_table(self.globals, side.range(&[]), |key, value| {
@@ -98,7 +98,7 @@ impl Audit<'_> {
                 sums.live_count += 1;
                 sums.live_bytes = sums.live_bytes.saturating_add(ref_blocks.stored_bytes());
                 sums.oldest_live.get_or_insert(ref_blocks.reference);
-                claims.add_reference(ref_blocks, Claim::Data)
+                counts.add_reference(ref_blocks, Counter::Data)
             })?;
             self.faults(None, damage);
         }

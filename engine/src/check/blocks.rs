@@ -1,8 +1,8 @@
 //! Checks that the free-space map and the share counts agree with the references to each block.
 //!
-//! This is a sweep line over block numbers. Each claim on an extent adds 1 at its first block and subtracts 1 after its
-//! last. The aggregator sorts these edges, and those of adjacent extents cancel. A running sum over the rest yields
-//! every run of blocks with its claims, at a cost proportional to the number of extents.
+//! This is a sweep line over block numbers. Each use of an extent adds 1 to a counter at its first block, and subtracts
+//! 1 after its last. The aggregator sorts these edges, and those of adjacent extents cancel. A running sum over the
+//! rest yields every run of blocks with its counts, at a cost proportional to the number of extents.
 
 use super::walk::scan_table;
 use super::{Survey, describe_lost};
@@ -16,9 +16,9 @@ use crate::versions::{GROUP_BLOCKS, ShareCounts};
 use crate::wal::SpaceChange;
 use crate::{BLOCK_BYTES, Engine, Result, Version};
 
-/// One kind of statement about a block.
+/// What is counted for each block.
 #[derive(Clone, Copy)]
-pub(super) enum Claim {
+pub(super) enum Counter {
     /// A version's livelist has a reference to it.
     Data,
     /// Its stored share count, which is the number of references beyond the first.
@@ -31,70 +31,70 @@ pub(super) enum Claim {
     Chosen,
 }
 
-const CLAIM_COUNT: usize = Claim::Chosen as usize + 1;
+const COUNTERS: usize = Counter::Chosen as usize + 1;
 
-/// Consecutive blocks that all have the same claims.
+/// Consecutive blocks that all have the same counts.
 pub(super) struct Run {
     pub(super) extent: Extent,
-    claims: [u64; CLAIM_COUNT],
+    counts: [u64; COUNTERS],
 }
 
 impl Run {
-    pub(super) fn count(&self, claim: Claim) -> u64 {
-        self.claims[claim as usize]
+    pub(super) fn count(&self, counter: Counter) -> u64 {
+        self.counts[counter as usize]
     }
 
     pub(super) fn users(&self) -> u64 {
-        self.count(Claim::Data).saturating_add(self.count(Claim::Structure))
+        self.count(Counter::Data).saturating_add(self.count(Counter::Structure))
     }
 }
 
-/// The claims on all blocks, in bounded memory.
-pub(super) struct BlockClaims(Aggregator<1, CLAIM_COUNT>);
+/// The counts on all blocks, in bounded memory.
+pub(super) struct BlockCounts(Aggregator<1, COUNTERS>);
 
-impl BlockClaims {
+impl BlockCounts {
     pub(super) fn new(memory_bytes: usize) -> Self {
         Self(Aggregator::new(memory_bytes))
     }
 
-    pub(super) fn add(&mut self, extent: Extent, claim: Claim, count: u64) -> Result<()> {
-        let value = std::array::from_fn(|index| if index == claim as usize { count } else { 0 });
+    pub(super) fn add(&mut self, extent: Extent, counter: Counter, count: u64) -> Result<()> {
+        let value = std::array::from_fn(|index| if index == counter as usize { count } else { 0 });
         self.0.add([extent.start.0], value)?;
         self.0.subtract([extent.end().0], value)
     }
 
-    pub(super) fn add_reference(&mut self, ref_blocks: RefBlocks, claim: Claim) -> Result<()> {
+    pub(super) fn add_reference(&mut self, ref_blocks: RefBlocks, counter: Counter) -> Result<()> {
         let Place::Blocks(base) = ref_blocks.place else { return Ok(()) };
         let mut mask = u64::from(ref_blocks.mask);
         while mask != 0 {
             let first = mask.trailing_zeros();
             let blocks = (mask >> first).trailing_ones();
-            self.add(Extent { start: base.plus(first.into()), blocks: blocks.into() }, claim, 1)?;
+            self.add(Extent { start: base.plus(first.into()), blocks: blocks.into() }, counter, 1)?;
             mask &= u64::MAX << (first + blocks);
         }
         Ok(())
     }
 
-    /// Calls `visit` with each run that has any claim, in order.
+    /// Calls `visit` with each run that has any count, in order.
     pub(super) fn sweep(self, mut visit: impl FnMut(Run) -> Result<()>) -> Result<()> {
-        let (mut start, mut claims) = (0, [0_u64; CLAIM_COUNT]);
+        let (mut start, mut counts) = (0, [0_u64; COUNTERS]);
         for edge in self.0.finish()? {
             let edge = edge?;
-            if claims != [0; CLAIM_COUNT] {
-                visit(Run { extent: Extent { start: BlockAddr(start), blocks: edge.key[0] - start }, claims })?;
+            if counts != [0; COUNTERS] {
+                visit(Run { extent: Extent { start: BlockAddr(start), blocks: edge.key[0] - start }, counts })?;
             }
             start = edge.key[0];
-            claims = std::array::from_fn(|index| claims[index].wrapping_add(edge.value[index]));
+            counts = std::array::from_fn(|index| counts[index].wrapping_add(edge.value[index]));
         }
         Ok(())
     }
 
-    /// Verifies the index, and adds every claim except [`Claim::Data`].
+    /// Verifies the index, and adds every count except [`Counter::Data`].
     pub(super) fn add_all_but_data(&mut self, engine: &Engine, survey: &mut Survey) -> Result<()> {
         let core = &engine.core;
         let mut outcome = Ok(());
         core.index.verify(&mut |finding| match finding {
-            Finding::Uses(extent) if outcome.is_ok() => outcome = self.add(extent, Claim::Structure, 1),
+            Finding::Uses(extent) if outcome.is_ok() => outcome = self.add(extent, Counter::Structure, 1),
             Finding::Uses(_) => {}
             Finding::Healed(what) => survey.problems.push(format_args!("index: {what}")),
             Finding::Broken(what) => survey.index_fault(format_args!("index: {what}")),
@@ -103,14 +103,14 @@ impl BlockClaims {
         outcome?;
 
         let (ring, total_blocks) = (core.last_checkpoint.lock().superblock.log.ring, core.store.headroom().total);
-        FIXED_EXTENTS.into_iter().chain([ring]).try_for_each(|extent| self.add(extent, Claim::Structure, 1))?;
+        FIXED_EXTENTS.into_iter().chain([ring]).try_for_each(|extent| self.add(extent, Counter::Structure, 1))?;
         for page in core.store.page_blocks() {
-            self.add(page, Claim::Structure, 1)?;
-            self.add(page, Claim::Allocated, 1)?;
+            self.add(page, Counter::Structure, 1)?;
+            self.add(page, Counter::Allocated, 1)?;
         }
         for region in 0..(total_blocks as usize).div_ceil(REGION_BLOCKS) {
             match core.store.recorded(region) {
-                Ok(extents) => extents.into_iter().try_for_each(|extent| self.add(extent, Claim::Allocated, 1))?,
+                Ok(extents) => extents.into_iter().try_for_each(|extent| self.add(extent, Counter::Allocated, 1))?,
                 Err(error @ crate::Error::Damaged(_)) => survey.problems.push(error),
                 Err(error) => return Err(error),
             }
@@ -118,16 +118,16 @@ impl BlockClaims {
         for change in core.unsaved_space() {
             match change {
                 SpaceChange::Written(extent, _) | SpaceChange::Reserved(extent) => {
-                    self.add(extent, Claim::Allocated, 1)
+                    self.add(extent, Counter::Allocated, 1)
                 }
-                SpaceChange::Released(extent) => self.add(extent, Claim::Allocated, 1_u64.wrapping_neg()),
+                SpaceChange::Released(extent) => self.add(extent, Counter::Allocated, 1_u64.wrapping_neg()),
             }?;
         }
         let damage = scan_table(&engine.view(Version::GLOBAL)?, Table::Shares.range(&[]), |key, value| {
             let ([group], extras) = (numbers(key)?, ShareCounts::decode(value)?);
             let mut start = BlockAddr(group.saturating_mul(GROUP_BLOCKS as u64));
             for run in extras.0.chunk_by(|a, b| a == b) {
-                self.add(Extent { start, blocks: run.len() as u64 }, Claim::Extra, run[0])?;
+                self.add(Extent { start, blocks: run.len() as u64 }, Counter::Extra, run[0])?;
                 start = start.plus(run.len() as u64);
             }
             Ok(())
@@ -137,12 +137,13 @@ impl BlockClaims {
         Ok(())
     }
 
-    /// Reports every run whose claims do not agree.
+    /// Reports every run whose counts do not agree.
     pub(super) fn verify(self, total_blocks: u64, survey: &mut Survey) -> Result<()> {
         self.sweep(|run| {
             let Extent { start, blocks } = run.extent;
-            let [data, structure, extra] = [Claim::Data, Claim::Structure, Claim::Extra].map(|claim| run.count(claim));
-            let allocated = run.count(Claim::Allocated).cast_signed();
+            let [data, structure, extra] =
+                [Counter::Data, Counter::Structure, Counter::Extra].map(|counter| run.count(counter));
+            let allocated = run.count(Counter::Allocated).cast_signed();
             let (fault, endangers_data) = if run.users() > 0 && run.extent.end().0 > total_blocks {
                 ("are in use, and lie past the end of the image".into(), true)
             } else if structure > 0 && run.users() > 1 {

@@ -17,7 +17,7 @@ mod walk;
 use std::fmt::Display;
 use std::sync::Arc;
 
-use blocks::BlockClaims;
+use blocks::BlockCounts;
 pub use data::{DamagedBlocks, DamagedObject, DataSurvey, verify_data};
 pub use metadata::{MetadataSurvey, verify_metadata};
 pub use repair::repair;
@@ -183,11 +183,11 @@ pub fn inspect(engine: &Engine, options: &Options<'_>, survey: &mut Survey) -> R
     }
     survey.exhaustive |= options.exhaustive || is_small(engine);
 
-    let mut claims = BlockClaims::new(options.aggregator_bytes());
-    claims.add_all_but_data(engine, survey)?;
-    accounting::check(engine, options, &mut claims, survey)?;
+    let mut counts = BlockCounts::new(options.aggregator_bytes());
+    counts.add_all_but_data(engine, survey)?;
+    accounting::check(engine, options, &mut counts, survey)?;
     (options.progress)("blocks", 0, 1);
-    claims.verify(core.store.headroom().total, survey)
+    counts.verify(core.store.headroom().total, survey)
 }
 
 /// Whether the image is small enough to compare every version in full by default.

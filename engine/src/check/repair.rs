@@ -15,7 +15,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::blocks::{BlockClaims, Claim};
+use super::blocks::{BlockCounts, Counter};
 use super::walk::{Step, WindowChanges, compare, count_changes, scan_table};
 use super::{Options, Survey};
 use crate::codec::successor;
@@ -167,24 +167,24 @@ fn log_changed_keys(engine: &Engine, options: &Options<'_>, parent: Version, ver
 }
 
 fn correct_blocks(engine: &Engine, options: &Options<'_>) -> Result<()> {
-    let mut claims = BlockClaims::new(options.aggregator_bytes());
-    claims.add_all_but_data(engine, &mut Survey::default())?;
+    let mut counts = BlockCounts::new(options.aggregator_bytes());
+    counts.add_all_but_data(engine, &mut Survey::default())?;
     let damage = scan_table(&engine.view(Version::GLOBAL)?, Table::Livelist.range(&[]), |key, value| {
-        claims.add_reference(RefBlocks::decode(key, value)?, Claim::Data)
+        counts.add_reference(RefBlocks::decode(key, value)?, Counter::Data)
     })?;
     damage.into_iter().next().map_or(Ok::<_, Error>(()), Err)?;
     // Blocks past the end of the image are counted as metadata, so that removing a reference to one never frees it.
     let total_blocks = engine.core.store.headroom().total;
     let beyond = Extent { start: BlockAddr(total_blocks), blocks: u64::MAX - total_blocks };
-    claims.add(beyond, Claim::Structure, 1)?;
-    claims.sweep(|run| {
-        if run.count(Claim::Allocated) != u64::from(run.users() > 0) {
+    counts.add(beyond, Counter::Structure, 1)?;
+    counts.sweep(|run| {
+        if run.count(Counter::Allocated) != u64::from(run.users() > 0) {
             engine.core.store.overrule(run.extent, run.users() > 0)?;
             engine.core.note_unsaved();
         }
         // Metadata counts as one more reference, so that removing file data that overlaps it does not free its blocks.
-        let extras = if run.count(Claim::Data) == 0 { 0 } else { run.users() - 1 };
-        if extras != run.count(Claim::Extra) {
+        let extras = if run.count(Counter::Data) == 0 { 0 } else { run.users() - 1 };
+        if extras != run.count(Counter::Extra) {
             for first in (0..run.extent.blocks).step_by(WINDOW_BLOCKS) {
                 let blocks = (run.extent.blocks - first).min(WINDOW_BLOCKS as u64);
                 commit(engine, |edit| {

@@ -3,7 +3,7 @@
 //! Dedup adds each block that it replaces to a [`Replaced`] set. At the end, the blocks of the set that are in no
 //! livelist count as freed.
 
-use super::blocks::{BlockClaims, Claim};
+use super::blocks::{BlockCounts, Counter};
 use super::walk::scan_table;
 use crate::extent::{RefBlocks, RefId};
 use crate::keys::Table;
@@ -11,7 +11,7 @@ use crate::{BLOCK_BYTES, Engine, Result, Version, Window};
 
 /// A set of blocks, in bounded memory.
 pub struct Replaced {
-    claims: BlockClaims,
+    counts: BlockCounts,
     /// References from this one on are ignored: they have a block of the set only by sharing it, or by reusing it.
     first_later: RefId,
 }
@@ -28,7 +28,7 @@ pub struct Outcome {
 impl Replaced {
     /// An empty set, for blocks that were written before now.
     pub fn new(engine: &Engine, memory_bytes: usize) -> Self {
-        Self { claims: BlockClaims::new(memory_bytes), first_later: engine.core.counters.next_reference() }
+        Self { counts: BlockCounts::new(memory_bytes), first_later: engine.core.counters.next_reference() }
     }
 
     /// Every block that was written before the set was made has a [`birth`](Window::birth) below this.
@@ -38,7 +38,7 @@ impl Replaced {
 
     /// Adds the device blocks that store one block of a window.
     pub fn add(&mut self, window: &Window, block: usize) -> Result<()> {
-        window.slots[block].map_or(Ok(()), |slot| self.claims.add(slot.extent(), Claim::Chosen, 1))
+        window.slots[block].map_or(Ok(()), |slot| self.counts.add(slot.extent(), Counter::Chosen, 1))
     }
 
     /// Scans the livelists for the blocks of the set.
@@ -46,15 +46,15 @@ impl Replaced {
         scan_table(&engine.view(Version::GLOBAL)?, Table::Livelist.range(&[]), |key, value| {
             let ref_blocks = RefBlocks::decode(key, value)?;
             if ref_blocks.reference < self.first_later {
-                self.claims.add_reference(ref_blocks, Claim::Data)
+                self.counts.add_reference(ref_blocks, Counter::Data)
             } else {
                 Ok(())
             }
         })?;
         let mut outcome = Outcome::default();
-        self.claims.sweep(|run| {
-            let total = if run.count(Claim::Data) > 0 { &mut outcome.live_bytes } else { &mut outcome.freed_bytes };
-            *total += if run.count(Claim::Chosen) > 0 { run.extent.blocks * BLOCK_BYTES as u64 } else { 0 };
+        self.counts.sweep(|run| {
+            let total = if run.count(Counter::Data) > 0 { &mut outcome.live_bytes } else { &mut outcome.freed_bytes };
+            *total += if run.count(Counter::Chosen) > 0 { run.extent.blocks * BLOCK_BYTES as u64 } else { 0 };
             Ok(())
         })?;
         Ok(outcome)

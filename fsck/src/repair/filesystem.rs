@@ -13,7 +13,7 @@ use stratafs_engine::{Engine, Intent, Object, Result, Touch, Transaction, Versio
 use stratafs_fs::records::{GlobalKey, Inode, Key};
 use stratafs_fs::{Escaped, Timestamp};
 
-use super::versions;
+use super::{Policy, versions};
 use crate::Options;
 use crate::names::{Named, Names};
 use crate::tree::{check_all, check_version};
@@ -27,11 +27,11 @@ const IDLE_ROUND_LIMIT: usize = 6;
 pub(super) type Losses = BTreeMap<String, Vec<String>>;
 
 /// Returns one line for each thing that was lost.
-pub(super) fn repair(engine: &Engine, options: &Options, keys_were_lost: bool) -> Result<Vec<String>> {
+pub(super) fn repair(engine: &Engine, options: &Options, policy: Policy, keys_were_lost: bool) -> Result<Vec<String>> {
     let (mut losses, engine_options) = (Losses::new(), options.for_engine());
     let names = versions::repair(engine, &mut losses)?;
     let mut unreadable = BTreeMap::<Version, BTreeSet<Object>>::new();
-    let data = options.verify_data(engine)?;
+    let mut data = options.verify_data(engine)?;
     for DamagedObject { object, versions } in data.damaged {
         versions.into_iter().for_each(|version| unreadable.entry(version).or_default().extend([object]));
     }
@@ -40,6 +40,10 @@ pub(super) fn repair(engine: &Engine, options: &Options, keys_were_lost: bool) -
             transaction.retire(version);
             transaction.delete(Version::GLOBAL, &GlobalKey::Fingerprints.encode())
         })?;
+    }
+    if policy == Policy::RefuseLosses {
+        // The check before this saw no damaged file, so the device has just failed a read. The next check reports that.
+        (unreadable, data.blocks) = Default::default();
     }
     let exhaustive = options.exhaustive || stratafs_engine::check::is_small(engine);
     let trees = check_all(engine, &names, &engine_options, exhaustive, &mut Problems::default())?;

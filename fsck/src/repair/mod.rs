@@ -80,7 +80,7 @@ pub(crate) fn run(device: &Arc<dyn Device>, options: &Options, mut checked: Chec
             engine_check::repair(device, &options.for_engine(), survey, &restored)?;
         }
         let engine = open(&options)?;
-        report.lost.extend(filesystem::repair(&engine, &options, survey.keys_may_be_lost())?);
+        report.lost.extend(filesystem::repair(&engine, &options, policy, survey.keys_may_be_lost())?);
         engine.reclaim()?;
         engine.close()?;
         checked = Checked::image(device, &options)?;

@@ -1,6 +1,7 @@
 //! `preen` repairs only what costs nothing, and no repair completes an image whose mkfs did not finish.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
 
 use stratafs_engine::device::MemoryDevice;
 use stratafs_engine::{Engine, FormatOptions, IndexKind};
@@ -37,6 +38,31 @@ fn a_lost_superblock_is_restored_without_touching_damaged_data() {
         assert!(after.is_clean() && after.notes.is_empty(), "{after}");
         let image = Image::open(device);
         assert!(image.fs.read(image.node("main/large"), 40 * 4096, 1).is_err());
+    });
+}
+
+#[test]
+fn data_that_fails_after_the_trial_is_not_given_up() {
+    on_both_indexes(|index| {
+        let image = Image::sample(index);
+        image.alter("main/a", |inode| inode.size += 1);
+        let offset = image.offset_of("main/large", 40);
+        let device = image.close();
+        // On a device that refuses writes, the last report of progress is the last of the trial.
+        let (mut options, calls) = (with_data(), Arc::new(AtomicI64::new(0)));
+        let counter = calls.clone();
+        options.on_progress(move |_| _ = counter.fetch_add(1, Ordering::Relaxed));
+        stratafs_fsck::preen(Arc::new(Limited::new(&device, 0)), &options).unwrap_err();
+        let failing = device.clone();
+        options.on_progress(move |_| {
+            if calls.fetch_sub(1, Ordering::Relaxed) == 1 {
+                garble(&failing, offset);
+            }
+        });
+        let report = stratafs_fsck::preen(device.clone(), &options).unwrap();
+        assert!(report.lost.is_empty() && report.would_lose == ["the damaged blocks of files"], "{report}");
+        let image = Image::open(device);
+        assert!(image.fs.read(image.node("main/large"), 0, 4096).is_ok());
     });
 }
 
