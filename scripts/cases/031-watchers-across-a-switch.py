@@ -6,8 +6,9 @@ import os
 from calls import put, run, show
 from inotify import Watcher
 
-CHANGES = """echo longer >edited; chmod 600 mode; touch -d 2001-01-01 time; rm removed; mv renamed new-name; echo 1 >added
-    echo 2 >saving; mv saving saved; ln -s x symlink; mkfifo fifo; mkdir made; rm -r tree; mv moved new-place"""
+CHANGES = """echo longer >edited; chmod 600 mode; touch -d 2001-01-01 time; rm removed; mv renamed new-name
+    echo 1 >added; echo 2 >saving; mv saving saved; ln -s x symlink; mkfifo fifo; mkdir made
+    rm -r tree; mv moved new-place"""
 
 
 def report(title, watcher):

@@ -1,7 +1,7 @@
 //! The time between a switch and the moment when the kernel's caches hold nothing of the old state.
 //!
-//! A switch does nothing for each file, or readers would wait. Instead a node is *marked*, by what the switch did to it,
-//! when a request or the plan in `switch` first comes to it.
+//! A switch does nothing for each file, or readers would wait. Instead a node is *marked*, by what the switch did to
+//! it, when a request or the plan in `switch` first comes to it.
 //!
 //! Invariant: a node is marked before any request on it is served, and before the kernel is given it again.
 

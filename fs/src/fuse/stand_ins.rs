@@ -1,7 +1,7 @@
 //! Knows which requests come from a thread of the daemon that is replaying a switch, and what that thread expects.
 //!
-//! The thread's id is in each of its requests. Before each system call it gives a *cue*: the names that the daemon is to
-//! pretend are still as they were, and what must really be so for the call to succeed. `switch` has the answers.
+//! The thread's id is in each of its requests. Before each system call it gives a *cue*: the names that the daemon is
+//! to pretend are still as they were, and what must really be so for the call to succeed. `switch` has the answers.
 
 use std::collections::HashMap;
 use std::ops::Deref;

@@ -42,7 +42,8 @@ impl Rig {
         let sandbox = Sandbox::mounted("--size 128M", "");
         sandbox.sh(&format!(
             "cd mnt; for n in $(seq 0 {}); do echo old > $n; done; stratafs snapshot . base; stratafs clone . other
-             stratafs clone . source; for f in .branches/source/*; do echo edited > $f; done; cd ..; stratafs umount mnt",
+             stratafs clone . source; for f in .branches/source/*; do echo edited > $f; done
+             cd ..; stratafs umount mnt",
             WRITER_COUNT - 1
         ));
         let events = mpsc::channel();

@@ -1,7 +1,7 @@
 //! Answers the requests of a thread that [replays](super::replay) a switch, and changes nothing.
 //!
-//! Invariant: no other process is ever served something pretended. The kernel may not cache it, except for the name of a
-//! directory that is about to be moved: a failed check of that would unmount all beneath it.
+//! Invariant: no other process is ever served something pretended. The kernel may not cache it, except for the name of
+//! a directory that is about to be moved: a failed check of that would unmount all beneath it.
 
 use std::time::Duration;
 

@@ -37,7 +37,7 @@ struct MountObserver<'a> {
     tasks: &'a Arc<Tasks>,
     branch: Handle,
     policy: OpenFiles,
-    /// Held from a pause until it is given up or the kernel has caught up, so never while waiting for another operation.
+    /// Held from a pause until that is given up or the kernel has caught up: never while waiting for another switch.
     only_switch: RefCell<Option<Hold<'a>>>,
     /// The open files that the switch changes, or else those for which it was refused.
     in_use: RefCell<Vec<NodeId>>,
