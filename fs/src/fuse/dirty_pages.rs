@@ -1,12 +1,14 @@
 //! Brings in the writes that have returned to their callers but are still in the kernel.
 //!
 //! Everything that needs them comes here: commands, `mkdir` in the version directories, retention, `syncfs`, remount,
-//! signals and `lseek`. A flush takes three steps for the files that are open for writing, which include those that are
+//! signals and `lseek`. A flush takes these steps for the files that are open for writing, which include those that are
 //! unlinked or only mapped:
 //!
-//! 1. Invalidate their pages, which makes the kernel start a WRITE for each dirty one.
-//! 2. Pass through each file's inode lock. `close`, `fsync` and `truncate` hold back new WRITEs while they have it.
-//! 3. Wait for all WRITEs that have been started: see `write_barrier`.
+//! 1. Hold up their writers (see `write_hold`), and call `syncfs`, which starts WRITEs for the dirty pages in bulk.
+//!    This is only for speed: the mount may be out of reach, and not every kernel promises to start them all.
+//! 2. Invalidate their pages, which makes the kernel write each one that is still dirty. Then let the writers go on.
+//! 3. Pass through each file's inode lock. `close`, `fsync` and `truncate` hold back new WRITEs while they have it.
+//! 4. Wait for all WRITEs that have been started: see `write_barrier`.
 //!
 //! Each step waits for requests to be served, so a flush runs as a task, with no lock held.
 
@@ -24,17 +26,15 @@ use super::readers::Readers;
 use super::state::MountState;
 use super::threads::{THREAD_COUNT, Threads};
 use super::write_barrier::{Connection, WriteBarrier};
+use super::write_hold::WriteHolds;
 use crate::{ErrorKind, Handle, NodeId, Result, SetAttributes};
 
-/// How far past a file's stored size the first range of an invalidation reaches. Each next one reaches 4 times as far.
-const FIRST_RANGE_MARGIN_BYTES: i64 = 4 << 20;
-
-/// Whether the kernel has sent the mtimes of open files. Flushing their pages does not make it do so.
+/// Whether the kernel is known to have sent the mtimes of open files. Invalidating their pages does not make it do so.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Mtimes {
     /// It has, because somebody has just called `syncfs`.
     Sent,
-    /// It has not. Files that have had data since their last mtime get the present time.
+    /// It may not have. Files that have had data since their last mtime get the present time.
     Owed,
 }
 
@@ -43,6 +43,7 @@ pub(super) struct DirtyPages {
     pub(super) threads: Arc<Threads>,
     pub(super) readers: Readers,
     pub(super) barrier: Arc<WriteBarrier>,
+    pub(super) holds: WriteHolds,
     /// The mount's root, while the mount is detached but must still be flushed.
     kept_root: Mutex<Option<OwnedFd>>,
 }
@@ -54,6 +55,7 @@ impl DirtyPages {
             threads,
             readers: Readers::new(THREAD_COUNT),
             barrier: Arc::default(),
+            holds: WriteHolds::default(),
             kept_root: Mutex::default(),
         }
     }
@@ -62,40 +64,50 @@ impl DirtyPages {
     pub(super) fn flush(&self, wanted: impl Fn(Handle) -> bool, mtimes: Mtimes) -> Result<()> {
         let mut files = self.mount.nodes.writers();
         files.retain(|node| wanted(node.handle()));
-        if files.is_empty() {
-            return Ok(());
-        }
-        let start = Instant::now();
-        self.mount.notifier.write_back(self.ranges(&files), &files)?;
-        self.barrier.wait(self)?;
-        log::debug!("flushed {} open files in {:.1?}", files.len(), start.elapsed());
+        self.flush_files(&files, || self.with_directory(|root| _ = rustix::fs::syncfs(root)))?;
         if mtimes == Mtimes::Owed { files.into_iter().try_for_each(|file| self.stamp(file)) } else { Ok(()) }
     }
 
-    /// Stores every write to `file` that has returned, for a request whose caller holds the file's inode lock.
+    /// Stores every write that has returned, for a SYNCFS request. Calling `syncfs` again would send another.
+    pub(super) fn flush_after_syncfs(&self) -> Result<()> {
+        self.flush_files(&self.mount.nodes.writers(), || ())
+    }
+
+    /// Stores every write to `file` that has returned, for a request whose caller holds the file's inode lock. That
+    /// lock does the work of steps 1 and 3.
     pub(super) fn flush_locked_file(&self, file: NodeId) -> Result<()> {
-        self.mount.notifier.write_back(vec![(file, 0, 0)], &[])?;
+        self.mount.notifier.invalidate([], [file])?;
         self.barrier.wait(self)
     }
 
-    /// Covers each file with ranges, as an offset and a length, where length 0 means all the rest.
-    ///
-    /// The kernel works upwards through a range until it finds no more pages, so a fast appender could keep it going
-    /// for ever. Going down through ranges of bounded length, it follows an appender only to the end of one range.
-    fn ranges(&self, files: &[NodeId]) -> Vec<(NodeId, i64, i64)> {
-        let mut ranges = Vec::new();
-        for &file in files {
-            let size = self.mount.fs.attributes(file).map_or(0, |attributes| attributes.size.cast_signed());
-            let margins = std::iter::successors(Some(FIRST_RANGE_MARGIN_BYTES), |margin| margin.checked_mul(4));
-            let mut start = 0;
-            for end in margins.map_while(|margin| size.checked_add(margin)) {
-                ranges.push((file, start, end - start));
-                start = end;
-            }
-            ranges.push((file, start, 0));
+    fn flush_files(&self, files: &[NodeId], start_in_bulk: impl FnOnce()) -> Result<()> {
+        if files.is_empty() {
+            return Ok(());
         }
-        ranges.reverse();
-        ranges
+        let (notifier, start) = (&self.mount.notifier, Instant::now());
+        let hold = self.holds.hold(files);
+        files.iter().for_each(|&file| notifier.expire_attributes(file));
+        start_in_bulk();
+        notifier.invalidate([], files.iter().copied())?;
+        drop(hold);
+        notifier.pass_inode_locks(files)?;
+        self.barrier.wait(self)?;
+        log::debug!("flushed {} open files in {:.1?}", files.len(), start.elapsed());
+        Ok(())
+    }
+
+    /// Opens a directory of the mount, if one can be reached, calls `work` with it, and closes it.
+    fn with_directory(&self, work: impl FnOnce(File) + Send) {
+        let kept = self.kept_root.lock().as_ref().map(|root| format!("/proc/self/fd/{}", root.as_raw_fd()));
+        let paths: Vec<_> = kept.map(PathBuf::from).into_iter().chain(self.mount.mount_points()).collect();
+        let open_and_work = || {
+            // Ending a path with a dot opens only a directory. A bind mount may be of a single file.
+            if let Some(directory) = paths.iter().find_map(|path| File::open(path.join(".")).ok()) {
+                work(directory);
+            }
+            Ok(())
+        };
+        self.mount.notifier.rescuable(open_and_work).ok();
     }
 
     fn stamp(&self, file: NodeId) -> Result<()> {
@@ -121,7 +133,7 @@ impl DirtyPages {
         first.map_or(Ok(()), |cause| Err(cause.context("data written to an open file could not be stored")))
     }
 
-    /// Keeps a way to send markers after the mount has been detached. The connection lasts until `release_root`.
+    /// Keeps a way to open the mount after the mount has been detached. The connection lasts until `release_root`.
     pub(super) fn keep_root(&self) {
         let open = |path| rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok();
         *self.kept_root.lock() = self.mount.mount_points().into_iter().find_map(open);
@@ -148,13 +160,6 @@ impl Connection for DirtyPages {
     }
 
     fn send_marker(&self) {
-        let kept = self.kept_root.lock().as_ref().map(|root| format!("/proc/self/fd/{}", root.as_raw_fd()));
-        let paths: Vec<_> = kept.map(PathBuf::from).into_iter().chain(self.mount.mount_points()).collect();
-        // Ending a path with a dot opens only a directory. A bind mount may be of a single file.
-        let open_one = || {
-            drop(paths.iter().find_map(|path| File::open(path.join(".")).ok()));
-            Ok(())
-        };
-        self.mount.notifier.rescuable(open_one).ok();
+        self.with_directory(drop);
     }
 }

@@ -49,6 +49,7 @@ mod tree_commands;
 mod version_directories;
 mod version_locks;
 mod write_barrier;
+mod write_hold;
 mod writeback;
 
 pub use attach::MountOptions;

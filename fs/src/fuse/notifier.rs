@@ -97,21 +97,15 @@ impl Notifier {
         Ok(self.rescuable(|| notify(Kernel(kernel, self.ids)))?)
     }
 
-    /// Makes the kernel write and drop the pages in some ranges of files, each an offset and a length. Then waits for
-    /// whoever holds the inode lock of each of `locked_files`.
-    pub(super) fn write_back(&self, ranges: Vec<(NodeId, i64, i64)>, locked_files: &[NodeId]) -> Result<()> {
-        self.health.check()?;
+    /// Waits for whoever holds the inode lock of each of `files`.
+    pub(super) fn pass_inode_locks(&self, files: &[NodeId]) -> Result<()> {
         let Some((kernel, _)) = self.connection.get() else { return Ok(()) };
-        Ok(self.rescuable(|| {
-            for (file, offset, length) in ranges {
-                kernel.inval_inode(self.ids.kernel_id(file), offset, length)?;
-            }
-            // Asked to drop a name in a file, the kernel takes the file's lock, and only then sees that it cannot.
-            locked_files.iter().try_for_each(|&file| match kernel.inval_entry(self.ids.kernel_id(file), "-".as_ref()) {
-                Err(error) if error.kind() == io::ErrorKind::NotADirectory => Ok(()),
-                outcome => outcome,
-            })
-        })?)
+        // Asked to drop a name in a file, the kernel takes the file's lock, and only then sees that it cannot.
+        let pass = |&file: &NodeId| match kernel.inval_entry(self.ids.kernel_id(file), "-".as_ref()) {
+            Err(error) if error.kind() == io::ErrorKind::NotADirectory => Ok(()),
+            outcome => outcome,
+        };
+        Ok(self.rescuable(|| files.iter().try_for_each(pass))?)
     }
 
     /// Runs `wait`, which blocks in the kernel until requests are served, so that killing the daemon meanwhile does not

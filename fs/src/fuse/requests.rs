@@ -17,7 +17,7 @@ use fuser::{
 use super::commands::Commands;
 use super::convert::{self, Requester, caller, errno};
 use super::directories::Directories;
-use super::dirty_pages::{DirtyPages, Mtimes};
+use super::dirty_pages::DirtyPages;
 use super::files::{Files, Opened};
 use super::ids::VersionDirectory;
 use super::negotiate::negotiate;
@@ -88,6 +88,12 @@ impl Dispatcher {
         }
     }
 
+    /// A GETATTR that names an open file may be the start of a write.
+    fn attributes_after_hold(&self, id: INodeNo, handle: FileHandle, reply: ReplyAttr) {
+        let (files, node) = (self.files.clone(), self.mount.ids.node(id));
+        self.dirty_pages.holds.after_hold(node, move || reply.answer(files.attributes(id, Some(file(handle)))));
+    }
+
     fn serve(&self, pace: Pace, work: impl FnOnce()) {
         self.dirty_pages.readers.cross();
         self.threads.begin(pace);
@@ -156,9 +162,10 @@ impl fuser::Filesystem for Dispatcher {
 
     fn getattr(&self, request: &Request, id: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         let stand_in = self.mount.stand_ins.of(request).filter(|_| VersionDirectory::from_id(id).is_none());
-        self.serve(Quick, || match stand_in {
-            Some(stand_in) => stand_in.attributes(&self.mount, id, reply),
-            None => reply.answer(self.attributes(id, handle)),
+        self.serve(Quick, || match (stand_in, handle) {
+            (Some(stand_in), _) => stand_in.attributes(&self.mount, id, reply),
+            (None, Some(handle)) => self.attributes_after_hold(id, handle, reply),
+            (None, None) => reply.answer(self.attributes(id, None)),
         });
     }
 
@@ -385,7 +392,7 @@ impl fuser::Filesystem for Dispatcher {
         let (mount, dirty_pages) = (self.mount.clone(), self.dirty_pages.clone());
         let sync = move || {
             mount.health.check()?;
-            dirty_pages.flush(|_| true, Mtimes::Sent)?;
+            dirty_pages.flush_after_syncfs()?;
             mount.fs.sync()
         };
         self.serve(Quick, || self.tasks.spawn("syncfs", move || reply.answer(sync())));
