@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use fuser::ReplyIoctl;
-use serde::Serialize;
 
 use super::alarm::Alarm;
 use super::coherence::Coherence;
+use super::command_context::{Context, answer};
 use super::dirty_pages::{DirtyPages, Mtimes};
 use super::remount::Remounts;
 use super::reply::Answer;
@@ -85,6 +85,7 @@ impl Commands {
             return Err(Error::new(libc::EROFS, "the mount is read-only"));
         }
         let flush = |versions: &[u32]| self.dirty_pages.flush(|version| versions.contains(&version.0), Mtimes::Sent);
+        let context = Context { mount: &self.mount, coherence: &self.coherence, tasks: &self.tasks };
         let flush_all = || self.dirty_pages.flush(|_| true, Mtimes::Sent);
         let progress = |done, total| job.report(done, total);
         match command {
@@ -140,18 +141,18 @@ impl Commands {
             }
             Command::Diff { old, new, form } => {
                 flush(&[old, new])?;
-                tree_commands::diff(self, job, [old, new].map(Handle), form)
+                tree_commands::diff(context, job, [old, new].map(Handle), form)
             }
             Command::Restore { source, branch, keep_times } => {
                 flush(&[source, branch])?;
                 self.dirty_pages.report_lost_writes(|version| version.0 == source)?;
-                tree_commands::restore(self, job, [source, branch].map(Handle), keep_times)
+                tree_commands::restore(context, job, [source, branch].map(Handle), keep_times)
             }
-            Command::Import { branch, path, pipe } => tree_commands::import(self, job, Handle(branch), &path, pipe),
+            Command::Import { branch, path, pipe } => tree_commands::import(context, job, Handle(branch), &path, pipe),
             Command::Export { version } => {
                 flush(&[version])?;
                 self.dirty_pages.report_lost_writes(|it| it.0 == version)?;
-                tree_commands::export(self, job, Handle(version))
+                tree_commands::export(context, job, Handle(version))
             }
             Command::Log { version, path } => {
                 let entries = self.mount.fs.log_tree(Handle(version), &path)?.into_iter();
@@ -206,7 +207,7 @@ impl Commands {
                 self.coherence.note_versions_changed(VersionKind::Snapshot);
                 answer(job, control::Version::from(&received))
             }
-            Command::Remote(command) => super::remote::execute(self, command, job),
+            Command::Remote(command) => super::remote::execute(context, command, job),
             Command::Retain { branch, rules } => answer(job, self.retain(Handle(branch), rules)?),
             Command::Grow { size_bytes } => answer(job, self.mount.fs.grow(size_bytes)?),
         }
@@ -229,10 +230,4 @@ impl Commands {
         }
         Ok(self.mount.fs.retention(branch)?.iter().map(Rule::to_string).collect())
     }
-}
-
-pub(super) fn answer(job: &Job, value: impl Serialize) -> Result<()> {
-    let mut stream = BufWriter::with_capacity(PAGE_BYTES, job);
-    serde_json::to_writer(&mut stream, &value).map_err(std::io::Error::from)?;
-    Ok(stream.flush()?)
 }

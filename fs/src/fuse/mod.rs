@@ -12,6 +12,7 @@ mod alarm;
 mod attach;
 mod catch_up;
 mod coherence;
+mod command_context;
 mod commands;
 #[doc(hidden)]
 pub mod control;

@@ -2,12 +2,12 @@
 
 use std::io::{BufWriter, Write};
 
-use super::commands::{Commands, answer};
+use super::command_context::{Context, answer};
 use crate::control::{self, Job, PAGE_BYTES, Remote};
 use crate::{Handle, Result, VersionKind};
 
-pub(super) fn execute(commands: &Commands, command: Remote, job: &Job) -> Result<()> {
-    let fs = &commands.mount.fs;
+pub(super) fn execute(context: Context<'_>, command: Remote, job: &Job) -> Result<()> {
+    let fs = &context.mount.fs;
     match command {
         Remote::Send { snapshot, base } => {
             let mut stream = BufWriter::with_capacity(PAGE_BYTES, job);
@@ -17,7 +17,7 @@ pub(super) fn execute(commands: &Commands, command: Remote, job: &Job) -> Result
         Remote::ResumePoint { token } => answer(job, fs.resume_point(token)),
         Remote::Receive { token, skipped } => {
             let received = fs.receive_resumable(token, skipped, &mut { job })?;
-            commands.coherence.note_versions_changed(VersionKind::Snapshot);
+            context.coherence.note_versions_changed(VersionKind::Snapshot);
             answer(job, control::Version::from(&received))
         }
         Remote::Discard { token } => {

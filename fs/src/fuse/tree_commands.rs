@@ -4,13 +4,13 @@ use std::io::{BufReader, BufWriter, Read, Write};
 
 use serde::de::DeserializeOwned;
 
-use super::commands::{Commands, answer};
+use super::command_context::{Context, answer};
 use super::switch::{OpenFiles, switch};
 use crate::control::{Bytes, Change, DiffForm, FileStat, Job, PAGE_BYTES, PipeAddress};
 use crate::{Handle, RestoreOptions, Result};
 
-pub(super) fn diff(commands: &Commands, job: &Job, [old, new]: [Handle; 2], form: DiffForm) -> Result<()> {
-    let (fs, paths) = (&commands.mount.fs, input::<Vec<Bytes>>(job)?);
+pub(super) fn diff(context: Context<'_>, job: &Job, [old, new]: [Handle; 2], form: DiffForm) -> Result<()> {
+    let (fs, paths) = (&context.mount.fs, input::<Vec<Bytes>>(job)?);
     let paths: Vec<&[u8]> = paths.iter().map(|path| &**path).collect();
     match form {
         DiffForm::List if paths.is_empty() => answer(job, crate::control::ChangeStream(fs.diff_compact(old, new)?)),
@@ -22,11 +22,11 @@ pub(super) fn diff(commands: &Commands, job: &Job, [old, new]: [Handle; 2], form
     }
 }
 
-pub(super) fn restore(commands: &Commands, job: &Job, [source, branch]: [Handle; 2], keep_times: bool) -> Result<()> {
+pub(super) fn restore(context: Context<'_>, job: &Job, [source, branch]: [Handle; 2], keep_times: bool) -> Result<()> {
     let pairs = input::<Vec<(Bytes, Bytes)>>(job)?;
     let pairs: Vec<(&[u8], &[u8])> = pairs.iter().map(|(from, to)| (&**from, &**to)).collect();
     let (options, progress) = (RestoreOptions { keep_times }, |files| job.report(files, 0));
-    let Commands { mount, tasks, .. } = commands;
+    let Context { mount, tasks, .. } = context;
     let ((), disturbed) = switch(mount, tasks, branch, OpenFiles::ProtectWrites("restore"), |observer| {
         mount.fs.restore_observed([source, branch], &pairs, &options, observer, &progress)
     })?;
@@ -34,7 +34,7 @@ pub(super) fn restore(commands: &Commands, job: &Job, [source, branch]: [Handle;
 }
 
 pub(super) fn import(
-    commands: &Commands,
+    context: Context<'_>,
     job: &Job,
     branch: Handle,
     path: &[u8],
@@ -45,13 +45,13 @@ pub(super) fn import(
         Some(None) => return answer(job, false),
         None => Box::new(job),
     };
-    let Commands { mount, tasks, .. } = commands;
+    let Context { mount, tasks, .. } = context;
     switch(mount, tasks, branch, OpenFiles::Override, |observer| mount.fs.import(branch, path, &mut input, observer))?;
     answer(job, true)
 }
 
-pub(super) fn export(commands: &Commands, job: &Job, version: Handle) -> Result<()> {
-    output(job, |out| commands.mount.fs.export(version, &mut |item| Ok(item.write_to(out)?)))
+pub(super) fn export(context: Context<'_>, job: &Job, version: Handle) -> Result<()> {
+    output(job, |out| context.mount.fs.export(version, &mut |item| Ok(item.write_to(out)?)))
 }
 
 /// Paths come as the command's input, since they may not fit in its one frame.
