@@ -48,7 +48,8 @@ def merged():
 
 
 def kept():
-    stratafs("rollback", MNT, f"{MNT}/.snapshots/empty", "--keep", "kept")
+    # It warns that the file is open.
+    outside(run, "sh", "-c", 'stratafs rollback "$MNT" "$SNAPSHOTS/empty" --keep kept 2>/dev/null')
     return ".snapshots/kept"
 
 
