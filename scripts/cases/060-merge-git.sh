@@ -85,6 +85,11 @@ commit "$S" detached
 commit "$T" ours
 merge_and_show --auto | sed -E 's/(on main:) [0-9a-f]+/\1/g'
 
+sides "a pattern that excludes the source's packs"
+commit "$S" theirs
+git -C "$S" gc -q --prune=now
+merge_and_show --exclude '*.pack'
+
 sides "the source deleted the repository"
 rm -rf "$S/.git"
 commit "$T" ours

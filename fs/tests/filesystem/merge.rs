@@ -66,6 +66,7 @@ fn changes_that_do_not_meet_are_combined_in_either_direction() {
         ("mv a x; mv d/f a; mv x d/f", "put a 2", "a=0 d/ d/f=2 e/"),
         ("mv d e/d", "mv e x", "a=0 x/ x/d/ x/d/f=0"),
         ("rm a; mkdir a; put a/n 1", "put d/f 2", "a/ a/n=1 d/ d/f=2 e/"),
+        ("put a 1; mkdir n; put n/s 1", "mkdir n; mv a n/a", "d/ d/f=0 e/ n/ n/a=1 n/s=1"),
         ("mv a b", "put b 0", "b=0 d/ d/f=0 e/"),
     ];
     on_both(|image| {

@@ -41,6 +41,13 @@ pub(super) struct Planner<'p, 'a, 'v> {
 impl Planner<'_, '_, '_> {
     /// Plans each file by itself. Returns the git repositories that both sides changed.
     pub(super) fn plan_files(&mut self) -> Result<Vec<Repository>> {
+        // New directories claim their twins first, since the region of a file may lead to any directory of the target.
+        for inode in self.files.candidates(SOURCE) {
+            let inode = inode?;
+            if self.files.views[SOURCE].linked_inode(inode)?.is_some_and(|inode| inode.is_directory()) {
+                self.files.identity(SOURCE, inode)?;
+            }
+        }
         let (mut units, mut in_units) = (Units::default(), BTreeSet::new());
         let mut visit = |planner: &mut Self, identity: Identity| -> Result<()> {
             let Plan { fates, deferred, .. } = &planner.plan;
@@ -50,7 +57,9 @@ impl Planner<'_, '_, '_> {
             planner.note_added(identity);
             let file = planner.files.read(identity)?;
             let (regions, is_ambiguous) = (planner.files.regions(&file)?, planner.judge.verdict(identity).is_some());
-            if !regions.iter().any(|region| region.excluded) && units.note(SOURCE, &file, &regions, is_ambiguous)? {
+            if regions.iter().any(|region| region.excluded) {
+                units.note_excluded(&regions);
+            } else if units.note(SOURCE, &file, &regions, is_ambiguous)? {
                 in_units.insert(identity.id);
                 return Ok(());
             }

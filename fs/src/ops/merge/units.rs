@@ -98,6 +98,13 @@ impl Units {
         Ok(is_member)
     }
 
+    /// Notes a change of the source that is left out. In a repository, that mixes the sides as if both had changed it.
+    pub(super) fn note_excluded(&mut self, regions: &[Region]) {
+        for id in regions.iter().filter_map(|region| region.repository) {
+            self.repositories.entry(id).or_default().0 = true;
+        }
+    }
+
     /// Decides every unit. Returns the files that are forced, and the repositories that both sides changed.
     pub(super) fn decide(
         self,
@@ -128,7 +135,11 @@ impl Units {
         for (id, (in_target, unit)) in self.repositories {
             let takes_source = unit.and_then(|unit| sides.get(&unit)) != Some(&Side::Target);
             let directory = files.with_id(id).and_then(|identity| files.read(identity))?;
-            let (path, preferred) = (files.path_of(id)?, request.stated_preference(&files.regions(&directory)?));
+            let regions = files.regions(&directory)?;
+            if regions.iter().any(|region| region.excluded) {
+                continue;
+            }
+            let (path, preferred) = (files.path_of(id)?, request.stated_preference(&regions));
             report.depends_on(path.clone());
             repositories.extend(in_target.then_some(Repository {
                 identity: directory.identity,
