@@ -35,7 +35,8 @@ pub struct Links {
 
 /// A branch just before and just after a switch. It keeps freed space from being reused, so it is best dropped soon.
 pub struct Transition {
-    pub(crate) branch: Handle,
+    /// The branch that switched.
+    pub branch: Handle,
     pub(crate) old: View,
     pub(crate) new: View,
     /// `None` if the states have no common ancestor.
