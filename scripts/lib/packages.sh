@@ -23,3 +23,16 @@ need_crate() {
     echo "Installing with cargo, into target/tools: $1 $2" >&2
     cargo install --quiet --debug --locked --root target/tools --target-dir target/tools/build --version "$2" "$1"
 }
+
+# try_conda_program NAME PACKAGE: installs a program from conda-forge into target/tools/bin, unless it is there or on
+# PATH. Returns false if nothing here can install it. An installation that fails ends the script.
+try_conda_program() {
+    local conda prefix=$PWD/target/tools/conda/$1
+    if [ -x "target/tools/bin/$1" ] || command -v "$1" >/dev/null; then return 0; fi
+    conda=$(command -v micromamba || command -v mamba || command -v conda) || return 1
+    echo "Installing with ${conda##*/}, into target/tools: $2" >&2
+    rm -rf "$prefix"
+    "$conda" create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge "$2" >/dev/null || exit
+    mkdir -p target/tools/bin
+    ln -sf "$prefix/bin/$1" target/tools/bin
+}

@@ -11,6 +11,8 @@ mod maintenance;
 mod manuals;
 mod merge;
 pub(crate) mod mount;
+#[cfg(feature = "remote")]
+mod remote;
 mod restore;
 mod retain;
 mod rollback;
@@ -27,16 +29,16 @@ use crate::failure::Outcome;
 
 /// Defines `Command` with one variant for each struct, and the dispatch to its `run`.
 macro_rules! commands {
-    ($($module:ident::$name:ident,)*) => {
+    ($($(#[$condition:meta])* $module:ident::$name:ident,)*) => {
         #[derive(clap::Subcommand)]
         pub(crate) enum Command {
-            $($name($module::$name),)*
+            $($(#[$condition])* $name($module::$name),)*
         }
 
         impl Command {
             pub(crate) fn run(self) -> Outcome {
                 match self {
-                    $(Self::$name(command) => command.run(),)*
+                    $($(#[$condition])* Self::$name(command) => command.run(),)*
                 }
             }
         }
@@ -69,6 +71,12 @@ commands! {
     key::Key,
     stream::Send,
     stream::Receive,
+    #[cfg(feature = "remote")]
+    remote::Push,
+    #[cfg(feature = "remote")]
+    remote::Pull,
+    #[cfg(feature = "remote")]
+    remote::Remote,
     retain::Retain,
     set::Set,
     maintenance::Dedup,
