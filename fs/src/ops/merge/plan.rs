@@ -17,6 +17,7 @@ use super::request::Report;
 use super::sides::{BASE, SOURCE, TARGET};
 use super::types::{Settlement, Side};
 use super::units::{Repository, Units};
+use crate::volume::tree::Tree;
 use crate::{Kind, Result};
 
 /// All that a merge does. Files that it does not list stay as the target has them.
