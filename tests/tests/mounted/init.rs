@@ -14,7 +14,9 @@ const PROJECT: &str = r#"
 #[test]
 fn a_directory_becomes_a_mount_and_says_how_to_mount_it_again() {
     as_ordinary_user(|| {
-        Sandbox::empty().sh(&[PROJECT, r#"
+        Sandbox::empty().sh(&[
+            PROJECT,
+            r#"
             [[ $(stratafs init project/ --compress ZSTD) == *project.orig*"stratafs mount $PWD/project" ]]
             same "$(describe project)" "$before"; same "$(describe project.orig)" "$before"
             same "$(ls -A)" 'mnt\nproject\nproject.orig\nproject.stratafs'
@@ -38,7 +40,9 @@ fn a_directory_becomes_a_mount_and_says_how_to_mount_it_again() {
             stratafs init "it's new" --size 64M; touch "it's new/file"; stratafs umount "it's new"
             (eval "$(tail -1 "it's new/NOT-MOUNTED.txt")"; same "$(ls)" file)
             same "$(stat -c %s "it's new.stratafs")" $((64 << 20)); test ! -e "it's new.orig"
-        "#].concat());
+        "#,
+        ]
+        .concat());
     });
 }
 
