@@ -7,7 +7,7 @@ use stratafs_fs::Escaped;
 use stratafs_fs::control::{Bytes, MergeRequest, Merged};
 
 use crate::changes::{to_json, write_lines};
-use crate::failure::{Failure, Outcome, shown};
+use crate::failure::{Failure, Outcome};
 use crate::locate::Mounted;
 use crate::{disturbed, output};
 
@@ -32,11 +32,11 @@ pub(crate) fn merge(mount: &Mounted, request: &MergeRequest, words: &[Vec<u8>], 
             format!("{count} file{} {verb} conflict markers", plural(count))
         }
         (count, _) => {
-            let advice = advice(mount, request, merged, words);
-            let cause =
-                format!("{count} conflict{}, so nothing changed; make the two sides agree, or run:", plural(count));
-            eprintln!("stratafs: {}: {cause}{advice}", shown(mount.given()));
-            return Err(Failure::silent());
+            let command = advice(mount, request, merged, words);
+            format!(
+                "{count} conflict{}, so nothing changed; make the two sides agree, or run: {command}",
+                plural(count)
+            )
         }
     };
     Err(Failure::about(mount.given(), cause))
@@ -74,7 +74,7 @@ fn as_object(merged: &Merged, request: &MergeRequest) -> Value {
     })
 }
 
-/// The commands that would settle the conflicts, each on a line of its own.
+/// The command that would settle the conflicts.
 fn advice(mount: &Mounted, request: &MergeRequest, mut merged: Merged, words: &[Vec<u8>]) -> String {
     let mut options = Vec::<Vec<u8>>::new();
     let with_auto = MergeRequest { auto: true, dry_run: true, ..request.clone() };
@@ -90,20 +90,17 @@ fn advice(mount: &Mounted, request: &MergeRequest, mut merged: Merged, words: &[
     }
     let paths: Vec<_> =
         merged.conflicts.iter().map(|(path, _)| path).filter(|path| !merged.beyond_preference.contains(path)).collect();
-    let preferences = |side: &[u8]| -> Vec<_> {
-        let for_path = |path: &&Bytes| [side, &pattern_for(path)].join(&b':');
-        let values =
-            if paths.len() > MAX_PATTERNS { vec![side.to_vec()] } else { paths.iter().map(for_path).collect() };
-        values.into_iter().flat_map(|value| [b"--prefer".to_vec(), value]).collect()
-    };
-    let mut choices = vec![preferences(b"source"), preferences(b"target")];
-    choices.dedup();
+    let for_path = |path: &&Bytes| [&b"source:"[..], &pattern_for(path)].concat();
+    let values =
+        if paths.len() > MAX_PATTERNS { vec![b"source".to_vec()] } else { paths.iter().map(for_path).collect() };
+    options.extend(values.into_iter().flat_map(|value| [b"--prefer".to_vec(), value]));
     let (before, after) = words.split_at(words.iter().position(|word| word == b"--").unwrap_or(words.len()));
-    let line = |choice: &Vec<Vec<u8>>| {
-        let all = before.iter().chain(&options).chain(choice).chain(after);
-        all.fold("\n  stratafs".to_owned(), |line, word| line + " " + &output::quoted_word(word))
-    };
-    choices.iter().map(line).collect()
+    let command = before
+        .iter()
+        .chain(&options)
+        .chain(after)
+        .fold("stratafs".to_owned(), |line, word| line + " " + &output::quoted_word(word));
+    if paths.is_empty() { command } else { command + "  # or with target for source" }
 }
 
 /// A pattern that matches just this path.

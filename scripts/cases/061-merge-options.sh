@@ -39,7 +39,7 @@ outcome stratafs merge idea --auto --json -n
 clone . marked
 outcome stratafs merge idea marked --auto --markers
 cat ".branches/marked/a b"
-advice=$(stratafs merge idea 2>&1 | grep -a 'prefer.*source' || true)
+advice=$(stratafs merge idea 2>&1 | sed -n 's/.*or run: //p' || true)
 eval "$advice"
 head -qn 1 "a b" "$odd"
 xargs <text

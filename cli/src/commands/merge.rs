@@ -38,7 +38,7 @@ fn parse_preference(text: OsString) -> Result<Preference, String> {
 /// Merge a version's changes into a branch, all or nothing
 #[derive(Args)]
 #[command(after_help = "A GLOB is spelled as in .gitignore, and matches from the root of the version.\n\n\
-                        Example:\n  stratafs merge idea\n  stratafs merge idea --auto --prefer 'source:*.lock'")]
+                        Example:\n  stratafs merge idea\n  stratafs merge idea --auto --prefer source:Cargo.lock")]
 pub(crate) struct Merge {
     /// The version that has the changes
     #[arg(value_name = "VERSION")]

@@ -135,11 +135,15 @@ fn dedup_frees_what_branches_wrote_twice() {
 fn a_merge_refuses_to_change_a_file_that_is_open_for_writing() {
     let sandbox = Sandbox::mounted("--size 64M", "");
     sandbox.sh(r#"
-        cd mnt; echo a > log; stratafs clone . b; chmod 600 .branches/b/log
+        cd mnt; echo a > log; stratafs clone . b; stratafs clone . mode
+        echo theirs > .branches/b/log; chmod 600 .branches/mode/log
         exec 8>> log; echo b >&8
-        fails 1 'log, which is open for writing' stratafs merge .branches/b .
+        fails 1 'log, which is open for writing' stratafs merge .branches/b . --prefer source
+        # A new mode alone is applied as chmod would, and the writer goes on.
+        stratafs merge .branches/mode .
         echo c >&8; exec 8>&-
-        stratafs merge .branches/b .; same "$(stat -c %a log; cat log)" '600\na\nb\nc'
+        same "$(stat -c %a log; cat log)" '600\na\nb\nc'
+        stratafs merge .branches/b . --prefer source; same "$(cat log)" theirs
     "#);
     sandbox.finish();
 }

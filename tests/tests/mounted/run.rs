@@ -93,7 +93,7 @@ fn try_leaves_nothing_unless_told_to_keep_or_merge() {
         clash='echo mine > file; stratafs run main -- sh -c "echo theirs > file"'
         status=0; stratafs try --merge -- sh -c "$clash" > "$top/out" 2> "$top/errors" || status=$?; same $status 1
         same "$(cat file "../.branches/$(tail -1 "$top/out")/src/file")" 'theirs\nmine'
-        eval "$(grep '^  stratafs merge.*--prefer source' "$top/errors")"; same "$(<file)" mine
+        eval "$(sed -n 's|.*or run: ||p' "$top/errors")"; same "$(<file)" mine
 
         seq 9 > file
         stratafs try --merge -- sh -c 'sed -i s/1/first/ file; stratafs run main -- sed -i s/9/last/ file'
