@@ -154,8 +154,13 @@ fn check_one_bad_block(victim: &Victim, number: u64, block: Block) -> Checked {
     let is_innocent = |&&node: &&NodeId| {
         let node = model.node(node).unwrap();
         let mut pages = node.contents.stored_ranges(0..u64::MAX).map(|range| node.contents.read(range));
-        let may_hold_it =
-            setup.compression != Compression::None || pages.any(|it| victim.disk.block(number).starts_with(&it));
+        // The model stores no page of zeros, but a file that was given one has a block for it.
+        let stored_bytes: u64 = node.contents.stored_ranges(0..u64::MAX).map(|range| range.end - range.start).sum();
+        let may_hold_zeros =
+            *victim.disk.block(number) == [0; BLOCK_BYTES] && stored_bytes < node.contents.size_bytes();
+        let may_hold_it = setup.compression != Compression::None
+            || may_hold_zeros
+            || pages.any(|it| victim.disk.block(number).starts_with(&it));
         must_heal || is_data && !(node.kind == Kind::File && may_hold_it)
     };
     expect_none(unreadable.iter().find(is_innocent).map(|node| format!("{node:?} cannot be read")))
