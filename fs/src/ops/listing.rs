@@ -54,8 +54,14 @@ pub(crate) fn version_tree(volume: &Volume) -> Result<Vec<TreeEntry>> {
         let (parent, logical_bytes) = above.get(&record.version).copied().unwrap_or_default();
         let parent = record.anchor.and_then(|anchor| above.get(&anchor)).map_or(parent, |&(parent, _)| parent);
         let exclusive_bytes = exclusive.get(&record.version).copied().unwrap_or(0);
-        let settings = if has_settings { globals.settings(handle) } else { Settings::default() };
-        TreeEntry { version: NamedVersion::new(handle, kind, record), parent, logical_bytes, exclusive_bytes, settings }
+        let settings = if has_settings { globals.settings(handle)? } else { Settings::default() };
+        Ok(TreeEntry {
+            version: NamedVersion::new(handle, kind, record),
+            parent,
+            logical_bytes,
+            exclusive_bytes,
+            settings,
+        })
     };
-    Ok(named.into_iter().map(entry).collect())
+    named.into_iter().map(entry).collect()
 }

@@ -6,7 +6,7 @@ use stratafs_engine::{Engine, Uuid, Version, View};
 
 use super::records::{FingerprintsRecord, GlobalKey, Settings, VersionRecord, decode_number};
 use crate::name::check_name;
-use crate::{Error, Escaped, Handle, Result, Timestamp, VersionKind};
+use crate::{Error, ErrorKind, Escaped, Handle, Result, Timestamp, VersionKind};
 
 /// A snapshot or a branch.
 #[derive(Clone, Debug, Eq, PartialEq)]
@@ -97,15 +97,19 @@ impl Globals {
         Ok(self.record(handle)?.map(|(kind, record)| NamedVersion::new(handle, kind, record)))
     }
 
-    /// Settings that cannot be read must not keep anyone from the files. The version then counts as protected.
-    pub(crate) fn settings(&self, handle: Handle) -> Settings {
+    /// Damaged settings must not keep anyone from the files, so the version then counts as protected. A failure of the
+    /// device is passed on, since the next read may succeed.
+    pub(crate) fn settings(&self, handle: Handle) -> Result<Settings> {
         let read = || -> Result<_> {
             Ok(self.get(GlobalKey::Settings(handle))?.map_or(Ok(Settings::default()), |it| Settings::decode(&it))?)
         };
-        read().unwrap_or_else(|error| {
-            log::warn!("cannot read the settings of version {}, so it counts as protected: {error}", handle.0);
-            Settings { protected: true, ..Settings::default() }
-        })
+        match read() {
+            Err(error) if error.kind() == ErrorKind::Damaged => {
+                log::warn!("cannot read the settings of version {}, so it counts as protected: {error}", handle.0);
+                Ok(Settings { protected: true, ..Settings::default() })
+            }
+            outcome => outcome,
+        }
     }
 
     pub(crate) fn snapshot_with(&self, uuid: Uuid) -> Result<Option<NamedVersion>> {

@@ -147,7 +147,8 @@ impl VersionTable {
         }
         let globals = Globals::of(engine)?;
         let (kind, record) = globals.record(handle)?.ok_or_else(Error::version_gone)?;
-        let settings = if engine.is_enabled(VERSION_SETTINGS) { globals.settings(handle) } else { Settings::default() };
+        let settings =
+            if engine.is_enabled(VERSION_SETTINGS) { globals.settings(handle)? } else { Settings::default() };
         let (settings, quota) = (Mutex::new(settings), QuotaCache::default());
         let current = RwLock::new(Some(record.version));
         let open = Arc::new(OpenVersion {

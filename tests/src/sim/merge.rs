@@ -24,21 +24,30 @@ fn run(
 pub(super) fn merge(world: &World, source: Handle, target: Handle, choices: &MergeChoices) -> Checked<Option<Model>> {
     let World { filesystem, model, lineage, .. } = world;
     let (programs, sides) = (Programs::on(target, model.tree(target)), [source, target]);
+    let states = || filesystem.engine().versions().into_iter().map(|(state, _)| state);
+    let mut known_states: Vec<_> = states().collect();
     let unsettled = match choices.prefer {
         Some(_) => {
             run(world, sides, &MergeChoices { prefer: None, markers: false, ..choices.clone() }, None)?.conflicts
         }
         None => Vec::new(),
     };
-    let (rehearsal, merge) = (run(world, sides, choices, None)?, run(world, sides, choices, Some(&programs))?);
+    let rehearsal = run(world, sides, choices, None)?;
+    known_states.extend(states());
+    let merge = run(world, sides, choices, Some(&programs))?;
+    // On a full image, reclaim runs in the middle of this. It may take away a base, or its text, after the dry run.
+    let has_reclaimed = known_states.iter().any(|&state| filesystem.engine().version(state).is_none());
     let is_as_foretold = (&rehearsal.changes, &rehearsal.conflicts) == (&merge.changes, &merge.conflicts);
-    expect_none((!is_as_foretold).then(|| format!("the dry run said {rehearsal:?}, and then came {merge:?}")))?;
+    expect_none(
+        (!is_as_foretold && !has_reclaimed).then(|| format!("the dry run said {rehearsal:?}, and then came {merge:?}")),
+    )?;
 
     let (theirs, ours) = (model.tree(source).without_orphans(), model.tree(target).without_orphans());
     let is_doubted =
         |conflicts: &[Conflict]| conflicts.iter().any(|conflict| conflict.kind == ConflictKind::BaseUnknown);
     let base = lineage.base(source, target).filter(|base| {
-        !base.may_be_doubted || !is_doubted(&merge.conflicts) && !is_doubted(&unsettled) && choices.rule.is_none()
+        !base.may_be_doubted
+            || !has_reclaimed && !is_doubted(&merge.conflicts) && !is_doubted(&unsettled) && choices.rule.is_none()
     });
     let merging = base.map(|base| Merging { base, source: &theirs, target: &ours, choices, now: world.clock.now() });
     let verdict = merging.as_ref().map_or(Verdict::Open, Merging::judge);
