@@ -73,13 +73,14 @@ fn writes_during_a_merge_end_as_if_made_before_it(index: IndexKind) {
                 ops.replace(work(&mut world.borrow_mut(), MAIN, &mut fastrand::Rng::with_seed(!seed), 14, |_| true));
             }
         });
-        let (merge, _) = filesystem
-            .merge_observed(source, MAIN, &MergeOptions::default(), &MergeRules::default(), &observer)
-            .unwrap();
+        // The two merges run at different times, which renewed mtimes would show.
+        let mut options = MergeOptions::default();
+        options.keep_times = true;
+        let (merge, _) = filesystem.merge_observed(source, MAIN, &options, &MergeRules::default(), &observer).unwrap();
 
         let (mut twin, _) = diverged(index, seed);
         ops.take().iter().for_each(|op| twin.step(op).unwrap());
-        let serial = twin.filesystem.merge(source, MAIN, &MergeOptions::default()).unwrap();
+        let serial = twin.filesystem.merge(source, MAIN, &options).unwrap();
         assert_eq!(merge.conflicts, serial.conflicts, "seed {seed}");
         let [found, expected] = [&filesystem, &twin.filesystem].map(|it| comparable(&observe_tree(it, MAIN).unwrap()));
         assert_eq!(found.mismatch(&expected), None, "seed {seed}");
