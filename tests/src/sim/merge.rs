@@ -119,9 +119,17 @@ fn check_promises(merging: &Merging<'_>, merge: &Merge, unsettled: &[Conflict], 
                 .iter()
                 .filter(|it| it.kind == ConflictKind::NameTaken || it.kind == ConflictKind::FolderDeleted)
                 .try_for_each(|conflict| {
+                    // A file with several names is reported under its first, which need not be the one in conflict.
+                    let node = target
+                        .links()
+                        .into_iter()
+                        .find(|link| link.path == conflict.path)
+                        .map(|link| &target.0[&link.inode]);
+                    let has_other_names = node.is_some_and(|node| !node.is_directory() && node.links > 1);
                     let kind_in = |tree| listing(tree, |path| path == conflict.path).first().map(|&(_, kind, _)| kind);
                     expect_none(
-                        (kind_in(merged) != kind_in(preferred)).then(|| format!("{conflict:?} did not go to {side:?}")),
+                        (!has_other_names && kind_in(merged) != kind_in(preferred))
+                            .then(|| format!("{conflict:?} did not go to {side:?}")),
                     )
                 })
         }
