@@ -2,11 +2,12 @@
 //!
 //! The doc comments on arguments, here and in `commands`, are the help text and the man pages.
 
+use std::ffi::OsString;
 use std::fmt::Display;
 use std::path::PathBuf;
 
-use clap::Parser;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{CommandFactory, FromArgMatches, Parser};
 
 use crate::commands::Command;
 
@@ -34,6 +35,20 @@ pub(crate) struct Arguments {
     pub(crate) command: Command,
 }
 
+impl Arguments {
+    /// The whole command line. In the derived `command()`, a subcommand is only a name until it is parsed.
+    pub(crate) fn definition() -> clap::Command {
+        Self::command().mut_subcommands(Command::define)
+    }
+
+    /// Defining every command would take a tenth of a snapshot's time, so the first try defines only the one that is
+    /// named. Aliases, help and errors need them all.
+    pub(crate) fn from_words(words: &[OsString]) -> Result<Self, clap::Error> {
+        Self::try_parse_from(words)
+            .or_else(|_| Self::from_arg_matches(&Self::definition().try_get_matches_from(words)?))
+    }
+}
+
 /// Accepts the names that `values` display as.
 pub(crate) fn one_of<T: Copy + Display + Send + Sync>(values: &'static [T]) -> impl TypedValueParser<Value = T> {
     let names = values.iter().map(|value| &*value.to_string().leak());
@@ -46,13 +61,11 @@ pub(crate) fn named<T: Copy + Display>(values: &[T], name: &str) -> Option<T> {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]
     fn every_help_has_an_example_that_parses() {
-        let root = Arguments::command();
+        let root = Arguments::definition();
         for command in root.get_subcommands().chain([&root]) {
             let help = command.get_after_help().unwrap().to_string();
             for example in help.split_once("Example:\n").unwrap().1.lines() {
@@ -60,5 +73,13 @@ mod tests {
                 assert!(Arguments::try_parse_from(words).is_ok(), "{example}");
             }
         }
+    }
+
+    #[test]
+    fn aliases_and_summaries_of_deferred_commands_are_known() {
+        let parse = |line: &str| Arguments::from_words(&line.split(' ').map(OsString::from).collect::<Vec<_>>());
+        assert!(matches!(parse("stratafs unmount mnt").unwrap().command, Command::Umount(_)));
+        let help = parse("stratafs --help").err().unwrap().to_string();
+        assert!(help.contains("Print a shell's completion script") && !help.contains("manuals"), "{help}");
     }
 }

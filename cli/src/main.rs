@@ -32,7 +32,6 @@ mod umount_helper;
 
 use std::process::ExitCode;
 
-use clap::Parser;
 use clap::error::ErrorKind;
 
 use arguments::Arguments;
@@ -51,7 +50,7 @@ fn main() -> ExitCode {
     let invocation = helper::Invocation::new(std::env::args_os().collect());
     let words = &invocation.words;
     let command_name = words.get(1).and_then(|word| word.to_str()).unwrap_or_default();
-    let outcome = match Arguments::try_parse_from(words) {
+    let outcome = match Arguments::from_words(words) {
         Ok(arguments) => invocation.run(|| run(arguments)),
         Err(error) if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
             error.exit()

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::fs;
 use std::path::PathBuf;
 
-use clap::{Args, CommandFactory};
+use clap::Args;
 use clap_complete::Shell;
 
 use crate::arguments::Arguments;
@@ -22,7 +22,7 @@ pub(crate) struct Manuals {
 impl Manuals {
     pub(crate) fn run(self) -> Outcome {
         let dir = &self.dir;
-        fs::create_dir_all(dir).and_then(|()| clap_mangen::generate_to(Arguments::command(), dir)).about(dir)
+        fs::create_dir_all(dir).and_then(|()| clap_mangen::generate_to(Arguments::definition(), dir)).about(dir)
     }
 }
 
@@ -42,7 +42,7 @@ impl Completions {
         }
         // The generator panics if a write fails.
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Arguments::command(), "stratafs", &mut script);
+        clap_complete::generate(self.shell, &mut Arguments::definition(), "stratafs", &mut script);
         output::print(|out| out.write_all(&script))
     }
 }

@@ -31,11 +31,20 @@ use crate::failure::Outcome;
 macro_rules! commands {
     ($($(#[$condition:meta])* $module:ident::$name:ident,)*) => {
         #[derive(clap::Subcommand)]
+        #[command(defer = true)]
         pub(crate) enum Command {
             $($(#[$condition])* $name($module::$name),)*
         }
 
         impl Command {
+            /// Gives `command` its arguments and help now, and not when it is parsed.
+            pub(crate) fn define(command: clap::Command) -> clap::Command {
+                $($(#[$condition])* if command.get_name().eq_ignore_ascii_case(stringify!($name)) {
+                    return <$module::$name as clap::Args>::augment_args(command.defer(std::convert::identity));
+                })*
+                command
+            }
+
             pub(crate) fn run(self) -> Outcome {
                 match self {
                     $($(#[$condition])* Self::$name(command) => command.run(),)*

@@ -8,7 +8,7 @@ mod line;
 
 use std::path::{Path, PathBuf};
 
-use clap::{Arg, Command, CommandFactory, ValueHint};
+use clap::{Arg, Command, ValueHint};
 use clap_complete::Shell;
 
 use crate::arguments::Arguments;
@@ -26,7 +26,7 @@ pub(crate) fn script(shell: Shell) -> Option<String> {
         Shell::Fish => include_str!("stratafs.fish"),
         _ => return None,
     };
-    let root = Arguments::command();
+    let root = Arguments::definition();
     let commands: Vec<_> = root.get_subcommands().filter(|it| !it.is_hide_set()).map(Command::get_name).collect();
     Some(template.replace("@COMMANDS@", &commands.join(" ")))
 }
@@ -35,7 +35,7 @@ pub(crate) fn script(shell: Shell) -> Option<String> {
 pub(crate) fn answer(shell: Shell, text: &str) -> String {
     let line = Line::parse(text);
     let Some((typed, before)) = line.words.split_last() else { return String::new() };
-    let mut root = Arguments::command();
+    let mut root = Arguments::definition();
     root.build();
     let Offer { candidates, fallback } = Position::after(&root, before.get(1..).unwrap_or_default()).offer(typed);
     let mut answer = fallback.to_string();
