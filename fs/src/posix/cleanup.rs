@@ -49,13 +49,20 @@ pub(crate) fn clean_up_all(volume: &Volume) -> Result<()> {
 
 /// Deletes those of `inodes` in a hidden version that are orphans, and completes the truncations of the others.
 pub(crate) fn clean_up_hidden(volume: &Volume, version: Version, inodes: &[Object]) -> Result<()> {
-    for &inode in inodes {
-        let mut progress = Some(Progress::default());
-        while let Some(so_far) = progress {
-            let mut edit = Edit::new(volume, volume.begin(Intent::Shrink)?, version, None);
-            progress = clean_up_step(&mut edit, inode, true, so_far)?;
-            edit.commit()?;
-        }
+    inodes.iter().try_for_each(|&inode| clean_up_in_hidden(volume, version, inode, true))
+}
+
+/// Completes the truncation of a file in a hidden version. The file stays, even if it is between two names.
+pub(crate) fn finish_truncate_hidden(volume: &Volume, version: Version, file: Object) -> Result<()> {
+    clean_up_in_hidden(volume, version, file, false)
+}
+
+fn clean_up_in_hidden(volume: &Volume, version: Version, inode: Object, purge: bool) -> Result<()> {
+    let mut progress = Some(Progress::default());
+    while let Some(so_far) = progress {
+        let mut edit = Edit::new(volume, volume.begin(Intent::Shrink)?, version, None);
+        progress = clean_up_step(&mut edit, inode, purge, so_far)?;
+        edit.commit()?;
     }
     Ok(())
 }

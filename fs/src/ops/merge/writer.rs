@@ -63,7 +63,7 @@ impl<'a> DraftWriter<'a> {
             self.batch.commit()?;
         }
         if node.flags.contains(Flags::TRUNCATING) {
-            cleanup::clean_up_hidden(self.volume, self.result, &[id])?;
+            cleanup::finish_truncate_hidden(self.volume, self.result, id)?;
         }
         match scope {
             Scope::Everywhere => self.share((source, original), id, 0..size),
@@ -87,7 +87,7 @@ impl<'a> DraftWriter<'a> {
         extents::resize(edit, &mut node, 0)?;
         edit.store(&mut node)?;
         self.batch.commit()?;
-        cleanup::clean_up_hidden(self.volume, self.result, &[id])?;
+        cleanup::finish_truncate_hidden(self.volume, self.result, id)?;
         extents::write_in_batch(&mut self.batch, id, 0, bytes)
     }
 

@@ -37,7 +37,7 @@ pub(super) fn update(
     store_like(edit, &mut node, wanted, mtime)?;
     if node.flags.contains(Flags::TRUNCATING) {
         restorer.batch.commit()?;
-        cleanup::clean_up_hidden(restorer.volume, restorer.result, &[id])?;
+        cleanup::finish_truncate_hidden(restorer.volume, restorer.result, id)?;
     }
     let visited = wanted.visit_windows(present, &Scope::Everywhere, windows_of(&(0..size)), |index, ours, theirs| {
         if (0..WINDOW_BLOCKS).any(|block| !ours.same_storage(block, theirs, block)) {
