@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::Core;
 use crate::index::{Effort, Progress};
+use crate::store::Watermark;
 use crate::{Result, Version};
 
 /// A writer that needs space waits this many times, a millisecond each, for readers to leave the epochs that delay it.
@@ -19,9 +20,22 @@ const LEAST_STEP_COUNT: u64 = 64;
 const STEP_BYTES: u64 = 256 << 10;
 
 impl Core {
+    /// Whether a step that frees space must be put off. Its checkpoint needs new blocks, and gets none back while a
+    /// reader delays the frees. So such steps would use up the reserve, and then a checkpoint would fail.
+    pub(super) fn must_wait_for_readers(&self) -> bool {
+        let must_wait = self.is_below(Watermark::Allocation) && self.store.is_waiting_for_readers();
+        if must_wait {
+            self.postponed_steps.fetch_add(1, Ordering::Relaxed);
+        }
+        must_wait
+    }
+
     /// Lets the index do one step of compaction or freeing, and returns whether it had any to do.
     pub(super) fn work_on_index(&self, effort: Effort) -> Result<bool> {
         self.store.disk.check_writable()?;
+        if self.must_wait_for_readers() {
+            return Ok(false);
+        }
         let progress = {
             let _working = self.index_work.read();
             let progress = self.index.work(effort);
@@ -51,6 +65,18 @@ impl Core {
     /// Frees garbage until `enough` says so, or none is left from before the call. The cheapest goes first: blocks that
     /// only wait for a checkpoint, then retired versions, then dead entries in the index.
     pub(crate) fn free_garbage(&self, enough: &mut dyn FnMut() -> bool) -> Result<()> {
+        loop {
+            let postponed = self.postponed_steps.load(Ordering::Relaxed);
+            self.pass_over_garbage(enough)?;
+            let was_whole = self.postponed_steps.load(Ordering::Relaxed) == postponed;
+            if enough() || was_whole || self.must_wait_for_readers() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Ends by waiting a while for readers to let go of what it has freed.
+    fn pass_over_garbage(&self, enough: &mut dyn FnMut() -> bool) -> Result<()> {
         self.checkpoint()?;
         self.commit_state.lock().reclaim_queue.retry();
         let mut bound = Some(Version(u64::MAX));
@@ -69,7 +95,6 @@ impl Core {
             }
             thread::sleep(Duration::from_millis(self.background.into()));
         }
-        enough();
         Ok(())
     }
 

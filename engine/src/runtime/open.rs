@@ -132,6 +132,7 @@ pub(crate) fn open(device: Arc<dyn Device>, options: &OpenOptions, in_use: Optio
         reclaiming: Mutex::new(KeptBases::new(options.keep_bases_bytes)),
         kept_base_bytes: Default::default(),
         gives_up_bases: Default::default(),
+        postponed_steps: Default::default(),
         recovery,
         index_work: Default::default(),
         shortage: Default::default(),

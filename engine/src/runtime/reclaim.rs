@@ -28,6 +28,9 @@ impl Core {
         if self.is_below(Watermark::Reclaim) {
             self.free_index_garbage(&mut || !self.is_below(Watermark::Shrinking))?;
         }
+        if self.must_wait_for_readers() {
+            return Ok(false);
+        }
         let outcome = self.reclaim(version, cursor, &mut bases);
         self.kept_base_bytes.store(bases.total_bytes(), Relaxed);
         let reclaim_queue = &mut self.commit_state.lock().reclaim_queue;
@@ -80,7 +83,7 @@ impl Core {
         Ok(next)
     }
 
-    fn is_below(&self, watermark: Watermark) -> bool {
+    pub(super) fn is_below(&self, watermark: Watermark) -> bool {
         self.store.headroom().above(watermark).is_none()
     }
 

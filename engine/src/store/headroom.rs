@@ -36,7 +36,8 @@ pub(crate) enum Watermark {
     Reclaim = 7,
     /// Steps of reclaim that only move entries.
     Moving = 5,
-    /// Any allocation for data or a compaction, whatever it was admitted as.
+    /// Any allocation for data or a compaction, whatever it was admitted as. Below this, no garbage is freed while
+    /// readers delay the frees.
     Allocation = 4,
 }
 

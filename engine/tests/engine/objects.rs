@@ -311,6 +311,34 @@ fn a_full_image_refuses_writes_until_garbage_can_make_room() {
 }
 
 #[test]
+fn freeing_garbage_beside_a_reader_leaves_room_for_checkpoints() {
+    for &index in IndexKind::ALL {
+        let (_, engine, kept) = create(index, Compression::None, 32 << 20);
+        let add_version = || {
+            let version = commit(&engine, |txn| Ok(txn.create_version()));
+            commit(&engine, |txn| txn.write(version, Object(1), 0, &[1; 4096]));
+            version
+        };
+        let garbage: Vec<_> = (0..1000).map(|_| add_version()).collect();
+        // All of the image but half the reserve.
+        let fill = |offset: u64| {
+            let mut txn = engine.begin(Intent::Shrink)?;
+            txn.preallocate(kept, Object(0), offset << 17..(offset + 1) << 17)?;
+            txn.commit()
+        };
+        assert!(matches!((0..).try_for_each(fill), Err(Error::NoSpace)));
+        let reader = engine.view(kept).unwrap();
+        let mut txn = engine.begin(Intent::Retire).unwrap();
+        garbage.iter().for_each(|&version| txn.retire(version));
+        txn.commit().unwrap();
+        engine.reclaim().unwrap();
+        drop(reader);
+        engine.reclaim().unwrap();
+        assert!(garbage.iter().all(|&version| engine.version(version).is_none()), "{index}");
+    }
+}
+
+#[test]
 fn a_transaction_larger_than_the_log_is_durable() {
     let (device, engine, version) = create(IndexKind::Cow, Compression::None, 32 << 20);
     commit(&engine, |txn| (0..300u32).try_for_each(|key| txn.put(version, &key.to_be_bytes(), &[9; 4000])));

@@ -90,6 +90,39 @@ fn a_sparse_file_comes_back_with_its_holes_and_takes_no_space() {
 }
 
 #[test]
+fn a_file_that_has_grown_much_comes_back_under_its_old_names() {
+    on_both(|image| {
+        let main = image.main().run("put renamed 1; put linked 2; ln linked other");
+        let before = main.snapshot("before");
+        // So many pieces that cutting them off takes several transactions.
+        for piece in 1..200 {
+            ["renamed", "linked"].iter().for_each(|path| main.write(path, piece * MIB, &noise(piece, 4096)));
+        }
+        main.run("mv renamed elsewhere");
+        restore(image, before, &[("", "")], false).unwrap();
+        assert_eq!(main.show(), before.show());
+    });
+}
+
+#[test]
+fn a_restore_gets_the_space_of_a_deleted_version() {
+    on_both(|image| {
+        let (main, side) = (image.main(), image.main().branch("side"));
+        for file in 0..3000 {
+            main.put(&format!("{file}"), noise(file, 1000));
+        }
+        let before = main.snapshot("before");
+        (0..3000).for_each(|file| _ = main.run(&format!("rm {file}")));
+        let big = side.put("big", "");
+        let append = |piece| image.write(big, piece << 16, &noise(piece, 1 << 16), WriteOptions::default()).map(drop);
+        assert_eq!(errno((0..).try_for_each(append)), libc::ENOSPC);
+        image.delete_version(side.handle).unwrap();
+        restore(image, before, &[("", "")], false).unwrap();
+        assert_eq!(main.show(), before.show());
+    });
+}
+
+#[test]
 fn missing_parents_are_made_and_a_refusal_changes_nothing() {
     on_both(|image| {
         let main = image.main().run("mkdir a; mkdir a/b; put a/b/f 1; put a/other 2; put g 3");

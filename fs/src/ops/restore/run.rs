@@ -17,7 +17,7 @@ use crate::volume::edit::METADATA;
 use crate::volume::hidden::Hidden;
 use crate::volume::records::NameEntry;
 use crate::volume::walk::resolve;
-use crate::{Handle, Kind, Result, VersionKind};
+use crate::{ErrorKind, Handle, Kind, Result, VersionKind};
 
 /// The caller syncs.
 pub(crate) fn restore(
@@ -42,7 +42,24 @@ pub(crate) fn restore(
     let wanted = grafts.iter().map(|graft| Ok((graft, find(&volume.engine.view(source)?, graft)?)));
     let wanted = wanted.collect::<Result<Vec<_>>>()?;
     let build = |draft| graft_all(volume, source, draft, &wanted, options, progress).map(|()| Built::new((), true));
-    switch::rebuild_branch(volume, branch, observer, build)
+    rebuild_by_grafts(volume, branch, observer, &build)
+}
+
+/// Rebuilds a branch with a builder that calls [`graft_all`]. Its views keep the garbage that is freed meanwhile from
+/// being reused, so on a full image it gets a second try.
+pub(crate) fn rebuild_by_grafts<'a>(
+    volume: &Volume,
+    branch: Handle,
+    observer: &dyn Observer,
+    build: &dyn Fn(Draft) -> Result<Built<'a, ()>>,
+) -> Result<()> {
+    match switch::rebuild_branch(volume, branch, observer, build) {
+        Err(error) if error.kind() == ErrorKind::ImageFull => {
+            volume.engine.reclaim()?;
+            switch::rebuild_branch(volume, branch, observer, build)
+        }
+        outcome => outcome,
+    }
 }
 
 fn find(source: &View, graft: &Graft<'_>) -> Result<NameEntry> {

@@ -11,7 +11,7 @@ use stratafs_engine::{Version, View};
 use super::fill::Filler;
 use super::item::{Item, PIECE_BYTES};
 use crate::ops::restore::request::{Graft, RestoreOptions, about};
-use crate::ops::restore::run::graft_all;
+use crate::ops::restore::run::{graft_all, rebuild_by_grafts};
 use crate::ops::switch::{self, Built, Draft, Observer};
 use crate::posix::create::check_new_name;
 use crate::volume::Volume;
@@ -40,7 +40,7 @@ pub(crate) fn import(
         graft_all(volume, stage.version, draft, &[(&graft, top)], &RestoreOptions { keep_times: true }, &|_| true)?;
         Ok(Built::new((), true))
     };
-    switch::rebuild_branch(volume, branch, observer, build)
+    rebuild_by_grafts(volume, branch, observer, &build)
 }
 
 /// The link that a new file at a path would be.
