@@ -46,10 +46,11 @@ impl Lineage {
     /// Follows an operation that succeeded in the state `before`, and made the handle `fresh` if any.
     pub fn follow(&mut self, op: &Op, before: &Model, fresh: Handle) {
         match *op {
-            Op::Snapshot { source, .. } | Op::Branch { source, .. } => self.fork(before, source, fresh),
+            Op::Snapshot { source, .. } => self.snapshot(before, source, fresh),
+            Op::Branch { source, .. } => self.fork(before, source, fresh),
             Op::Rollback { branch, snapshot, ref keep } => {
                 if keep.is_some() {
-                    self.fork(before, branch, fresh);
+                    self.snapshot(before, branch, fresh);
                 }
                 self.fork(before, snapshot, branch);
             }
@@ -75,6 +76,14 @@ impl Lineage {
         })
     }
 
+    /// A snapshot has no orphans. If the branch has any, the snapshot is a later state, and no ancestor of the branch.
+    fn snapshot(&mut self, model: &Model, from: Handle, to: Handle) {
+        self.fork(model, from, to);
+        if model.tree(from).orphans().next().is_some() {
+            self.add_state(to, model.tree(from));
+        }
+    }
+
     fn fork(&mut self, model: &Model, from: Handle, to: Handle) {
         match self.freeze(model, from) {
             Some(past) => self.versions.insert(to, past),
@@ -83,12 +92,16 @@ impl Lineage {
     }
 
     fn freeze(&mut self, model: &Model, version: Handle) -> Option<Past> {
-        let past = self.versions.get_mut(&version)?;
         if model.versions[&version].kind == VersionKind::Branch {
-            past.ancestors.insert(self.states.len());
-            past.contained.insert(self.states.len());
-            self.states.push(Arc::new((model.tree(version).without_orphans(), past.contained.clone())));
+            self.add_state(version, model.tree(version));
         }
-        Some(past.clone())
+        self.versions.get(&version).cloned()
+    }
+
+    fn add_state(&mut self, version: Handle, tree: &Tree) {
+        let Some(past) = self.versions.get_mut(&version) else { return };
+        past.ancestors.insert(self.states.len());
+        past.contained.insert(self.states.len());
+        self.states.push(Arc::new((tree.without_orphans(), past.contained.clone())));
     }
 }

@@ -10,6 +10,7 @@ use stratafs_tests::sim::{Setup, World};
 
 on_both_indexes!(
     five_thousand_crash_states_each_hold_a_prefix_with_all_that_was_synced,
+    rare_histories_match_the_model,
     a_missing_flush_of_the_log_is_caught,
     a_missing_flush_before_the_superblock_is_caught,
     a_block_reused_before_its_release_is_durable_is_caught,
@@ -22,6 +23,14 @@ fn five_thousand_crash_states_each_hold_a_prefix_with_all_that_was_synced(index:
         states +=
             outcome.map_err(|it| it.during(format!("simulate crash --replay --index {index} --seed {seed}"))).unwrap();
         seed += 1;
+    }
+}
+
+/// In 378, a snapshot of a branch with an orphan is merged back. In 2619, reclaim runs while a merge is being recorded.
+fn rare_histories_match_the_model(index: IndexKind) {
+    for seed in [378, 2619] {
+        let script = crash::script(index, seed);
+        script.play(&mut World::new(script.setup.clone()).unwrap(), usize::MAX).unwrap();
     }
 }
 

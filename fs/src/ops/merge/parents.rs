@@ -16,8 +16,8 @@ use std::ops::Range;
 
 use stratafs_engine::Version;
 
-use super::ancestry::Ancestry;
-use super::ancestry::{MergeParent, MergeParents};
+use super::ancestry::{Ancestry, MergeParent, MergeParents};
+use super::pins;
 use crate::volume::Volume;
 use crate::volume::batch::Batch;
 use crate::volume::records::{Key, MergeRecord};
@@ -87,37 +87,48 @@ fn new_parent(volume: &Volume, added: Range<u64>, source: Version, result: Versi
     MergeParent { latest: source, added, earlier }
 }
 
-/// Records in `result` that it contains `source` and all that was merged into that. Returns the states to pin.
+/// Records in `result` that it contains `source` and all that was merged into that, and pins the new states.
 pub(super) fn record_merge(
     volume: &Volume,
     added: Range<u64>,
     source: Source,
     target: Handle,
     result: Version,
-) -> Result<Vec<Version>> {
-    let old = volume.engine.merge_parents(result)?;
-    let mut new = old.clone();
+) -> Result<()> {
+    let mut stored = volume.engine.merge_parents(result)?;
+    let mut inherited = stored.clone();
     for (origin, merged) in volume.engine.merge_parents(source.version)? {
-        let known = new.entry(origin).or_insert_with(|| merged.clone());
+        let known = inherited.entry(origin).or_insert_with(|| merged.clone());
         if *known != merged {
             *known = combine(volume, known, &merged);
         }
     }
-    let own = new_parent(volume, added, source.version, result);
-    let own = combine(volume, &own, new.get(&source.handle).unwrap_or(&own));
-    let states = own.states().collect();
-    new.insert(source.handle, own);
-    for origin in implied(volume, &new, source, target, result)? {
-        new.remove(&origin);
+    loop {
+        let fresh = new_parent(volume, added.clone(), source.version, result);
+        let own = combine(volume, &fresh, inherited.get(&source.handle).unwrap_or(&fresh));
+        let mut new = inherited.clone();
+        new.insert(source.handle, own.clone());
+        for origin in implied(volume, &new, source, target, result)? {
+            new.remove(&origin);
+        }
+        store_all(volume, result, &stored, &new)?;
+        pins::pin_states(volume, &Vec::from_iter(own.states()))?;
+        // Reclaim may have removed a state before it was pinned. Left in the record, it would count as lost for ever.
+        if fresh.earlier.intersection(&own.earlier).all(|&state| volume.engine.is_alive(state)) {
+            return Ok(());
+        }
+        stored = new;
     }
+}
 
-    let mut batch = Batch::new(volume, result, None);
+fn store_all(volume: &Volume, version: Version, old: &MergeParents, new: &MergeParents) -> Result<()> {
+    let mut batch = Batch::new(volume, version, None);
     for &origin in old.keys().chain(new.keys().filter(|origin| !old.contains_key(origin))) {
         if old.get(&origin) != new.get(&origin) {
             store(&mut batch, origin, old.get(&origin), new.get(&origin))?;
         }
     }
-    batch.commit().map(|()| states)
+    batch.commit()
 }
 
 /// The sources that will never be merged again, and whose states are all plain ancestors of one of the two sides.

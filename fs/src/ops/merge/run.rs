@@ -12,7 +12,7 @@ use super::types::{Merge, MergeOptions, MergeRules};
 use super::units::Forced;
 use super::writer::DraftWriter;
 use super::zones::sqlite_database_of;
-use super::{ambiguity, base, git, parents, pins, sides, structure};
+use super::{ambiguity, base, git, parents, sides, structure};
 use crate::error::require;
 use crate::ops::diff::list::DifferenceList;
 use crate::ops::diff::{candidates, differences};
@@ -101,7 +101,7 @@ fn build<'v>(
     }
     drop((findings, judge));
     if !request.options.dry_run {
-        pins::pin_states(volume, &parents::record_merge(volume, added, source, target, draft.result)?)?;
+        parents::record_merge(volume, added, source, target, draft.result)?;
     }
     let (old, new) = (volume.engine.view(draft.before)?, volume.engine.view(draft.result)?);
     let changes = differences::list([&old, &new], candidates::Lazy::new(volume, [&old, &new])?.iter())?;
