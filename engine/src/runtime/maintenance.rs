@@ -123,6 +123,9 @@ impl Core {
         if self.checkpoint_is_due() && self.unsaved.load(Ordering::Acquire) {
             return self.checkpoint().map(|()| true);
         }
+        if self.must_wait_for_readers() {
+            return Ok(false);
+        }
         // Both get a turn, since reclaim gives the index work.
         let worked = self.reclaim_step()? | self.work_on_index(Effort::Routine)?;
         Ok(worked || self.promote_garbage() || self.store.trim() || self.wait_for_index_work())
