@@ -79,9 +79,10 @@ pub struct Merging<'a> {
     pub now: Timestamp,
 }
 
+/// All but the directories.
 fn files_by_path(tree: &Tree) -> BTreeMap<Vec<u8>, &Node> {
     let files = tree.links().into_iter().map(|link| (link.path, &*tree.0[&link.inode]));
-    files.filter(|(_, node)| node.kind == Kind::File).collect()
+    files.filter(|(_, node)| !node.is_directory()).collect()
 }
 
 /// The value of the side that changed it, or of the preferred one if both did. `None` is a conflict.
@@ -135,7 +136,8 @@ impl Merging<'_> {
     pub fn stale_path(&self, found: &Tree) -> Option<Vec<u8>> {
         let before = files_by_path(self.target);
         let is_stale = |(path, file): &(Vec<u8>, &Node)| {
-            file.mtime != self.renewed() && before.get(path).is_some_and(|old| old.contents != file.contents)
+            let is_rewritten = |old: &&Node| [old.kind, file.kind] == [Kind::File; 2] && old.contents != file.contents;
+            file.mtime != self.renewed() && before.get(path).is_some_and(is_rewritten)
         };
         let is_checked = !self.choices.keep_times && !self.has_special_paths();
         files_by_path(found).into_iter().filter(|_| is_checked).find(is_stale).map(|(path, _)| path)
@@ -148,9 +150,9 @@ impl Merging<'_> {
         let places: BTreeSet<_> = self.target.links().into_iter().map(|link| (link.path, link.inode)).collect();
         for link in expected.links().into_iter().filter(|link| !places.contains(&(link.path.clone(), link.inode))) {
             let Some(file) = found.get(&link.path) else { continue };
-            let is_renewed = file.mtime == self.renewed() && !self.choices.keep_times;
-            let is_resaved =
-                self.target.get(link.inode).is_none() && before.values().any(|old| old.contents == file.contents);
+            let is_renewed = file.kind == Kind::File && file.mtime == self.renewed() && !self.choices.keep_times;
+            let is_alike = |old: &&Node| (old.kind, &old.contents) == (file.kind, &file.contents);
+            let is_resaved = self.target.get(link.inode).is_none() && before.values().any(is_alike);
             if is_renewed || is_resaved {
                 let node = expected.edit(link.inode);
                 (node.mtime, node.atime) = (file.mtime, if is_resaved { file.atime } else { node.atime });
