@@ -64,11 +64,13 @@ impl Lineage {
     }
 
     /// The latest state that both versions contain, if there is exactly one and some version still descends from it.
-    pub fn base(&self, source: Handle, target: Handle) -> Option<Base<'_>> {
+    pub fn base(&self, model: &Model, source: Handle, target: Handle) -> Option<Base<'_>> {
         let (theirs, ours) = (self.versions.get(&source)?, self.versions.get(&target)?);
         let common = &theirs.contained & &ours.contained;
         let base = *common.last().filter(|&&latest| common.is_subset(&self.states[latest].1))?;
-        let is_alive = |state: &usize| self.versions.values().any(|past| past.ancestors.contains(state));
+        // Expiry and retention delete versions too, and only the model knows which.
+        let living = || self.versions.iter().filter(|(handle, _)| model.versions.contains_key(handle));
+        let is_alive = |state: &usize| living().any(|(_, past)| past.ancestors.contains(state));
         is_alive(&base).then(|| Base {
             tree: &self.states[base].0,
             is_merged_into_source: !theirs.ancestors.contains(&base),

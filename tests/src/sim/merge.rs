@@ -45,7 +45,7 @@ pub(super) fn merge(world: &World, source: Handle, target: Handle, choices: &Mer
     let (theirs, ours) = (model.tree(source).without_orphans(), model.tree(target).without_orphans());
     let is_doubted =
         |conflicts: &[Conflict]| conflicts.iter().any(|conflict| conflict.kind == ConflictKind::BaseUnknown);
-    let base = lineage.base(source, target).filter(|base| {
+    let base = lineage.base(model, source, target).filter(|base| {
         !base.may_be_doubted
             || !has_reclaimed && !is_doubted(&merge.conflicts) && !is_doubted(&unsettled) && choices.rule.is_none()
     });
