@@ -36,7 +36,7 @@ pub(crate) struct Arguments {
 }
 
 impl Arguments {
-    /// The whole command line. In the derived `command()`, a subcommand is only a name until it is parsed.
+    /// Every command with its arguments and help. The derived `command()` has only their names until one is parsed.
     pub(crate) fn definition() -> clap::Command {
         Self::command().mut_subcommands(Command::define)
     }

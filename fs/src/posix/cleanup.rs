@@ -52,7 +52,7 @@ pub(crate) fn clean_up_hidden(volume: &Volume, version: Version, inodes: &[Objec
     inodes.iter().try_for_each(|&inode| clean_up_in_hidden(volume, version, inode, true))
 }
 
-/// Completes the truncation of a file in a hidden version. The file stays, even if it is between two names.
+/// Completes the truncation of a file in a hidden version. A file with no name stays, since it may be about to get one.
 pub(crate) fn finish_truncate_hidden(volume: &Volume, version: Version, file: Object) -> Result<()> {
     clean_up_in_hidden(volume, version, file, false)
 }

@@ -77,7 +77,7 @@ pub(crate) struct Job {
 struct Pipes {
     input: VecDeque<u8>,
     input_ended: bool,
-    /// The command has run out of input since the client was last answered. A client sends none until it is.
+    /// The command has run out of input. The client sends more only after an answer, so it must get one at once.
     wants_input: bool,
     output: VecDeque<u8>,
     done: u64,

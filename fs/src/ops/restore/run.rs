@@ -45,8 +45,8 @@ pub(crate) fn restore(
     rebuild_by_grafts(volume, branch, observer, &build)
 }
 
-/// Rebuilds a branch with a builder that calls [`graft_all`]. Its views keep the garbage that is freed meanwhile from
-/// being reused, so on a full image it gets a second try.
+/// Rebuilds a branch with a builder that calls [`graft_all`]. That holds views throughout, and blocks that are freed
+/// meanwhile cannot be reused until they end. So if the image fills up, this reclaims and tries once more.
 pub(crate) fn rebuild_by_grafts<'a>(
     volume: &Volume,
     branch: Handle,
