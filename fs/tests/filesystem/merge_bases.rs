@@ -142,6 +142,33 @@ fn a_merged_state_that_a_rollback_dropped_is_a_lost_base() {
 }
 
 #[test]
+fn a_dropped_state_that_only_one_side_merged_leaves_no_doubt() {
+    on_both(|image| {
+        let (main, feat) = (image.main().run("put x A; put y A"), image.main().branch("feat"));
+        let (start, work) = (main.snapshot("start"), main.branch("work").run("put x B"));
+        merged(image, work, feat);
+        image.rollback(work.handle, start.handle, None).unwrap();
+        image.engine().reclaim().unwrap();
+        merged(image, work.run("put y B; put z 1"), main);
+        assert_eq!(merged(image, feat, main), "x=B y=B z=1");
+    });
+}
+
+#[test]
+fn a_dropped_state_is_a_lost_base_if_the_other_side_merged_a_later_one_before_the_rollback() {
+    on_both(|image| {
+        let (main, feat) = (image.main().run("put x A"), image.main().branch("feat"));
+        let (start, work) = (main.snapshot("start"), main.branch("work").run("put x B"));
+        merged(image, work, feat);
+        merged(image, work.run("put y 1"), main);
+        image.rollback(work.handle, start.handle, None).unwrap();
+        image.engine().reclaim().unwrap();
+        merged(image, work.run("put z 1"), main);
+        assert!(conflicts(image, feat.run("put x A"), main).contains(&"x".to_owned()));
+    });
+}
+
+#[test]
 fn merging_snapshot_after_snapshot_of_a_branch_keeps_few_states() {
     on_both(|image| {
         let (main, work) = (image.main(), image.main().branch("work"));

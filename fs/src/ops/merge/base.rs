@@ -58,17 +58,21 @@ pub(super) fn merge_bases(ancestry: &impl Ancestry, source: Version, target: Ver
     Ok(Bases { states, lost: lost_states(ancestry, &sides, &in_bases) })
 }
 
+/// The inodes brought by merges of a lost state that both sides may contain.
+///
+/// A lost state has no living descendant. So a side contains it only by having merged a state that is lost too.
 fn lost_states(ancestry: &impl Ancestry, sides: &[MergeParents; 2], in_bases: &[MergeParents]) -> Vec<Range<u64>> {
     let [source, target] = sides.each_ref().map(|parents| beyond_bases(ancestry, parents, in_bases));
+    let is_lost = |state: Version| !ancestry.is_alive(state);
     let mut lost = Vec::new();
     for (ours, theirs) in [(&source, &target), (&target, &source)] {
         let by_state: HashMap<_, _> =
             theirs.values().flat_map(|&merged| merged.states().map(move |state| (state, merged))).collect();
         for (origin, merged) in ours {
-            let later =
-                theirs.get(origin).filter(|other| other.latest >= merged.latest && !ancestry.is_alive(merged.latest));
-            let sharing =
-                merged.states().filter(|&state| !ancestry.is_alive(state)).find_map(|state| by_state.get(&state));
+            let later = theirs
+                .get(origin)
+                .filter(|other| other.latest >= merged.latest && is_lost(merged.latest) && other.states().any(is_lost));
+            let sharing = merged.states().filter(|&state| is_lost(state)).find_map(|state| by_state.get(&state));
             if let Some(other) = later.or(sharing) {
                 lost.extend([merged.added.clone(), other.added.clone()]);
             }
