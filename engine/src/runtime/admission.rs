@@ -35,7 +35,8 @@ pub enum Intent {
     },
     /// It removes or replaces about as much as it adds, and may draw on the reserve of a full image.
     Shrink,
-    /// It retires versions, and is admitted however full the image is.
+    /// It retires versions, and is admitted however full the image is. Only the very last of the reserve is denied
+    /// it, and only while readers keep freed blocks from coming back.
     Retire,
 }
 
@@ -85,6 +86,7 @@ impl Core {
             Intent::Grow { bytes } => (blocks_for(bytes), Watermark::Growth),
             Intent::Replace { bytes } => (blocks_for(bytes), Watermark::Replacing),
             Intent::Shrink => (0, Watermark::Shrinking),
+            Intent::Retire if self.is_held_below(Watermark::Retiring) => return None,
             Intent::Retire => return Some(Reservation { core: Arc::clone(self), blocks: 0 }),
         };
         let limit = self.store.headroom().above(watermark)?;

@@ -125,7 +125,7 @@ impl Timer {
         if quiet {
             core.signals.quiet_at.store(commits, SeqCst);
         }
-        core.checkpoint()?;
+        core.checkpoint_or_sync()?;
         core.commit_state.lock().reclaim_queue.retry();
         core.promote_garbage();
         core.signals.trim.store(true, SeqCst);

@@ -20,20 +20,32 @@ const LEAST_STEP_COUNT: u64 = 64;
 const STEP_BYTES: u64 = 256 << 10;
 
 impl Core {
-    /// Whether a step that frees space must be put off. Its checkpoint needs new blocks, and gets none back while a
-    /// reader delays the frees. So such steps would use up the reserve, and then a checkpoint would fail.
-    pub(super) fn must_wait_for_readers(&self) -> bool {
-        let must_wait = self.is_below(Watermark::Allocation) && self.store.is_waiting_for_readers();
-        if must_wait {
+    /// Whether free space is below `watermark`, and readers keep freed blocks from coming back.
+    pub(super) fn is_held_below(&self, watermark: Watermark) -> bool {
+        self.is_below(watermark) && self.store.is_waiting_for_readers()
+    }
+
+    /// Decides whether to postpone a step that frees space, and counts it if so. Its checkpoint needs new blocks, and
+    /// gets none back while a reader delays the frees. So such steps would use up the reserve, and then a checkpoint
+    /// would fail.
+    pub(super) fn postpone_for_readers(&self) -> bool {
+        let is_postponed = self.is_held_below(Watermark::Allocation);
+        if is_postponed {
             self.postponed_steps.fetch_add(1, Ordering::Relaxed);
         }
-        must_wait
+        is_postponed
+    }
+
+    /// Takes a checkpoint that nothing forces. If that is postponed, the log is synced instead, which takes no blocks.
+    pub(super) fn checkpoint_or_sync(&self) -> Result<()> {
+        self.store.disk.check_writable()?;
+        if self.postpone_for_readers() { self.sync() } else { self.checkpoint() }
     }
 
     /// Lets the index do one step of compaction or freeing, and returns whether it had any to do.
     pub(super) fn work_on_index(&self, effort: Effort) -> Result<bool> {
         self.store.disk.check_writable()?;
-        if self.must_wait_for_readers() {
+        if self.postpone_for_readers() {
             return Ok(false);
         }
         let progress = {
@@ -69,7 +81,7 @@ impl Core {
             let postponed = self.postponed_steps.load(Ordering::Relaxed);
             self.pass_over_garbage(enough)?;
             let was_whole = self.postponed_steps.load(Ordering::Relaxed) == postponed;
-            if enough() || was_whole || self.must_wait_for_readers() {
+            if enough() || was_whole || self.is_held_below(Watermark::Allocation) {
                 return Ok(());
             }
         }
@@ -77,7 +89,7 @@ impl Core {
 
     /// Ends by waiting a while for readers to let go of what it has freed.
     fn pass_over_garbage(&self, enough: &mut dyn FnMut() -> bool) -> Result<()> {
-        self.checkpoint()?;
+        self.checkpoint_or_sync()?;
         self.commit_state.lock().reclaim_queue.retry();
         let mut bound = Some(Version(u64::MAX));
         while let Some(before) = bound.filter(|_| !enough()) {
@@ -100,7 +112,7 @@ impl Core {
 
     /// Compacts the index until that is `enough`, or it has no garbage left.
     pub(super) fn free_index_garbage(&self, enough: &mut dyn FnMut() -> bool) -> Result<()> {
-        self.checkpoint()?;
+        self.checkpoint_or_sync()?;
         let (commits, mut steps) = (self.commit_count(), 0);
         let step_limit = LEAST_STEP_COUNT + self.index.stats().stored_bytes / STEP_BYTES;
         let mut has_worked = false;
@@ -110,12 +122,12 @@ impl Core {
             if self.work_on_index(Effort::Thorough)? || self.wait_for_index_work() {
                 has_worked = true;
             } else if std::mem::take(&mut has_worked) {
-                self.checkpoint()?;
+                self.checkpoint_or_sync()?;
             } else {
                 break;
             }
         }
-        self.checkpoint()
+        self.checkpoint_or_sync()
     }
 
     /// One step of whatever is most pressing, and whether there was anything.
@@ -123,7 +135,7 @@ impl Core {
         if self.checkpoint_is_due() && self.unsaved.load(Ordering::Acquire) {
             return self.checkpoint().map(|()| true);
         }
-        if self.must_wait_for_readers() {
+        if self.postpone_for_readers() {
             return Ok(false);
         }
         // Both get a turn, since reclaim gives the index work.

@@ -83,7 +83,7 @@ pub(crate) struct Core {
     pub(crate) kept_base_bytes: AtomicU64,
     /// Tells reclaim to free the data that merge bases keep. A writer sets it when it has found no other space.
     gives_up_bases: AtomicBool,
-    /// How often [`must_wait_for_readers`](Self::must_wait_for_readers) has put work off.
+    /// How often [`postpone_for_readers`](Self::postpone_for_readers) has put work off.
     postponed_steps: AtomicU64,
     /// What replaying the log found when the image was opened.
     pub(crate) recovery: Recovery,

@@ -28,7 +28,7 @@ impl Core {
         if self.is_below(Watermark::Reclaim) {
             self.free_index_garbage(&mut || !self.is_below(Watermark::Shrinking))?;
         }
-        if self.must_wait_for_readers() {
+        if self.postpone_for_readers() {
             return Ok(false);
         }
         let outcome = self.reclaim(version, cursor, &mut bases);

@@ -17,8 +17,7 @@ pub(crate) struct Headroom {
     pub(crate) reserve: u64,
 }
 
-/// How much of the reserve each kind of work must leave free, in sixteenths. Checkpoints and retiring a version may use
-/// all of it.
+/// How much of the reserve each kind of work must leave free, in sixteenths. Checkpoints may use all of it.
 ///
 /// The order keeps a full image from locking up: work that frees space has a lower watermark than the work that took
 /// it.
@@ -39,6 +38,8 @@ pub(crate) enum Watermark {
     /// Any allocation for data or a compaction, whatever it was admitted as. Below this, no garbage is freed while
     /// readers delay the frees.
     Allocation = 4,
+    /// Transactions that retire versions, but only while readers delay the frees. At other times they may use it all.
+    Retiring = 2,
 }
 
 impl Headroom {

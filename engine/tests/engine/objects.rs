@@ -310,31 +310,60 @@ fn a_full_image_refuses_writes_until_garbage_can_make_room() {
     }
 }
 
+/// An image that is full but for half its reserve, the version that fills it, and a thousand of one block each.
+fn full_with_small_versions(index: IndexKind) -> (Engine, Version, Vec<Version>) {
+    let (_, engine, kept) = create(index, Compression::None, 32 << 20);
+    let add_version = || {
+        let version = commit(&engine, |txn| Ok(txn.create_version()));
+        commit(&engine, |txn| txn.write(version, Object(1), 0, &[1; 4096]));
+        version
+    };
+    let small = (0..1000).map(|_| add_version()).collect();
+    let fill = |offset: u64| {
+        let mut txn = engine.begin(Intent::Shrink)?;
+        txn.preallocate(kept, Object(0), offset << 17..(offset + 1) << 17)?;
+        txn.commit()
+    };
+    assert!(matches!((0..).try_for_each(fill), Err(Error::NoSpace)));
+    (engine, kept, small)
+}
+
 #[test]
 fn freeing_garbage_beside_a_reader_leaves_room_for_checkpoints() {
     for &index in IndexKind::ALL {
-        let (_, engine, kept) = create(index, Compression::None, 32 << 20);
-        let add_version = || {
-            let version = commit(&engine, |txn| Ok(txn.create_version()));
-            commit(&engine, |txn| txn.write(version, Object(1), 0, &[1; 4096]));
-            version
-        };
-        let garbage: Vec<_> = (0..1000).map(|_| add_version()).collect();
-        // All of the image but half the reserve.
-        let fill = |offset: u64| {
-            let mut txn = engine.begin(Intent::Shrink)?;
-            txn.preallocate(kept, Object(0), offset << 17..(offset + 1) << 17)?;
-            txn.commit()
-        };
-        assert!(matches!((0..).try_for_each(fill), Err(Error::NoSpace)));
+        let (engine, kept, garbage) = full_with_small_versions(index);
         let reader = engine.view(kept).unwrap();
         let mut txn = engine.begin(Intent::Retire).unwrap();
         garbage.iter().for_each(|&version| txn.retire(version));
         txn.commit().unwrap();
-        while engine.maintain().unwrap() {
-            engine.checkpoint().unwrap();
-        }
+        engine.reclaim().unwrap();
         drop(reader);
+        engine.reclaim().unwrap();
+        assert!(garbage.iter().all(|&version| engine.version(version).is_none()), "{index}");
+    }
+}
+
+#[test]
+fn deleting_version_after_version_beside_a_reader_never_turns_a_full_image_read_only() {
+    for &index in IndexKind::ALL {
+        let (engine, kept, garbage) = full_with_small_versions(index);
+        let reader = engine.view(kept).unwrap();
+        // Each is followed by a refused write, which tries to free space.
+        let delete = |&version: &Version| {
+            let mut txn = engine.begin(Intent::Retire)?;
+            txn.retire(version);
+            txn.commit()?;
+            engine.sync()?;
+            engine.begin(Intent::Grow { bytes: 1 << 20 }).map(drop).or_else(|error| match error {
+                Error::NoSpace => Ok(()),
+                other => Err(other),
+            })
+        };
+        let deleted = garbage.iter().take_while(|version| delete(version).is_ok()).count();
+        assert!(deleted >= 200, "{index}: {deleted}");
+        assert!(matches!(delete(&garbage[deleted]), Err(Error::NoSpace)), "{index}");
+        drop(reader);
+        garbage[deleted..].iter().for_each(|&version| retire(&engine, version));
         engine.reclaim().unwrap();
         assert!(garbage.iter().all(|&version| engine.version(version).is_none()), "{index}");
     }
