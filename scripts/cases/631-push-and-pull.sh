@@ -19,7 +19,7 @@ stratafs mount "$WORK/other.img" "$WORK/other" --create 128M
 
 refused "a list of nothing" stratafs remote list "$url"
 refused "a branch" stratafs push "$MNT" "$url"
-refused "a path for a URL" stratafs push first "$store"
+refused "a bucket without s3://" stratafs push first bucket/prefix
 refused "a key file that is not there" stratafs push first "$url" --key-file "$WORK/missing"
 holds "none of those made a store" test ! -e "$store"
 
@@ -31,6 +31,7 @@ stratafs push first "$url" "${key[@]}"
 names
 stratafs remote list "$url" --json "${key[@]}" |
     python3 -c 'import json, sys; print([sorted(snapshot) for snapshot in json.load(sys.stdin)][1])'
+holds "a path names the same store" test "$(cd "$WORK" && stratafs remote list './a store' "${key[@]}" | wc -l)" = 2
 holds "the store shows no name" test -z "$(grep -rlE 'hard-link|first' "$store" || true)"
 
 refused "no key" stratafs pull "$url" first "$WORK/other"

@@ -88,7 +88,7 @@ enum Action {
 // The arguments that lead to a store.
 #[derive(Args)]
 struct Place {
-    /// s3://BUCKET/PREFIX or file:///PATH. Credentials and the endpoint come from the AWS_* variables
+    /// s3://BUCKET/PREFIX, file:///PATH, /PATH or ./PATH. Credentials and the endpoint come from the AWS_* variables
     url: String,
     /// The key of an encrypted store; - is standard input
     #[arg(long, value_name = "FILE")]

@@ -1,6 +1,7 @@
 //! From a URL and the `AWS_*` variables to a client.
 
 use std::collections::BTreeMap;
+use std::path::{Component, Path as LocalPath, PathBuf};
 use std::sync::Arc;
 
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as Key};
@@ -12,7 +13,7 @@ use super::Objects;
 use super::client::Client;
 use crate::{Error, Result};
 
-const USAGE: &str = "a store is given as s3://BUCKET/PREFIX or file:///PATH";
+const USAGE: &str = "a store is given as s3://BUCKET/PREFIX, file:///PATH, /PATH or ./PATH";
 const NO_CREDENTIALS: &str = "the AWS_* variables name no credentials: set AWS_ACCESS_KEY_ID and \
     AWS_SECRET_ACCESS_KEY, or AWS_SKIP_SIGNATURE=true for a public bucket, \
     or AWS_EC2_METADATA_DISABLED=false for the role of an EC2 instance";
@@ -21,10 +22,17 @@ const NO_CREDENTIALS: &str = "the AWS_* variables name no credentials: set AWS_A
 type Environment = BTreeMap<String, String>;
 
 /// The objects at `s3://BUCKET/PREFIX` or `file:///PATH`. This sends no request and creates nothing.
+///
+/// A path that starts with `/`, `.` or `..` is a directory too. Any other is refused, since `BUCKET/PREFIX` would
+/// otherwise put a backup on the local disk unnoticed.
 pub fn connect(url: &str) -> Result<Arc<dyn Objects>> {
+    if let Some(Component::RootDir | Component::CurDir | Component::ParentDir) = LocalPath::new(url).components().next()
+    {
+        return Ok(Arc::new(directory(&std::path::absolute(url).map_err(setup)?)?));
+    }
     let (scheme, rest) = url.trim().split_once(':').ok_or_else(|| setup(USAGE))?;
     let client = match scheme.to_ascii_lowercase().as_str() {
-        "file" => directory(rest)?,
+        "file" => directory(&path_in_url(rest)?)?,
         "s3" => bucket(rest.strip_prefix("//").ok_or_else(|| setup(USAGE))?, &environment())?,
         _ => return Err(setup(USAGE)),
     };
@@ -42,14 +50,17 @@ fn environment() -> Environment {
     std::env::vars_os().filter_map(text).filter(|(name, value)| name.starts_with("AWS_") && !value.is_empty()).collect()
 }
 
-fn directory(rest: &str) -> Result<Client> {
+fn path_in_url(rest: &str) -> Result<PathBuf> {
     let path = rest.strip_prefix("//localhost").or(rest.strip_prefix("//")).unwrap_or(rest);
     if !path.starts_with('/') {
         return Err(setup("a file URL needs an absolute path, as in file:///srv/backup"));
     }
     let path = percent_encoding::percent_decode_str(path).decode_utf8().map_err(|_| setup("the path is not UTF-8"))?;
+    Ok(path.as_ref().into())
+}
+
+fn directory(path: &LocalPath) -> Result<Client> {
     // The directory need not exist yet. Resolving the part that does removes any `..`, which `object_store` refuses.
-    let path = std::path::Path::new(path.as_ref());
     let existing = path.ancestors().find(|above| above.exists()).unwrap_or(path);
     if !existing.is_dir() {
         return Err(setup(format_args!("{} is not a directory", existing.display())));
@@ -167,11 +178,12 @@ mod tests {
         let top = tempfile::tempdir().unwrap();
         let at = top.path().display();
         connect(&format!("file://{at}/a b/c")).unwrap().write("packs/x", vec![7]).unwrap();
-        for url in ["file://{}/a%20b//c/", "FILE:{}/a b/./c", " file://localhost{}/a b/../a b/c\n"] {
+        for url in ["file://{}/a%20b//c/", "FILE:{}/a b/./c", " file://localhost{}/a b/../a b/c\n", "{}/a b/c/"] {
             let objects = connect(&url.replace("{}", &at.to_string())).unwrap();
             assert_eq!(objects.read("packs/x", 0..9).unwrap().unwrap().bytes, [7], "{url}");
         }
-        for url in ["", "/srv/backup", "file://backup", "https://host/bucket", "s3:bucket", "s3://", "s3://a:b@bucket"]
+        for url in
+            ["", "bucket/prefix", "file://backup", "https://host/bucket", "s3:bucket", "s3://", "s3://a:b@bucket"]
         {
             assert!(matches!(connect(url), Err(Error::Setup(_))), "{url}");
         }
