@@ -1,8 +1,9 @@
 //! `run`: becomes a command that sees one version at the mount's own path.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, ErrorKind, IsTerminal};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::{env, process};
@@ -17,6 +18,8 @@ use crate::{namespace, output};
 
 /// The lowest number for the descriptor that the command inherits: clear of those that shell scripts choose.
 const INHERITED_DESCRIPTOR: i32 = 100;
+/// Tells a shell which version it sees, for its prompt.
+const VERSION_VARIABLE: &str = "STRATAFS_VERSION";
 
 /// Run a command with a version at the mount's own path
 #[derive(Args)]
@@ -66,6 +69,10 @@ impl Run {
             && !Path::new(&old).canonicalize().is_ok_and(|old| old == new)
         {
             command.env("PWD", new);
+        }
+        // Other commands keep their environment, unless a shell further out has left a name that is now wrong.
+        if is_shell || env::var_os(VERSION_VARIABLE).is_some() {
+            command.env(VERSION_VARIABLE, OsStr::from_bytes(&version.name));
         }
         if is_shell && io::stdin().is_terminal() {
             output::note(format!(

@@ -40,6 +40,16 @@ fn run_keeps_the_path_the_user_the_environment_and_the_status() {
 }
 
 #[test]
+fn a_shell_is_told_the_name_of_its_version() {
+    for_both_users(
+        r#"
+        names='printenv STRATAFS_VERSION; stratafs run old -- printenv STRATAFS_VERSION'
+        same "$(echo "$names" | SHELL=/bin/sh stratafs run ../.branches/idea)" 'idea\nold'
+    "#,
+    );
+}
+
+#[test]
 fn commands_work_inside_and_runs_nest() {
     for_both_users(
         r#"
