@@ -125,7 +125,7 @@ impl Filesystem {
 
     /// Does what `fallocate` does. A range that holds more than 8 MiB takes several transactions.
     pub fn allocate(&self, node: NodeId, offset: u64, length: u64, mode: Allocate) -> Result<()> {
-        space::allocate(&self.volume, node, offset, length, mode)
+        space::allocate(&self.volume, node, offset, length, mode, false)
     }
 
     /// The first offset from `offset` on that holds data. Gives `ENXIO` if there is none.

@@ -3,6 +3,9 @@
 //! Writes go through the kernel's writeback cache. So while a file is open for writing, the kernel may have data that
 //! has not reached us, and only the kernel knows the mtime. A write that it sends later from that cache is a *delayed
 //! write*.
+//!
+//! The kernel also stamps direct writes and `fallocate`, and sends the time later unless it has sent that time already.
+//! A stamp of ours could be a tick later and would then stay in the image, so these requests leave the times alone.
 
 use std::sync::Arc;
 
@@ -17,6 +20,7 @@ use super::set_id::{self, SET_ID_BITS, loses_set_gid};
 use super::state::MountState;
 use super::switch;
 use super::writeback::{DelayedWrite, Queues};
+use crate::posix::space;
 use crate::{Allocate, Attributes, Caller, Content, Result, SetAttributes, VersionKind, WriteOptions, XattrOptions};
 
 /// The reply to a copy has 32 bits for its length.
@@ -162,12 +166,16 @@ impl Files {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
+        open_flags: i32,
     ) -> Result<u32> {
         let locked = self.mount.lock(id, Some(file))?;
         let delayed = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let clear_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
             && self.mount.fs.attributes(locked.node)?.mode & SET_ID_BITS != 0;
-        let mut outcome = self.mount.fs.write(locked.node, offset, data, WriteOptions { delayed, clear_set_id });
+        // `O_SYNC` promises a durable mtime, and after a queued write the kernel would not send its own in time.
+        let keep_times = open_flags & libc::O_SYNC != libc::O_SYNC;
+        let mut outcome =
+            self.mount.fs.write(locked.node, offset, data, WriteOptions { delayed, keep_times, clear_set_id });
         if clear_set_id {
             self.mount.notifier.expire_attributes(locked.node);
         }
@@ -180,6 +188,8 @@ impl Files {
                 Ok(_) => writer.owes_mtime = true,
                 Err(error) => writer.failure = Some(error.clone()),
             });
+        } else if keep_times && outcome.is_ok() {
+            self.mount.nodes.with_writer(locked.node, |writer| writer.owes_mtime = true);
         }
         Ok(outcome? as u32)
     }
@@ -192,7 +202,7 @@ impl Files {
             for DelayedWrite { offset, data, reply, ticket } in batch {
                 reply.answer(match is_stored {
                     true => Ok(data.len() as u32),
-                    false => self.write(id, file, offset, &data, WriteFlags::FUSE_WRITE_CACHE),
+                    false => self.write(id, file, offset, &data, WriteFlags::FUSE_WRITE_CACHE, 0),
                 });
                 drop(ticket);
             }
@@ -207,7 +217,7 @@ impl Files {
     }
 
     pub(super) fn allocate(&self, id: INodeNo, file: OpenFile, offset: u64, length: u64, mode: Allocate) -> Result<()> {
-        self.mount.fs.allocate(self.mount.lock(id, Some(file))?.node, offset, length, mode)?;
+        space::allocate(&self.mount.fs.volume, self.mount.lock(id, Some(file))?.node, offset, length, mode, true)?;
         self.mount.sync_file_change()
     }
 

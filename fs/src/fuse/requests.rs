@@ -374,7 +374,7 @@ impl fuser::Filesystem for Dispatcher {
         let locks = &self.mount.version_locks;
         self.serve(pace, || match locks.try_write(node.handle()) {
             Some(writer) => {
-                let written = self.files.write(id, file(handle), offset, data, flags);
+                let written = self.files.write(id, file(handle), offset, data, flags, open_flags);
                 drop(writer);
                 finish(written);
             }
@@ -382,7 +382,7 @@ impl fuser::Filesystem for Dispatcher {
             None => {
                 let (files, tasks, data) = (self.files.clone(), self.tasks.clone(), data.to_vec());
                 locks.write(node.handle(), move || {
-                    let written = files.write(id, file(handle), offset, &data, flags);
+                    let written = files.write(id, file(handle), offset, &data, flags, open_flags);
                     tasks.spawn("write", move || finish(written));
                 });
             }

@@ -46,6 +46,9 @@ pub struct WriteOptions {
     /// been set after the program wrote.
     #[doc(hidden)]
     pub delayed: bool,
+    /// Leaves mtime and ctime alone, because the caller sets them.
+    #[doc(hidden)]
+    pub keep_times: bool,
     /// The writer lacks the privilege to keep set-id bits.
     pub clear_set_id: bool,
 }
@@ -114,7 +117,7 @@ pub(crate) fn write_delayed(volume: &Volume, node: NodeId, pieces: &[(u64, &[u8]
 fn write_step(volume: &Volume, node: NodeId, offset: u64, bytes: &[u8], options: WriteOptions) -> Result<()> {
     let write_piece = |edit: &mut Edit<'_>, file: &mut InodeMut| {
         extents::write(edit, file, offset, bytes)?;
-        if !options.delayed {
+        if !options.delayed && !options.keep_times {
             file.modified(edit.now);
         }
         if !options.delayed || options.clear_set_id {

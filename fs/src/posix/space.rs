@@ -30,7 +30,15 @@ pub enum Allocate {
     Punch,
 }
 
-pub(crate) fn allocate(volume: &Volume, node: NodeId, offset: u64, length: u64, mode: Allocate) -> Result<()> {
+/// With `keep_times`, the caller sets mtime and ctime.
+pub(crate) fn allocate(
+    volume: &Volume,
+    node: NodeId,
+    offset: u64,
+    length: u64,
+    mode: Allocate,
+    keep_times: bool,
+) -> Result<()> {
     require(length > 0, libc::EINVAL, "the range is empty")?;
     let end = end_of(offset, length)?;
     if mode != Allocate::Punch {
@@ -38,18 +46,26 @@ pub(crate) fn allocate(volume: &Volume, node: NodeId, offset: u64, length: u64, 
         let capacity = volume.engine.space().total_bytes;
         require(length <= capacity, libc::ENOSPC, "the range is larger than the image")?;
     }
+    let note_change = |edit: &mut Edit<'_>, file: &mut InodeMut| {
+        if keep_times {
+            privileges::drop_privileges(edit, file, false)
+        } else {
+            privileges::contents_changed(edit, file)
+        }
+    };
     let mut position = offset;
     while position < end {
         position = match mode {
             Allocate::Punch => data::change_contents(volume, node, Intent::Shrink, |edit, file| {
-                privileges::contents_changed(edit, file)?;
+                note_change(edit, file)?;
                 extents::punch_step(edit, file, position..end)
             })?,
             Allocate::Reserve { keep_size } | Allocate::Zero { keep_size } => {
                 let step = position..end.min(position / BLOCK * BLOCK + STEP_BYTES);
                 let step = if end - position <= STEP_BYTES { position..end } else { step };
                 data::change_contents(volume, node, Intent::Grow { bytes: step.end - step.start }, |edit, file| {
-                    reserve(edit, file, step.clone(), matches!(mode, Allocate::Zero { .. }), keep_size)
+                    reserve(edit, file, step.clone(), matches!(mode, Allocate::Zero { .. }), keep_size)?;
+                    note_change(edit, file)
                 })?;
                 step.end
             }
@@ -82,6 +98,5 @@ fn reserve(edit: &mut Edit<'_>, file: &mut InodeMut, bytes: Range<u64>, zero: bo
     if !keep_size {
         file.size = file.size.max(bytes.end);
     }
-    extents::preallocate(edit, file, bytes)?;
-    privileges::contents_changed(edit, file)
+    extents::preallocate(edit, file, bytes)
 }
