@@ -1,10 +1,13 @@
 //! Carrying out a merge, and checking it against the oracle and against what each option promises.
 
-use stratafs_fs::{Clock, Conflict, ConflictKind, Escaped, Handle, Kind, Merge, Observer, Side};
+use stratafs_fs::{Clock, Conflict, ConflictKind, Escaped, Handle, Kind, Merge, Observer, Side, TextConflict};
 
 use super::programs::Programs;
 use super::{Checked, Failure, World, expect_none, observe_tree};
 use crate::model::{self, Contents, MergeChoices, Merging, Model, PathRule, Tree, Verdict, comparable, lost_file};
+
+/// With less space available than this, a merge may have to free the text that bases keep.
+const FULL_BYTES: u64 = 256 << 10;
 
 /// Without an `observer`, it is a dry run.
 fn run(
@@ -34,12 +37,15 @@ pub(super) fn merge(world: &World, source: Handle, target: Handle, choices: &Mer
     };
     let rehearsal = run(world, sides, choices, None)?;
     known_states.extend(states());
+    let is_full = filesystem.engine().space().available_bytes < FULL_BYTES;
     let merge = run(world, sides, choices, Some(&programs))?;
     // On a full image, reclaim runs in the middle of this. It may take away a base, or its text, after the dry run.
     let has_reclaimed = known_states.iter().any(|&state| filesystem.engine().version(state).is_none());
+    let has_freed_text = is_full && merge.conflicts.iter().any(|it| it.text == Some(TextConflict::BaseFreed));
     let is_as_foretold = (&rehearsal.changes, &rehearsal.conflicts) == (&merge.changes, &merge.conflicts);
     expect_none(
-        (!is_as_foretold && !has_reclaimed).then(|| format!("the dry run said {rehearsal:?}, and then came {merge:?}")),
+        (!is_as_foretold && !has_reclaimed && !has_freed_text)
+            .then(|| format!("the dry run said {rehearsal:?}, and then came {merge:?}")),
     )?;
 
     let (theirs, ours) = (model.tree(source).without_orphans(), model.tree(target).without_orphans());
