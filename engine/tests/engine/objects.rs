@@ -336,7 +336,9 @@ fn freeing_garbage_beside_a_reader_leaves_room_for_checkpoints() {
         let mut txn = engine.begin(Intent::Retire).unwrap();
         garbage.iter().for_each(|&version| txn.retire(version));
         txn.commit().unwrap();
-        engine.reclaim().unwrap();
+        while engine.maintain().unwrap() {
+            engine.checkpoint().unwrap();
+        }
         drop(reader);
         engine.reclaim().unwrap();
         assert!(garbage.iter().all(|&version| engine.version(version).is_none()), "{index}");
